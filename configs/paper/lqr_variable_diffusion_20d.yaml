@@ -1,0 +1,26 @@
+# The paper's settings, which take hours on two cores.
+model:
+  problem:
+    class_path: hjb_lightning.benchmarks.VariableDiffusionLQR
+    init_args:
+      dim: 20
+  normalize: false
+  critic:
+    <<: &shared
+      paths: 2048
+      steps: 100
+      starts: Uniform
+      step_rule: {class_path: AdaptiveStep, init_args: {horizon: 0.2, diffusion_bound: 1.4142135623730951}}
+      exit_rule: LastInside
+      increments: Normal
+      network: {class_path: Residual, init_args: {widths: [200, 200, 200]}}
+      optimizer:
+        class_path: Adam
+        init_args: {rates: [1e-3, 1e-4, 1e-5], milestones: [30000, 40000]}
+    loss: VRLSTD
+    gradient_network: true
+  actor:
+    <<: *shared
+    loss: PathGradient
+trainer:
+  max_steps: 50000

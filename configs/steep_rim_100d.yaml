@@ -1,0 +1,5 @@
+model:
+  problem:
+    class_path: hjb_lightning.benchmarks.SteepRim
+    init_args:
+      dim: 100

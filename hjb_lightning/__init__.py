@@ -1,0 +1,41 @@
+"""Solve static Hamilton-Jacobi-Bellman equations with a neural actor-critic method."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from hjb_lightning.fitting import solve
+    from hjb_lightning.problem import Problem
+    from hjb_lightning.sets import Ball, Box, ControlSet, Domain, Ellipsoid, Reals, Shell, Simplex
+    from hjb_lightning.solution import Solution, load
+
+__version__ = "0.1.0"
+__all__ = [
+    "Ball",
+    "Box",
+    "ControlSet",
+    "Domain",
+    "Ellipsoid",
+    "Problem",
+    "Reals",
+    "Shell",
+    "Simplex",
+    "Solution",
+    "load",
+    "solve",
+]
+
+_HOMES = {"solve": "fitting", "Problem": "problem", "Solution": "solution", "load": "solution"}
+
+
+def __getattr__(name: str) -> Any:
+    # Imported on first use, so that --help is prompt and loading a solution skips Lightning.
+    if name in ("benchmarks", "parts"):
+        return import_module(f"{__name__}.{name}")
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES.get(name, 'sets')}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

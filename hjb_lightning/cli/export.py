@@ -1,0 +1,21 @@
+"""`export`: write a solution as ONNX or torch.export."""
+
+import argparse
+from pathlib import Path
+
+from hjb_lightning.cli import COMMANDS
+
+
+def main(arguments: list[str]) -> None:
+    parser = argparse.ArgumentParser("hjb-lightning export", description=COMMANDS["export"])
+    parser.add_argument("solution", help="A solution file, a checkpoint or an MLflow run id.")
+    parser.add_argument("output", type=Path, help="FILE.onnx, or FILE.pt2 for torch.export.")
+    options = parser.parse_args(arguments)
+
+    from hjb_lightning.export import OUTPUTS, export
+    from hjb_lightning.solution import load
+
+    dtype = export(load(options.solution), options.output)
+    print(
+        f"Wrote {options.output}: x, (batch, d) in {str(dtype).removeprefix('torch.')}, gives {', '.join(OUTPUTS)}."
+    )

@@ -1,0 +1,1 @@
+"""The mathematics: plain torch, with no Lightning and no MLflow."""

@@ -1,0 +1,130 @@
+"""Policy improvement: losses for u."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.equation import Equation
+from hjb_lightning.method.controls import is_separable
+from hjb_lightning.method.policy import ControlNetwork
+from hjb_lightning.method.rollout import rollout
+from hjb_lightning.method.scales import Scales
+from hjb_lightning.method.scheme import Draw, Scheme
+from hjb_lightning.method.value import Value, column_curvatures
+
+SHALLOW = 0.2  # how far past the set's edge, in units of the output, accuracy still matters
+
+
+class ActorLoss(ABC):
+    @abstractmethod
+    def __call__(
+        self,
+        equation: Equation,
+        scales: Scales,
+        value: Value,
+        policy: ControlNetwork,
+        scheme: Scheme,
+        draw: Draw,
+    ) -> Tensor:
+        """A number whose gradient by the policy's weights improves the policy."""
+
+
+@dataclass
+class PathGradient(ActorLoss):
+    """The paper's J = E[∫ e^(-γs) f ds + e^(-γT) V(X_T)], differentiated through whole paths."""
+
+    def __call__(
+        self,
+        equation: Equation,
+        scales: Scales,
+        value: Value,
+        policy: ControlNetwork,
+        scheme: Scheme,
+        draw: Draw,
+    ) -> Tensor:
+        paths = rollout(equation, scales, policy, scheme, draw)
+        cost = paths.running_cost(equation) + torch.exp(
+            -equation.discount * paths.end_time
+        ) * value(paths.end)
+        return cost.mean() / scales.value_scale + policy.head.penalty(policy, draw.starts)
+
+
+@dataclass
+class HamiltonianDescent(ActorLoss):
+    """The limit of J for short paths: minimise H(u) = f + 𝓛ᵘV at the start points.
+
+    With y the output before its projection u, the best u solves ∇H(u) + κ(y - u) = 0 for any κ > 0.
+    Following that vector moves y even where the projection is flat, so a saturated control can
+    come back. With κ the curvature of H, the target y is smooth where u has a kink or a jump.
+    """
+
+    def __call__(
+        self,
+        equation: Equation,
+        scales: Scales,
+        value: Value,
+        policy: ControlNetwork,
+        scheme: Scheme,
+        draw: Draw,
+    ) -> Tensor:
+        output = policy.output(draw.starts)
+        wanted, unit = policy.in_units(output.detach()), policy.unit(output.detach())
+        u = policy.admissible(wanted)
+        slope, bend = slope_and_bend(hamiltonian(equation, scales, value, draw.starts, u), u, unit)
+        excess = (wanted - u) / unit
+        steepness, depth = slope.abs(), excess.abs()
+        if not is_separable(equation.controls):  # the projection mixes the axes, so κ is shared
+            steepness, bend, depth = (
+                part.norm(dim=-1, keepdim=True) / u.shape[1] ** 0.5
+                for part in (slope, bend, excess)
+            )
+        # Where H is linear in u, κ is what keeps the target y of order 1.
+        typical = torch.maximum(steepness.median(0).values, steepness.mean(0) / 10)
+        stiffness = torch.maximum(bend, typical)
+        miss = (slope / stiffness.clamp(min=torch.finfo(u.dtype).tiny) + excess).nan_to_num(0.0)
+        miss = miss / miss.abs().amax(-1, keepdim=True).div(2).clamp(min=1)
+        # Deep in saturation, y need not be accurate.
+        weight = 1 / (1 + (depth / SHALLOW) ** 2)
+        return (weight * (miss + (output - output.detach())).square()).mean()
+
+
+def hamiltonian(
+    equation: Equation, scales: Scales, value: Value, x: Tensor, u: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """H(·) = f + 𝓛V at the points x, less any part that no control changes. u is any control."""
+    with torch.no_grad():
+        if not scales.controlled_diffusion:
+            gradient, second = value.gradient(x), None
+        elif equation.diffusion(x, u).ndim == 2:
+            _, gradient, second = value.derivatives(x, torch.ones_like(x))
+        else:
+            _, gradient, second = value.hessian(x)
+
+    def at(u: Tensor) -> Tensor:
+        total = equation.running_cost(x, u) + (equation.drift(x, u) * gradient).sum(-1)
+        if second is not None:
+            total = total + column_curvatures(second, equation.diffusion(x, u)).sum(-1) / 2
+        return total + 0 * u.square().sum(-1)  # H stays twice differentiable if it ignores u
+
+    return at
+
+
+def slope_and_bend(
+    function: Callable[[Tensor], Tensor], u: Tensor, unit: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradient, and the size of the Hessian's diagonal, for steps measured in `unit`."""
+    with torch.enable_grad():
+        u = u.detach().requires_grad_()
+        slope = unit * torch.autograd.grad(function(u).sum(), u, create_graph=True)[0]
+        # Two products with the Hessian are exact if it is diagonal, and the right size otherwise.
+        alternating = 1 - 2 * (torch.arange(u.shape[1], device=u.device) % 2)
+        products = [
+            unit * torch.autograd.grad((slope * signs).sum(), u, retain_graph=True)[0]
+            for signs in (1, alternating)
+        ]
+    return slope.detach(), torch.maximum(*(product.abs() for product in products)).nan_to_num(
+        0.0, 0.0
+    )

@@ -1,0 +1,65 @@
+"""The shape of a control set, found through its projection alone."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.sets import Box, ControlSet, Reals
+
+FAR = 1e15  # beyond any control in use, and its square still fits in float32
+
+
+class Extent(NamedTuple):
+    base: Tensor  # the middle of a bounded axis, the end of a half-line, or 0
+    inward: Tensor  # ±1 along a half-line, else 0
+    size: Tensor  # the half-width of a bounded axis, else 1
+
+    def center(self, size: Tensor) -> Tensor:
+        """A control well inside the set."""
+        return self.base + self.inward * size
+
+
+def is_separable(controls: ControlSet) -> bool:
+    """Whether the projection treats each axis alone."""
+    return isinstance(controls, Box | Reals)
+
+
+def extremes(controls: ControlSet, start: Tensor) -> Tensor:
+    """The projections of points far up and far down each axis, (2, d_u, d_u)."""
+    axes = FAR * torch.eye(controls.dim, dtype=start.dtype)
+    return torch.stack([controls.project(start + axes), controls.project(start - axes)])
+
+
+def extent(controls: ControlSet, dtype: torch.dtype) -> Extent:
+    nearest_zero = controls.project(torch.zeros(1, controls.dim, dtype=dtype))[0]
+    corners = extremes(controls, nearest_zero)
+    high, low = corners.diagonal(dim1=1, dim2=2)
+    open_above, open_below = high > FAR / 1e3, low < -FAR / 1e3
+    bounded = ~(open_above | open_below)
+    if bounded.all() and not is_separable(controls):
+        # A mean of points of a convex set lies in it.
+        return Extent(corners.mean((0, 1)), torch.zeros_like(high), (high - low) / 2)
+    end = torch.where(open_above, low, high)
+    base = torch.where(bounded, (high + low) / 2, torch.where(open_above & open_below, 0.0, end))
+    inward = open_above.to(dtype) - open_below.to(dtype)
+    return Extent(
+        controls.project(base[None])[0], inward, torch.where(bounded, (high - low) / 2, 1.0)
+    )
+
+
+def typical_controls(
+    controls: ControlSet,
+    count: int,
+    dtype: torch.dtype,
+    generator: Generator,
+    size: Tensor | None = None,
+) -> Tensor:
+    """Random controls of about this size, which keep off the set's edge."""
+    shape = extent(controls, dtype)
+    size = shape.size if size is None else size.to(dtype)
+    center = shape.center(size)
+    spread = 2 * torch.rand(count, controls.dim, generator=generator, dtype=torch.float64) - 1
+    return torch.lerp(
+        controls.project(center + size * spread.to(dtype)), controls.project(center[None]), 0.2
+    )

@@ -1,0 +1,60 @@
+"""How a batch of paths is drawn and discretised."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning import arguments
+from hjb_lightning.method.exits import ExitRule, FairWalk
+from hjb_lightning.method.increments import Increments, Signs
+from hjb_lightning.method.starts import Mixed, Starts
+from hjb_lightning.method.steps import ScaledStep, StepRule
+from hjb_lightning.sets import Domain
+
+
+class Draw(NamedTuple):
+    """All the randomness of a batch of paths."""
+
+    starts: Tensor  # (paths, d)
+    increments: Tensor  # (steps, paths, d_w)
+    coins: Tensor  # (steps, paths), uniform on [0, 1)
+
+    def to(self, dtype: torch.dtype, device: torch.device) -> "Draw":
+        return Draw(*(part.to(device, dtype) for part in self))
+
+
+@dataclass
+class Scheme:
+    """A batch of discretised paths.
+
+    Args:
+        paths: The batch size K, on each rank.
+        steps: The number of steps N on a path.
+        starts: Where paths begin.
+        step_rule: The size of a step.
+        exit_rule: What happens at the boundary.
+        increments: The law of ξ.
+    """
+
+    paths: int = 256
+    steps: int = 4
+    starts: Starts = field(default_factory=Mixed)
+    step_rule: StepRule = field(default_factory=ScaledStep)
+    exit_rule: ExitRule = field(default_factory=FairWalk)
+    increments: Increments = field(default_factory=Signs)
+
+    def __post_init__(self) -> None:
+        self.paths = arguments.count("paths", self.paths)
+        self.steps = arguments.count("steps", self.steps)
+
+    def draw(self, domain: Domain, noise_dim: int, generator: Generator) -> Draw:
+        return self.draw_from(
+            self.starts.sample(domain, self.paths, generator), noise_dim, generator
+        )
+
+    def draw_from(self, starts: Tensor, noise_dim: int, generator: Generator) -> Draw:
+        shape = (self.steps, len(starts))
+        increments = self.increments.sample((*shape, noise_dim), generator)
+        return Draw(starts, increments, torch.rand(shape, generator=generator, dtype=torch.float32))

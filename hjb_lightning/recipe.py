@@ -1,0 +1,151 @@
+"""The default recipe: every setting follows from the dimension, the scales and the effort."""
+
+import os
+from dataclasses import dataclass, fields
+from typing import Any, Literal
+
+from hjb_lightning.method.actor import ActorLoss, HamiltonianDescent
+from hjb_lightning.method.architectures import Architecture, Gated
+from hjb_lightning.method.critic import VRLSTD, CriticLoss, ItoTD
+from hjb_lightning.method.exits import FairWalk
+from hjb_lightning.method.increments import Signs
+from hjb_lightning.method.optimizers import Optimizer, Soap
+from hjb_lightning.method.policy import Head, Projection, UnitBall
+from hjb_lightning.method.scales import Scales
+from hjb_lightning.method.scheme import Scheme
+from hjb_lightning.method.starts import Mixed
+from hjb_lightning.method.steps import ScaledStep
+from hjb_lightning.sets import Ball, ControlSet
+from hjb_lightning.settings import Actor, Critic, Learner
+
+Effort = Literal["quick", "default", "precise"]
+EFFORTS = {"quick": 0.25, "default": 1.0, "precise": 4.0}
+
+
+@dataclass
+class CriticRecipe:
+    loss: CriticLoss
+    scheme: Scheme
+    network: Architecture
+    optimizer: Optimizer
+    gradient_network: bool
+
+
+@dataclass
+class ActorRecipe:
+    loss: ActorLoss
+    scheme: Scheme
+    network: Architecture
+    optimizer: Optimizer
+    head: Head
+
+
+def default_iterations(scales: Scales, effort: Effort) -> int:
+    return round(EFFORTS[effort] * 3000)
+
+
+def threads(critic: CriticRecipe, scales: Scales) -> int | None:
+    """One thread for small batches: more gain nothing, and stall when the cores are shared."""
+    copies = scales.noise_dim if isinstance(critic.loss, ItoTD) else 1
+    return 1 if critic.scheme.paths * copies * sum(critic.network.widths) < 300_000 else None
+
+
+def wall_layer(scales: Scales) -> float:
+    """The thickness that the networks' wall inputs stretch."""
+    return min(1.0, max(0.7 * scales.layer, 0.01 * len(scales.center)))
+
+
+def choose(critic: Critic, actor: Actor, scales: Scales) -> tuple[CriticRecipe, ActorRecipe]:
+    """Fill in what the user left open."""
+    dim = len(scales.center)
+    if dim <= 3:  # layers, corners and obstacles want depth, and long paths to carry them inward
+        paths, steps, value, policy = (
+            80,
+            6,
+            Gated([32, 32, 32], gain=3.0),
+            Gated([32, 32, 32], gain=3.0),
+        )
+    elif dim <= 30:
+        paths, steps, value, policy = 128, 3, Gated([64, 48]), Gated([64, 48], gain=2.0)
+    else:  # most paths exit at once, and a quadratic form alone takes d products
+        width = min(2 * dim, 256)
+        paths, steps, value, policy = 256, 2, Gated([width, 16]), Gated([64])
+    shared = {
+        "starts": Mixed(),
+        "step_rule": ScaledStep(),
+        "exit_rule": FairWalk(),
+        "increments": Signs(),
+    }
+    for_critic = {
+        "paths": paths,
+        "steps": steps,
+        "network": value,
+        "optimizer": Soap(),
+        "loss": ItoTD(),
+        "gradient_network": False,
+    }
+    # The actor starts slowly, since it would otherwise chase a V that means nothing yet.
+    for_actor = {
+        "paths": 256,
+        "steps": 1,
+        "network": policy,
+        "optimizer": Soap(warm_up=150),
+        "loss": HamiltonianDescent(),
+        "head": Projection(),
+    }
+    return CriticRecipe(**_merge(shared | for_critic, critic)), ActorRecipe(
+        **_merge(shared | for_actor, actor)
+    )
+
+
+def _merge(defaults: dict[str, Any], given: Learner) -> dict[str, Any]:
+    parts = defaults | {name: part for name, part in vars(given).items() if part is not None}
+    scheme = Scheme(**{field.name: parts.pop(field.name) for field in fields(Scheme)})
+    return parts | {"scheme": scheme}
+
+
+def refuse_mismatches(
+    critic: CriticRecipe, actor: ActorRecipe, scales: Scales, controls: ControlSet
+) -> None:
+    """Some parts train without complaint and solve the wrong problem when combined."""
+    descends = isinstance(actor.loss, HamiltonianDescent)
+    needs_hessian = isinstance(critic.loss, ItoTD) or (descends and scales.controlled_diffusion)
+    if needs_hessian and not isinstance(critic.network, Gated):
+        raise ValueError(
+            "ItoTD and HamiltonianDescent use V's second derivatives, which a ReLU network lacks. "
+            "Set critic.network to Gated, or critic.loss to VRLSTD and actor.loss to PathGradient."
+        )
+    if critic.gradient_network and not isinstance(critic.loss, VRLSTD):
+        raise ValueError(
+            "Only VRLSTD trains G. Set critic.gradient_network to false, or critic.loss to VRLSTD."
+        )
+    if descends and not isinstance(actor.head, Projection):
+        raise ValueError(
+            "HamiltonianDescent needs the Projection head. Set actor.loss to PathGradient."
+        )
+    is_unit_ball = isinstance(controls, Ball) and controls.radius == 1 and not controls.center.any()
+    if isinstance(actor.head, UnitBall) and not is_unit_ball:
+        raise ValueError(
+            f"The UnitBall head does not fit {controls!r}. Set actor.head to Projection."
+        )
+
+
+def refuse_oversize(
+    critic: CriticRecipe, actor: ActorRecipe, scales: Scales, item_size: int
+) -> None:
+    """Stop before a batch or a network that cannot fit takes the machine down."""
+    if not hasattr(os, "sysconf"):
+        return
+    limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    dim = len(scales.center)
+    learners: dict[str, CriticRecipe | ActorRecipe] = {"critic": critic, "actor": actor}
+    for name, learner in learners.items():
+        widths = learner.network.widths
+        copies = 4 * scales.noise_dim if isinstance(learner.loss, ItoTD) else 1
+        batch = learner.scheme.paths * learner.scheme.steps * (copies * sum(widths) + 10 * dim)
+        weights = 10 * sum(width * (width + dim) for width in widths)
+        if (needed := item_size * (batch + weights)) > limit:
+            raise ValueError(
+                f"The {name} needs at least {needed / 1e9:,.0f} GB, and this machine's limit is "
+                f"{limit / 1e9:.0f} GB. Lower {name}.paths, {name}.steps or its network's widths."
+            )

@@ -1,0 +1,57 @@
+"""A solution as an MLflow model, for `mlflow models serve`."""
+
+import tempfile
+import warnings
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from hjb_lightning.solution import Solution, load
+
+
+class Served:
+    """Maps points (batch, d) to value, control and gradient."""
+
+    def __init__(self, solution: Solution) -> None:
+        self.solution = solution
+
+    def predict(self, model_input: Any, params: Any = None) -> dict[str, np.ndarray]:
+        x = np.asarray(model_input, dtype=np.float64)
+        return {name: getattr(self.solution, name)(x) for name in ("value", "control", "gradient")}
+
+
+def _load_pyfunc(path: str) -> Served:
+    """MLflow calls this by name, in every model that was ever logged."""
+    return Served(load(path))
+
+
+def save_model(solution: Solution, folder: Path) -> None:
+    import mlflow.pyfunc
+    from mlflow.models import ModelSignature
+    from mlflow.types import Schema, TensorSpec
+
+    result, real = solution._result, np.dtype("float64")
+    dim, controls = result.domain.dim, result.networks.control.controls.dim
+    shapes = {"value": (-1,), "control": (-1, controls), "gradient": (-1, dim)}
+    signature = ModelSignature(
+        Schema([TensorSpec(real, (-1, dim))]),
+        Schema([TensorSpec(real, shape, name) for name, shape in shapes.items()]),
+    )
+    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
+        # An example would make MLflow load the model again, only to infer what is given here.
+        warnings.filterwarnings("ignore", message=".*input example was not provided")
+        solution.save(data := Path(scratch, "solution.hjb"))
+        mlflow.pyfunc.save_model(
+            folder,
+            loader_module=__name__,
+            data_path=str(data),
+            # The model carries this package, so it serves where that is not installed.
+            code_paths=[str(Path(__file__).parent)],
+            signature=signature,
+            pip_requirements=[
+                f"{name}=={version(name).partition('+')[0]}"
+                for name in ("torch", "numpy", "filelock")
+            ],
+        )

@@ -1,0 +1,20 @@
+"""Domains, where the state lives, and control sets."""
+
+from hjb_lightning.sets.ball import Ball
+from hjb_lightning.sets.box import Box
+from hjb_lightning.sets.controls import ControlSet, Reals, Simplex
+from hjb_lightning.sets.domain import Difference, Domain
+from hjb_lightning.sets.ellipsoid import Ellipsoid
+from hjb_lightning.sets.shell import Shell
+
+__all__ = [
+    "Ball",
+    "Box",
+    "ControlSet",
+    "Difference",
+    "Domain",
+    "Ellipsoid",
+    "Reals",
+    "Shell",
+    "Simplex",
+]

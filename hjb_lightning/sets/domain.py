@@ -1,0 +1,232 @@
+"""What the solver asks of a domain, with defaults that follow from a signed distance."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.sets.draws import uniform
+
+MOST_REJECTED_NUMBERS = 50_000_000
+
+
+class Wall(NamedTuple):
+    """A piece of boundary: the zeros of constant + linear·(x - origin) + square·(x - origin)².
+
+    The polynomial is negative inside the domain.
+    """
+
+    origin: Tensor
+    constant: float
+    linear: Tensor
+    square: Tensor
+
+
+class Domain(ABC):
+    """A bounded region. A subclass writes `bounds` and `signed_distance`; the rest is optional."""
+
+    @abstractmethod
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        """The lowest and the highest corner of a tight box around the set, each (d,)."""
+
+    @abstractmethod
+    def signed_distance(self, x: Tensor) -> Tensor:
+        """The distance to the boundary, negative inside, (batch,)."""
+
+    @cached_property
+    def dim(self) -> int:
+        return len(self.bounds()[0])
+
+    def frame(self) -> tuple[Tensor, Tensor]:
+        """The center and the half-widths of the bounding box, in float64."""
+        low, high = (torch.as_tensor(side, dtype=torch.float64).cpu() for side in self.bounds())
+        return (low + high) / 2, (high - low) / 2
+
+    def contains(self, x: Tensor) -> Tensor:
+        """Whether each point lies in the closed set, (batch,)."""
+        return self.signed_distance(x) <= 0
+
+    def nearest_boundary(self, x: Tensor) -> Tensor:
+        """The nearest point of the boundary, by Newton's method on the signed distance."""
+        for _ in range(6):
+            with torch.enable_grad():
+                point = x.detach().requires_grad_()
+                distance = self.signed_distance(point)
+                (slope,) = torch.autograd.grad(distance.sum(), point)
+            length = distance.detach() / slope.square().sum(-1)
+            x = x - (length[:, None] * slope).nan_to_num(0.0, 0.0, 0.0)
+        return x
+
+    def project(self, x: Tensor) -> Tensor:
+        """The nearest point of the closed set."""
+        return torch.where(self.contains(x)[:, None], x, self.nearest_boundary(x))
+
+    def sample(self, count: int, generator: Generator | None = None) -> Tensor:
+        """Uniform points of the set, (count, d), in float64."""
+        return self._keep(count, lambda n: self._sample_box(n, generator), self.contains)
+
+    def sample_boundary(self, count: int, generator: Generator | None = None) -> Tensor:
+        """Points of the boundary, (count, d), in float64, uniform by area."""
+        # A thin band on both sides of the boundary has the same volume over each unit of area.
+        band = 0.02 * self.frame()[1].min()
+        near = self._keep(
+            count,
+            lambda n: self._sample_box(n, generator, margin=band),
+            lambda x: self.signed_distance(x).abs() < band,
+        )
+        return self.nearest_boundary(near)
+
+    def __sub__(self, obstacle: "Domain") -> "Domain":
+        return Difference(self, obstacle)
+
+    def _snap(self, x: Tensor) -> Tensor:
+        """Put points that miss the boundary by a rounding error onto it."""
+        return self.nearest_boundary(x)
+
+    def _leave(self, x: Tensor, move: Tensor) -> Tensor:
+        """The share of the segment from x to x + move that passes before it leaves, in [0, 1]."""
+        return last_true(lambda share: self.contains(x + share[:, None] * move), x[:, 0])
+
+    def _enter(self, x: Tensor, move: Tensor) -> Tensor:
+        """The same for a segment that starts outside and enters."""
+        return last_true(lambda share: ~self.contains(x + share[:, None] * move), x[:, 0])
+
+    def _walls(self) -> list[Wall]:
+        """The boundary as quadrics, where it has that form. They become network inputs."""
+        return []
+
+    @cached_property
+    def _log_area(self) -> float:
+        """The logarithm of the boundary's area, which splits samples between two boundaries."""
+        half_width = self.frame()[1]
+        band = 0.02 * half_width.min()
+        points = self._sample_box(200_000, torch.Generator().manual_seed(0), margin=band)
+        share = (self.signed_distance(points).abs() < band).double().mean()
+        return float((share / (2 * band)).log() + (2 * (half_width + band)).log().sum())
+
+    def _sample_box(
+        self, count: int, generator: Generator | None, margin: Tensor | float = 0.0
+    ) -> Tensor:
+        center, half_width = self.frame()
+        return center + (half_width + margin) * (
+            2 * uniform(count, self.dim, generator=generator) - 1
+        )
+
+    def _keep(
+        self, count: int, propose: Callable[[int], Tensor], accept: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """Rejection sampling."""
+        kept, size, tried = [], 2 * count + 16, 0
+        while not kept or sum(map(len, kept)) < count:
+            if tried * self.dim > MOST_REJECTED_NUMBERS + 100 * count * self.dim:
+                raise ValueError(
+                    f"The domain is empty, or nearly: {type(self).__name__} accepted "
+                    f"{sum(map(len, kept))} of {tried} random points. Check that no obstacle covers "
+                    "it, that signed_distance is negative inside and that bounds is tight. In high "
+                    "dimensions, give the class its own sample and sample_boundary."
+                )
+            points = propose(size)
+            kept.append(points[accept(points)])
+            tried += size
+            size = max(size, min(2 * size, 2_000_000 // self.dim))
+        return torch.cat(kept)[:count]
+
+
+def last_true(holds: Callable[[Tensor], Tensor], like: Tensor, halvings: int = 16) -> Tensor:
+    """By bisection, the share in [0, 1] at which `holds` turns false; 1 if it holds at 1."""
+    with torch.no_grad():
+        low, whole = torch.zeros_like(like), torch.ones_like(like)
+        for halving in range(1, halvings + 1):
+            middle = low + 0.5**halving
+            low = torch.where(holds(middle), middle, low)
+        return torch.where(holds(whole), whole, low)
+
+
+class Difference(Domain):
+    """A domain with an obstacle cut out: `outer - obstacle`."""
+
+    def __init__(self, outer: Domain, obstacle: Domain) -> None:
+        if not isinstance(obstacle, Domain):
+            raise TypeError(f"Only a domain can be cut out of a domain, not {obstacle!r}.")
+        if outer.dim != obstacle.dim:
+            raise ValueError(
+                f"The domain has {outer.dim} dimensions and its obstacle {obstacle.dim}. "
+                "Give both the same number."
+            )
+        self.outer, self.obstacle = outer, obstacle
+
+    def __repr__(self) -> str:
+        return f"({self.outer!r} - {self.obstacle!r})"
+
+    def bounds(self) -> tuple[Tensor, Tensor]:
+        return self.outer.bounds()
+
+    def signed_distance(self, x: Tensor) -> Tensor:
+        return torch.maximum(self.outer.signed_distance(x), -self.obstacle.signed_distance(x))
+
+    def contains(self, x: Tensor) -> Tensor:
+        return self.outer.contains(x) & (self.obstacle.signed_distance(x) >= 0)
+
+    def nearest_boundary(self, x: Tensor) -> Tensor:
+        """Exact, except outside the domain beside an edge where the two boundaries meet."""
+        on_outer, on_obstacle = self.outer.nearest_boundary(x), self.obstacle.nearest_boundary(x)
+        edge = on_outer
+        for _ in range(30):
+            edge = self.outer.nearest_boundary(self.obstacle.nearest_boundary(edge))
+        candidates = torch.stack([on_outer, on_obstacle, edge])
+        slack = (
+            100
+            * torch.finfo(x.dtype).eps
+            * x.abs().amax(-1).clamp(min=self.frame()[1].max().item())
+        )
+        missed = (self.signed_distance(candidates.flatten(0, 1)).view(3, -1).abs() - slack).relu()
+        best = ((candidates - x).norm(dim=-1) + 1e6 * missed).argmin(0)
+        return candidates[best, torch.arange(len(x))]
+
+    def sample(self, count: int, generator: Generator | None = None) -> Tensor:
+        return self._keep(
+            count, lambda n: self.outer.sample(n, generator), lambda x: ~self.obstacle.contains(x)
+        )
+
+    def sample_boundary(self, count: int, generator: Generator | None = None) -> Tensor:
+        def propose(size: int) -> Tensor:
+            share = torch.sigmoid(torch.tensor(self.obstacle._log_area - self.outer._log_area))
+            on_obstacle = uniform(size, 1, generator=generator) < share
+            return torch.where(
+                on_obstacle,
+                self.obstacle.sample_boundary(size, generator),
+                self.outer.sample_boundary(size, generator),
+            )
+
+        center, half_width = self.frame()
+        slack = 1e-12 * (center.abs() + half_width).max()
+        return self._keep(count, propose, lambda x: self.signed_distance(x) <= slack)
+
+    def _snap(self, x: Tensor) -> Tensor:
+        on_outer, on_obstacle = self.outer._snap(x), self.obstacle._snap(x)
+        unit = self.frame()[1].to(x)
+        nearer = ((on_outer - x) / unit).norm(dim=-1) <= ((on_obstacle - x) / unit).norm(
+            dim=-1
+        ).nan_to_num(torch.inf)
+        return torch.where(nearer[:, None], on_outer, on_obstacle)
+
+    def _leave(self, x: Tensor, move: Tensor) -> Tensor:
+        return torch.minimum(self.outer._leave(x, move), self.obstacle._enter(x, move))
+
+    def _walls(self) -> list[Wall]:
+        flipped = [
+            Wall(wall.origin, -wall.constant, -wall.linear, -wall.square)
+            for wall in self.obstacle._walls()
+        ]
+        return self.outer._walls() + flipped
+
+    @cached_property
+    def _log_area(self) -> float:
+        generator = torch.Generator().manual_seed(0)
+        outer = ~self.obstacle.contains(self.outer.sample_boundary(20_000, generator))
+        obstacle = self.outer.contains(self.obstacle.sample_boundary(20_000, generator))
+        areas = torch.tensor([self.outer._log_area, self.obstacle._log_area])
+        return float((areas + torch.stack([outer, obstacle]).double().mean(-1).log()).logsumexp(0))
