@@ -40,3 +40,10 @@ class Chain(hjb.Problem):
     def boundary_cost(self, x):
         from_noise = (self.shaking.T @ self.riccati @ self.shaking).trace() / self.discount
         return (x @ self.riccati * x).sum(-1) + from_noise
+
+
+if __name__ == "__main__":
+    import references
+
+    problem = Chain()
+    references.compare(hjb.solve(problem), problem, "chain.png")

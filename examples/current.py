@@ -23,3 +23,10 @@ class Current(hjb.Problem):
 
     def boundary_cost(self, x):  # landing anywhere short of the quay means a long walk
         return 3 * (4 - x[:, 0])
+
+
+if __name__ == "__main__":
+    import references
+
+    problem = Current()
+    references.compare(hjb.solve(problem), problem, "current.png")

@@ -25,3 +25,10 @@ class Inventory(hjb.Problem):
 
     def boundary_cost(self, x):  # lose the customers, or sell off the stock
         return torch.where(x[:, 0] < 0, 25.0, 8.0)
+
+
+if __name__ == "__main__":
+    import references
+
+    problem = Inventory()
+    references.compare(hjb.solve(problem), problem, "inventory.png")

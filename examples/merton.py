@@ -41,3 +41,10 @@ class Merton(hjb.Problem):
 
     def boundary_cost(self, x):  # beyond this range of wealth, the limits are lifted
         return (self.share * x[:, 0]) ** self.power / self.power / self.share
+
+
+if __name__ == "__main__":
+    import references
+
+    problem = Merton()
+    references.compare(hjb.solve(problem), problem, "merton.png")

@@ -6,6 +6,8 @@ import scipy.sparse.linalg
 import scipy.spatial
 import skfem
 import torch
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
 from skfem.helpers import dot, grad
 
 
@@ -96,3 +98,49 @@ def finite_elements(current, gap=0.03):
     # Quadrature points, drawn by their weights, are uniform on the domain.
     chosen = np.random.default_rng(0).choice(len(x), 8000, p=basis.dx.ravel() / basis.dx.sum())
     return x[chosen], torch.tensor(np.array(field).ravel())[chosen], u[chosen]
+
+
+def reference(problem):
+    methods = {
+        "Current": finite_elements,
+        "Merton": closed_form,
+        "Chain": riccati,
+        "Inventory": finite_differences,
+    }
+    return methods[type(problem).__name__](problem)
+
+
+def errors(solution, x, value, control):
+    """The relative L² errors of V and u."""
+    pairs = (solution.value(x), value), (solution.control(x), control)
+    return [((learned - exact).norm() / exact.norm()).item() for learned, exact in pairs]
+
+
+def compare(solution, problem, picture):
+    """Print the errors, and draw the solution beside the reference."""
+    x, value, control = reference(problem)
+    print("Against the reference: V {:.1e}, u {:.1e}".format(*errors(solution, x, value, control)))
+    figure = Figure(figsize=(11, 3.4), layout="constrained")
+    panels, last = figure.subplots(1, 2), control.shape[1] - 1
+    if x.shape[1] == 2:
+        shown = panels[0].scatter(*x.T, c=solution.value(x), s=14)
+        figure.colorbar(shown, label="V")
+        panels[0].quiver(*x[:300].T, *solution.control(x[:300]).T, color="white")
+        shown = panels[1].scatter(
+            *x.T, c=solution.value(x) - value, s=14, cmap="RdBu_r", norm=CenteredNorm()
+        )
+        figure.colorbar(shown, label="learned V - reference")
+        for axes, title in zip(panels, ("V and the control", "V's error"), strict=True):
+            axes.set(title=title, xlabel="x[0]", ylabel="x[1]", aspect="equal")
+    else:
+        rows = (
+            ("V", solution.value(x), value),
+            (f"u[{last}]", solution.control(x)[:, last], control[:, last]),
+        )
+        for axes, (name, learned, exact) in zip(panels, rows, strict=True):
+            across, label = (x[:, 0], "x") if x.shape[1] == 1 else (exact, f"reference {name}")
+            axes.plot(across, exact, ".", color="tab:orange", markersize=7, label="reference")
+            axes.plot(across, learned, ".", color="tab:blue", markersize=1, label="learned")
+            axes.set(title=name, xlabel=label)
+            axes.legend(markerscale=2)
+    figure.savefig(picture, dpi=90)

@@ -126,7 +126,7 @@ def best_response(trial: Trial, at: Callable[[Tensor], Tensor], u: Tensor) -> Te
     size = size if separable else size.max().expand_as(size)
     rate, cost = torch.ones_like(u[:, :1]), at(u)
     for _ in range(60):
-        slope, bend = slope_and_bend(at, u, size)
+        slope, bend, _ = slope_and_bend(at, u, size)
         stiffness = torch.maximum(bend, slope.abs())
         stiffness = stiffness if separable else stiffness.amax(-1, keepdim=True)
         move = (rate * size * slope / stiffness).nan_to_num(0.0)

@@ -83,5 +83,6 @@ def find(
         refusals.append((path, found))
     path, found = min(refusals, key=lambda refusal: len(refusal[1]))
     raise ValueError(
-        f"Cannot resume from {path}: {'; '.join(found[:4])}. Use the checkpoint's settings, or start a new run without ckpt_path."
+        f"Cannot resume from {path}: {'; '.join(found[:4])}. Use the checkpoint's settings, or "
+        "start a new run without ckpt_path."
     )

@@ -64,7 +64,8 @@ def read(name: str) -> dict[str, Any]:
         mark = getattr(error, "problem_mark", None)
         where = f", line {mark.line + 1}" if mark else ""
         raise ValueError(
-            f"{path}{where}: {getattr(error, 'problem', error)}. Mend the YAML there; indent with spaces."
+            f"{path}{where}: {getattr(error, 'problem', error)}. Mend the YAML there; indent with "
+            "spaces."
         ) from error
     if not isinstance(content, dict):
         raise ValueError(f"{path} must hold keys and values, starting with `model:`.")
@@ -87,5 +88,6 @@ def _refuse_absurd(text: str, path: Path) -> None:
         total += sizes.get(event.anchor, 1) if isinstance(event, yaml.AliasEvent) else 1
         if len(opened) > DEEPEST or total > MOST_ENTRIES:
             raise ValueError(
-                f"{path} is over the limit of {DEEPEST} levels of nesting or {MOST_ENTRIES:,} entries. Simplify it."
+                f"{path} is over the limit of {DEEPEST} levels of nesting or {MOST_ENTRIES:,} "
+                "entries. Simplify it."
             )

@@ -22,7 +22,7 @@ class Batch(NamedTuple):
 
 
 class Trajectories(IterableDataset[Batch]):
-    """Endless batches, each a pure function of (seed, rank, iteration), so a resumed run repeats."""
+    """Endless batches, each a pure function of (seed, rank, iteration)."""
 
     def __init__(
         self,

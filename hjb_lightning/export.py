@@ -58,5 +58,5 @@ def export(solution: Solution, path: Path) -> torch.dtype:
                 dynamic_shapes=({0: "batch"},),
                 external_data=False,
                 verbose=False,
-            )  # type: ignore[arg-type]
+            )
     return result.dtype

@@ -47,7 +47,7 @@ def write(path: str | os.PathLike[str], kind: str, content: dict[str, Any]) -> N
 def read(path: str | os.PathLike[str], *kinds: str) -> dict[str, Any]:
     """The content of a file of one of these kinds: tensors, numbers and text, never objects."""
     wanted = " or ".join(kinds)
-    with open(path, "rb") as file:
+    with Path(path).open("rb") as file:
         if file.read(2) != b"PK":
             raise ValueError(
                 f"{path} is not an hjb-lightning {wanted}. Name a file that a fit or save() wrote."
@@ -65,7 +65,8 @@ def read(path: str | os.PathLike[str], *kinds: str) -> dict[str, Any]:
             content = torch.load(file, map_location="cpu", weights_only=True)
         except Exception as error:
             raise ValueError(
-                f"{path} is not an hjb-lightning {wanted}: it holds more than plain data, and was not loaded."
+                f"{path} is not an hjb-lightning {wanted}: it holds more than plain data, and was "
+                "not loaded."
             ) from error
     kind = (
         str(content.get("format")).removeprefix("hjb-lightning ")
@@ -76,6 +77,7 @@ def read(path: str | os.PathLike[str], *kinds: str) -> dict[str, Any]:
         raise ValueError(f"{path} is not an hjb-lightning {wanted}. Name a file that a fit wrote.")
     if version > VERSIONS[kind]:
         raise ValueError(
-            f"{path} has format version {version}, newer than this release's {VERSIONS[kind]}. Upgrade hjb-lightning."
+            f"{path} has format version {version}, newer than this release's {VERSIONS[kind]}. "
+            "Upgrade hjb-lightning."
         )
     return content

@@ -169,7 +169,10 @@ def _name(module: ActorCritic, trainer: Trainer) -> str:
         words += [type(module.critic.loss).__name__, type(module.critic.scheme.step_rule).__name__]
     if module.learn != "both":
         words.append(f"{module.learn} only")
-    return f"{' '.join(words)}, {trainer.max_steps} steps, seed {module.seed}, {time.strftime('%d %b %H:%M:%S')}"
+    return (
+        f"{' '.join(words)}, {trainer.max_steps} steps, seed {module.seed}, "
+        f"{time.strftime('%d %b %H:%M:%S')}"
+    )
 
 
 def _describe(run: Run, module: ActorCritic, config: str | None) -> None:

@@ -100,17 +100,20 @@ def _examine(problem: Problem, dtype: torch.dtype) -> tuple[Equation, Scales]:
 def _sample(domain: Domain, generator: Generator) -> tuple[Tensor, Tensor]:
     if not domain.frame()[1].isfinite().all():
         raise ProblemError(
-            f"The domain must be bounded, not {domain!r}. Cut it off far from the states of interest, and give boundary_cost an estimate of V there."
+            f"The domain must be bounded, not {domain!r}. Cut it off far from the states of "
+            "interest, and give boundary_cost an estimate of V there."
         )
     try:
         inside, boundary = domain.sample(2048, generator), domain.sample_boundary(1024, generator)
     except (RuntimeError, IndexError) as error:
         raise ProblemError(
-            f"{type(domain).__name__} cannot be sampled: {error}. signed_distance must take (batch, d) in any float type and return (batch,), in torch."
+            f"{type(domain).__name__} cannot be sampled: {error}. signed_distance must take "
+            "(batch, d) in any float type and return (batch,), in torch."
         ) from error
     if inside.shape != (2048, domain.dim) or boundary.shape != (1024, domain.dim):
         raise ProblemError(
-            f"{type(domain).__name__}'s samples must be (count, d), and its signed_distance (batch,)."
+            f"{type(domain).__name__}'s samples must be (count, d), and its signed_distance "
+            "(batch,)."
         )
     return inside.double(), boundary.double()
 
@@ -164,7 +167,8 @@ def _check_method(problem: Problem, name: str, *inputs: Tensor) -> None:
             else "Use torch, not NumPy or lists."
         )
         raise ProblemError(
-            f"{title} returned {type(result).__module__}.{type(result).__name__}, not a torch tensor. {remedy}"
+            f"{title} returned {type(result).__module__}.{type(result).__name__}, not a torch "
+            f"tensor. {remedy}"
         )
     shape = {
         "drift": (batch, dim),
@@ -174,8 +178,10 @@ def _check_method(problem: Problem, name: str, *inputs: Tensor) -> None:
     if name == "diffusion":
         if result.shape[:2] != shape or result.ndim > 3:
             raise ProblemError(
-                f"{title} returned shape {tuple(result.shape)}; it must be a number, (batch, d) = {shape} "
-                "or (batch, d, d_w). Use .expand_as(x) for a diagonal, or .expand(len(x), -1, -1) for a constant matrix."
+                f"{title} returned shape {tuple(result.shape)}; it must be a number, (batch, d) = "
+                f"{shape} "
+                "or (batch, d, d_w). Use .expand_as(x) for a diagonal, or .expand(len(x), -1, "
+                "-1) for a constant matrix."
             )
     elif result.shape != shape:
         remedy = (
@@ -194,7 +200,8 @@ def _check_method(problem: Problem, name: str, *inputs: Tensor) -> None:
         or (part - result[:5]).double().abs().max() > 1e-3 * result.double().abs().max()
     ):
         raise ProblemError(
-            f"{title} gives a point another result in another batch. Reduce over the last axis only, as in .sum(-1), and draw no random numbers."
+            f"{title} gives a point another result in another batch. Reduce over the last axis "
+            "only, as in .sum(-1), and draw no random numbers."
         )
 
 
@@ -208,7 +215,8 @@ def _require_finite(problem: Problem, name: str, *inputs: Tensor) -> None:
             for letter, part in zip("xu", inputs, strict=False)
         )
         raise ProblemError(
-            f"{_title(problem, name)} is NaN or infinite at {where}. Make it finite there, or shrink the domain or the control set."
+            f"{_title(problem, name)} is NaN or infinite at {where}. Make it finite there, or "
+            "shrink the domain or the control set."
         )
 
 
@@ -230,8 +238,10 @@ def _check_slope(problem: Problem, name: str, x: Tensor, start: Tensor, end: Ten
     allowed = 0.1 * slopes.abs().mean(0) + 1000 * torch.finfo(x.dtype).eps * before.abs().max()
     if (~((after - before - slopes.mean(0)).abs() <= allowed)).float().mean() > 0.15:
         raise ProblemError(
-            f"{_title(problem, name)} depends on u in a way that autograd cannot see. Remove .detach(), "
-            ".item(), torch.tensor(…), NumPy, rounding and comparisons of u. For an on/off choice, let u range over a Box."
+            f"{_title(problem, name)} depends on u in a way that autograd cannot see. Remove "
+            ".detach(), "
+            ".item(), torch.tensor(…), NumPy, rounding and comparisons of u. For an on/off "
+            "choice, let u range over a Box."
         )
 
 
@@ -242,7 +252,7 @@ def _has_exit(
     if scales.rate == 0:
         return False
     domain = equation.domain
-    ray = (3 * domain.dim**0.5 * scales.length * directions(*x.shape, generator)).to(x)
+    ray = (3 * domain.dim**0.5 * scales.length * directions(len(x), domain.dim, generator)).to(x)
     x = x + (1 - 1e-4) * domain._leave(x, ray)[:, None] * ray
     inside = domain.contains(x)
     x, u = x[inside], u[inside]

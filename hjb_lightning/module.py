@@ -46,8 +46,8 @@ class ActorCritic(LightningModule):
         self,
         problem: Problem,
         effort: recipe.Effort = "default",
-        critic: Critic = Critic(),
-        actor: Actor = Actor(),
+        critic: Critic = Critic(),  # noqa: B008 (never changed, and the parser shows its fields)
+        actor: Actor = Actor(),  # noqa: B008
         learn: Learn = "both",
         normalize: bool = True,
     ) -> None:
@@ -125,7 +125,8 @@ class ActorCritic(LightningModule):
 
     def training_step(self, batch: Batch) -> dict[str, Tensor]:
         equation, scales, critic, actor = self.equation, self.scales, self.critic, self.actor
-        value, policy, losses = self.value_function(), self.policy(), {}
+        value, policy = self.value_function(), self.policy()
+        losses: dict[str, Tensor] = {}
         if self.learn != "actor":
             with torch.no_grad():
                 paths = rollout(equation, scales, policy, critic.scheme, batch.critic)
@@ -159,7 +160,7 @@ class ActorCritic(LightningModule):
             parameter.grad = piece.view_as(parameter)
         group["lr"] = (self.critic, self.actor)[index].optimizer.rate_at(
             self.global_step, self.trainer.max_steps
-        )  # type: ignore[attr-defined]
+        )
         # Lightning counts each step of its wrapper, and an iteration must count once.
         is_last = index == 1 or self.learn == "critic"
         (optimizer if is_last else optimizer.optimizer).step()
@@ -178,14 +179,23 @@ class ActorCritic(LightningModule):
         )
         sound = paths.x.isfinite().all(-1) & paths.u.isfinite().all(-1)
         x, u = paths.x[sound], paths.u[sound]
-        cause = f"the {learner}'s learning rate is too high, or the cost has no minimum over the controls. Lower the rate, or bound the control set"
+        cause = (
+            f"the {learner}'s learning rate is too high, or the cost has no minimum over the "
+            "controls. Lower the rate, or bound the control set"
+        )
         for name in ("running_cost", "diffusion", "drift") if len(x) else ():
             if (
                 broken := ~getattr(equation, name)(x, u).isfinite().reshape(len(x), -1).all(-1)
             ).any():
-                cause = f"{name} is not finite at x = {x[broken][0, :6].tolist()}, u = {u[broken][0, :6].tolist()}. Make it finite there, or shrink the control set"
+                cause = (
+                    f"{name} is not finite at x = {x[broken][0, :6].tolist()}, u = "
+                    f"{u[broken][0, :6].tolist()}. Make it finite there, or shrink the control set"
+                )
         symptom = "has diverged" if numbers.isfinite().all() else "is NaN or infinite"
-        return f"The {learner}'s loss or gradient {symptom} at iteration {self.global_step + 1}. Likely cause: {cause}."
+        return (
+            f"The {learner}'s loss or gradient {symptom} at iteration {self.global_step + 1}. "
+            f"Likely cause: {cause}."
+        )
 
     def value_function(self) -> Value:
         """V as a cost to be minimised."""

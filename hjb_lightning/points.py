@@ -35,7 +35,7 @@ class NpyPoints:
             raise ValueError(
                 f"{path} is not a whole .npy array of numbers. Save it with numpy.save."
             ) from error
-        shape = getattr(array, "shape", ())
+        shape: tuple[int, ...] = getattr(array, "shape", ())
         if (
             shape[1:] != (dim,) and not (len(shape) == 1 and dim in (1, shape[0]))
         ) or array.dtype.kind not in "fiu":
@@ -51,7 +51,8 @@ class NpyPoints:
             )
             if (broken := ~np.isfinite(points).all(-1)).any():
                 raise ValueError(
-                    f"{self.path}, row {start + broken.argmax()} (from 0): NaN or infinite. Remove that row."
+                    f"{self.path}, row {start + broken.argmax()} (from 0): NaN or infinite. "
+                    "Remove that row."
                 )
             yield Piece(points, [])
 
@@ -79,7 +80,8 @@ class CsvPoints:
         )
         if self.skipped == len(sample):
             raise ValueError(
-                f"{path} has no rows of numbers among its first {SAMPLE}. Give one point in each row."
+                f"{path} has no rows of numbers among its first {SAMPLE}. Give one point in each "
+                "row."
             )
         data = [cells for _, cells in sample[self.skipped :]]
         header = sample[self.skipped - 1][1] if self.skipped else []
@@ -108,7 +110,8 @@ class CsvPoints:
                         yield reader.line_num, cells
             except csv.Error as error:
                 raise ValueError(
-                    f"{self.path}, row {reader.line_num}: {error}. Close the quote, or save the file as CSV."
+                    f"{self.path}, row {reader.line_num}: {error}. Close the quote, or save the "
+                    "file as CSV."
                 ) from error
 
     def _find_delimiter(self) -> str:
@@ -152,8 +155,10 @@ class CsvPoints:
             found = [index for index in found if 2 * counts[index] >= len(data)]
         if len(found) != self.dim:
             raise ValueError(
-                f"{self.path} has {len(found)} columns of numbers, and the solution needs {self.dim}. Its first row of data reads "
-                f"{data[0][:8]}. Choose them with --columns, or name the separator with --delimiter."
+                f"{self.path} has {len(found)} columns of numbers, and the solution needs "
+                f"{self.dim}. Its first row of data reads "
+                f"{data[0][:8]}. Choose them with --columns, or name the separator with "
+                "--delimiter."
             )
         return found
 
@@ -174,7 +179,10 @@ class CsvPoints:
             self.decimal = self.decimal or mark
             if mark in (None, self.decimal):
                 return value
-            fault = f"{text!r} has another decimal mark than the rows before. Use one mark, and no thousands separators"
+            fault = (
+                f"{text!r} has another decimal mark than the rows before. Use one mark, and no "
+                "thousands separators"
+            )
         else:
             fault = (
                 f"{text!r} is not a plain, finite number. Mend it, or remove the row"
@@ -187,7 +195,9 @@ class CsvPoints:
         carried = [cells[index] if index < len(cells) else "" for index in self.others]
         if "\ufffd" in "".join(chain(carried, self.carried_names)):
             raise ValueError(
-                f"{self.path}, row {line} or the header: the text is not {self.encoding.removesuffix('-sig')}. Name its encoding, as in --encoding cp1252."
+                f"{self.path}, row {line} or the header: the text is not "
+                f"{self.encoding.removesuffix('-sig')}. Name its encoding, as in --encoding "
+                "cp1252."
             )
         return carried
 
@@ -197,7 +207,8 @@ class CsvPoints:
             for line, cells in piece:
                 if len(cells) > self.width:
                     raise ValueError(
-                        f"{self.path}, row {line}: {len(cells)} cells, where the first row has {self.width}. Quote text that holds {self.delimiter!r}, or add a header."
+                        f"{self.path}, row {line}: {len(cells)} cells, where the first row has "
+                        f"{self.width}. Quote text that holds {self.delimiter!r}, or add a header."
                     )
             points = [
                 [self._number(line, cells, index) for index in self.coordinates]

@@ -27,11 +27,13 @@ class Problem(ABC):
     ) -> None:
         if not isinstance(domain, Domain):
             raise TypeError(
-                f"domain must be a Ball, Box, Shell, Ellipsoid or another hjb.Domain, not {domain!r}."
+                "domain must be a Ball, Box, Shell, Ellipsoid or another hjb.Domain, not "
+                f"{domain!r}."
             )
         if not isinstance(controls, ControlSet):
             raise TypeError(
-                f"controls must be Reals, a Ball, Box, Simplex or another hjb.ControlSet, not {controls!r}."
+                "controls must be Reals, a Ball, Box, Simplex or another hjb.ControlSet, not "
+                f"{controls!r}."
             )
         self.domain = domain
         self.controls = controls

@@ -1,6 +1,6 @@
 """What a run produces, and its form as plain data."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -13,7 +13,9 @@ from hjb_lightning.method.policy import Penalty, Projection, UnitBall
 from hjb_lightning.method.scales import Scales
 from hjb_lightning.sets import Domain, stored
 
-PARTS = {kind.__name__: kind for kind in (Gated, Residual, Projection, UnitBall, Penalty)}
+PARTS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Gated, Residual, Projection, UnitBall, Penalty)
+}
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
 
@@ -34,13 +36,13 @@ class Result:
         example = scales.control_center + 2 * scales.control_size * spread
         return {
             "parts": {
-                name: {"kind": type(part).__name__, "arguments": asdict(part)}
+                name: {"kind": type(part).__name__, "arguments": dict(vars(part))}
                 for name, part in (
                     ("critic", blueprint.critic),
                     ("actor", blueprint.actor),
                     ("head", blueprint.head),
                 )
-            },  # type: ignore[call-overload]
+            },
             "gradient_network": blueprint.gradient_network,
             "weights": {
                 name: tensor.detach().cpu() for name, tensor in networks.state_dict().items()

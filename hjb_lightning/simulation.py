@@ -39,7 +39,10 @@ class Simulation:
     _trial: Trial
 
     def __repr__(self) -> str:
-        return f"Simulation({len(self.costs)} paths, {self.exited.sum()} exited, mean cost {self.costs.mean():.4g})"
+        return (
+            f"Simulation({len(self.costs)} paths, {self.exited.sum()} exited, mean cost "
+            f"{self.costs.mean():.4g})"
+        )
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """The first paths and the histogram of costs. Saved if a path is given."""

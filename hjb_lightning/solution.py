@@ -117,7 +117,8 @@ class Solution:
                 raise TypeError(f"x must hold numbers, in rows of {dim}: {error}") from error
         if x.ndim not in (1, 2) or x.shape[-1] != dim:
             raise ValueError(
-                f"x has shape {tuple(x.shape)}; it must be (batch, {dim}), or ({dim},) for one point."
+                f"x has shape {tuple(x.shape)}; it must be (batch, {dim}), or ({dim},) for one "
+                "point."
             )
         return x if x.is_floating_point() else x.double()
 
@@ -139,7 +140,8 @@ def _require_match(result: Result, problem: Problem) -> None:
     found = result.domain.dim, result.networks.control.controls.dim, result.maximize
     if found != (given := (problem.domain.dim, problem.controls.dim, bool(problem.maximize))):
         raise ValueError(
-            f"The solution has (dimensions, controls, maximize) = {found}, and the problem {given}. Pass the problem that it solved."
+            f"The solution has (dimensions, controls, maximize) = {found}, and the problem "
+            f"{given}. Pass the problem that it solved."
         )
 
 

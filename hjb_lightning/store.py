@@ -91,6 +91,7 @@ def download(run_id: str, name: str, folder: str) -> Path:
         return beside
     if name not in (artifact.path for artifact in client.list_artifacts(run_id)):
         raise FileNotFoundError(
-            f"Run {run_id} is {run.info.status} and has no {name}. Finish it with --ckpt_path last, or load its checkpoint."
+            f"Run {run_id} is {run.info.status} and has no {name}. Finish it with --ckpt_path "
+            "last, or load its checkpoint."
         )
     return Path(client.download_artifacts(run_id, name, folder))

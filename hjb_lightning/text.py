@@ -28,7 +28,8 @@ def encoding_of(path: Path) -> str:
 def read_config_text(path: Path) -> str:
     if path.stat().st_size > LARGEST_CONFIG:
         raise ValueError(
-            f"{path} is over the limit of {LARGEST_CONFIG:,} bytes for a config. Let the problem's class read large data from a file of its own."
+            f"{path} is over the limit of {LARGEST_CONFIG:,} bytes for a config. Let the "
+            "problem's class read large data from a file of its own."
         )
     try:
         return path.read_text(encoding_of(path))

@@ -59,7 +59,8 @@ class RunLogger(Logger):
                 str(error).splitlines()[0][:200] if str(error) else type(error).__name__
             )
             raise ConnectionError(
-                f"Cannot start a run at {store.shown(self.uri)}. Start the tracking server, change or unset "
+                f"Cannot start a run at {store.shown(self.uri)}. Start the tracking server, "
+                "change or unset "
                 f"MLFLOW_TRACKING_URI, or turn tracking off with --trainer.logger false. ({reason})"
             ) from error
 
@@ -89,7 +90,8 @@ class RunLogger(Logger):
         if (experiment := client.get_experiment_by_name(self.name)) is not None:
             if experiment.lifecycle_stage != "active":
                 raise ValueError(
-                    f"The experiment {self.name} is deleted. Restore it, or set MLFLOW_EXPERIMENT_NAME."
+                    f"The experiment {self.name} is deleted. Restore it, or set "
+                    "MLFLOW_EXPERIMENT_NAME."
                 )
             return experiment.experiment_id
         file = store.database(self.uri)
@@ -184,7 +186,8 @@ class RunLogger(Logger):
         except Exception as error:  # whatever befalls the store must not cost the run
             if not self.failing:
                 log.warning(
-                    "Warning: the tracking store at %s failed (%s). The run goes on, and keeps its checkpoint and solution on this machine.",
+                    "Warning: the tracking store at %s failed (%s). The run goes on, and keeps "
+                    "its checkpoint and solution on this machine.",
                     store.shown(self.uri),
                     type(error).__name__,
                 )

@@ -42,7 +42,8 @@ UNUSED = (
 def dtype_for(precision: Any) -> torch.dtype | None:
     if precision is not None and str(precision) not in PRECISIONS:
         raise ValueError(
-            f"precision {precision} is refused: the loss is a small difference of second derivatives, "
+            f"precision {precision} is refused: the loss is a small difference of second "
+            "derivatives, "
             "which half precision's three digits cannot hold. Use 32-true or 64-true."
         )
     return PRECISIONS.get(str(precision))
@@ -76,7 +77,8 @@ def vetted(options: dict[str, Any]) -> dict[str, Any]:
     for name in UNUSED:
         if name in options:
             raise ValueError(
-                f"The trainer option {name} does not apply here. A run is one stream of batches; set its length with max_steps."
+                f"The trainer option {name} does not apply here. A run is one stream of batches; "
+                "set its length with max_steps."
             )
     if "max_steps" in options:
         options["max_steps"] = arguments.count("max_steps (iterations)", options["max_steps"])
@@ -101,7 +103,7 @@ def assemble(module: ActorCritic, options: dict[str, Any]) -> tuple[Trainer, Run
         isinstance(item, ProgressBar) for item in given
     ):
         callbacks.insert(1, Iterations(curves))
-    defaults = {
+    defaults: dict[str, Any] = {
         "max_steps": recipe.default_iterations(module.probed, module.effort),
         "devices": 1,
         # Apple's GPU has no float64, which sampling and the metrics need.
@@ -109,7 +111,7 @@ def assemble(module: ActorCritic, options: dict[str, Any]) -> tuple[Trainer, Run
         "log_every_n_steps": 25,
         "enable_model_summary": False,
     }
-    fixed = {
+    fixed: dict[str, Any] = {
         "logger": run.logger or options["logger"],
         "callbacks": callbacks,
         "plugins": [SafeCheckpoints(), *_as_list(options.get("plugins"))],

@@ -49,5 +49,6 @@ def _config_of_run(run_id: str | None, folder: str) -> str:
     except (OSError, KeyError):
         pass
     raise ValueError(
-        "A solution does not hold its problem's code. Add --config with the YAML file that names the problem."
+        "A solution does not hold its problem's code. Add --config with the YAML file that names "
+        "the problem."
     )

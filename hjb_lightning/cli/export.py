@@ -17,5 +17,6 @@ def main(arguments: list[str]) -> None:
 
     dtype = export(load(options.solution), options.output)
     print(
-        f"Wrote {options.output}: x, (batch, d) in {str(dtype).removeprefix('torch.')}, gives {', '.join(OUTPUTS)}."
+        f"Wrote {options.output}: x, (batch, d) in {str(dtype).removeprefix('torch.')}, gives "
+        f"{', '.join(OUTPUTS)}."
     )

@@ -2,9 +2,9 @@
 
 import argparse
 import inspect
-import os
 import re
 import sys
+from pathlib import Path
 from typing import Any, NoReturn
 
 import yaml
@@ -61,8 +61,11 @@ class Program(LightningCLI):
     """Parses the command line and builds the module. `fitting` builds the trainer."""
 
     def __init__(self, arguments: list[str]) -> None:
-        sys.path.append(os.getcwd())
-        description = f"{COMMANDS['fit']} Every other option of Lightning's Trainer is taken as --trainer.NAME."
+        sys.path.append(str(Path.cwd()))
+        description = (
+            f"{COMMANDS['fit']} Every other option of Lightning's Trainer is taken as "
+            "--trainer.NAME."
+        )
         with machine.quiet():
             super().__init__(
                 ActorCritic,

@@ -62,6 +62,7 @@ def main(arguments: list[str]) -> None:
     print(f"Wrote {rows:,} rows to {options.output}.")
     if outside:
         print(
-            f"Warning: {outside:,} points lie outside the domain, where the results mean nothing. They have inside = 0.",
+            f"Warning: {outside:,} points lie outside the domain, where the results mean nothing. "
+            "They have inside = 0.",
             file=sys.stderr,
         )

@@ -118,7 +118,8 @@ def main(command_line: list[str]) -> int:
             result = json.loads((folder / "result.json").read_text())
             value, control = experiment.errors
             lines.append(
-                f"| {name} | {result['value']:.2e} | {value:.2e} | {result['control']:.2e} | {control:.2e} | {result['run_id']} |"
+                f"| {name} | {result['value']:.2e} | {value:.2e} | {result['control']:.2e} | "
+                f"{control:.2e} | {result['run_id']} |"
             )
             pictures += [
                 f"\n{name}\n\n![{picture}]({name}/{picture}.png)" for picture in PICTURES[section]

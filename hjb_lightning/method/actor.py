@@ -15,7 +15,8 @@ from hjb_lightning.method.scales import Scales
 from hjb_lightning.method.scheme import Draw, Scheme
 from hjb_lightning.method.value import Value, column_curvatures
 
-SHALLOW = 0.2  # how far past the set's edge, in units of the output, accuracy still matters
+LEASH = 4.0  # the largest output that a Hamiltonian with no minimum can call for
+SHALLOW = 0.05  # how far past the set's edge, in units of the output, accuracy still matters
 
 
 class ActorLoss(ABC):
@@ -73,7 +74,8 @@ class HamiltonianDescent(ActorLoss):
         output = policy.output(draw.starts)
         wanted, unit = policy.in_units(output.detach()), policy.unit(output.detach())
         u = policy.admissible(wanted)
-        slope, bend = slope_and_bend(hamiltonian(equation, scales, value, draw.starts, u), u, unit)
+        at = hamiltonian(equation, scales, value, draw.starts, u)
+        slope, bend, convexity = slope_and_bend(at, u, unit)
         excess = (wanted - u) / unit
         steepness, depth = slope.abs(), excess.abs()
         if not is_separable(equation.controls):  # the projection mixes the axes, so κ is shared
@@ -85,6 +87,11 @@ class HamiltonianDescent(ActorLoss):
         typical = torch.maximum(steepness.median(0).values, steepness.mean(0) / 10)
         stiffness = torch.maximum(bend, typical)
         miss = (slope / stiffness.clamp(min=torch.finfo(u.dtype).tiny) + excess).nan_to_num(0.0)
+        if scales.controlled_diffusion:
+            # A wrong V can make H concave, and the policy would chase endless noise for good.
+            flat = convexity < slope.norm(dim=-1, keepdim=True) / 30
+            beyond = output.detach() - output.detach().clamp(-LEASH, LEASH)
+            miss = torch.where(flat & (beyond != 0) & (excess == 0), beyond, miss)
         miss = miss / miss.abs().amax(-1, keepdim=True).div(2).clamp(min=1)
         # Deep in saturation, y need not be accurate.
         weight = 1 / (1 + (depth / SHALLOW) ** 2)
@@ -114,17 +121,23 @@ def hamiltonian(
 
 def slope_and_bend(
     function: Callable[[Tensor], Tensor], u: Tensor, unit: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The gradient, and the size of the Hessian's diagonal, for steps measured in `unit`."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradient, the size of the Hessian's diagonal, and its trace, in steps of `unit`."""
     with torch.enable_grad():
         u = u.detach().requires_grad_()
         slope = unit * torch.autograd.grad(function(u).sum(), u, create_graph=True)[0]
         # Two products with the Hessian are exact if it is diagonal, and the right size otherwise.
         alternating = 1 - 2 * (torch.arange(u.shape[1], device=u.device) % 2)
-        products = [
-            unit * torch.autograd.grad((slope * signs).sum(), u, retain_graph=True)[0]
+        first, second = (
+            signs
+            * unit
+            * torch.autograd.grad((slope * signs).sum(), u, retain_graph=True)[0].nan_to_num(
+                0.0, 0.0, 0.0
+            )
             for signs in (1, alternating)
-        ]
-    return slope.detach(), torch.maximum(*(product.abs() for product in products)).nan_to_num(
-        0.0, 0.0
+        )
+    return (
+        slope.detach(),
+        torch.maximum(first.abs(), second.abs()),
+        (first + second).sum(-1, keepdim=True) / 2,
     )

@@ -94,14 +94,15 @@ class ItoTD(CriticLoss):
     Args:
         boundary_weight: The weight of (V - g)² where the paths exit. A part of the boundary that
             no path can reach puts no condition on V.
+        residual_weight: The weight of the squared residual at each point, over one mean step.
     """
 
+    residual_weight: float = 1.0
     samples_boundary: ClassVar[bool] = False
 
-    def errors(self, equation: Equation, value: Value, paths: Paths, at_exit: Tensor) -> Tensor:
+    def errors(self, equation: Equation, paths: Paths, residual: Tensor, at_exit: Tensor) -> Tensor:
         """The TD error from each row of `paths` on, given g - V for each path (0 if no exit)."""
         discount = torch.exp(-equation.discount * paths.time)
-        residual = hjb_residual(equation, value, paths.x, paths.u, paths.drift, paths.diffusion)
         to_go = paths.by_step(discount * residual * paths.duration).flip(0).cumsum(0).flip(0)
         to_go = to_go + torch.exp(-equation.discount * paths.end_time) * at_exit
         return to_go.flatten()[paths.slot] / discount
@@ -115,16 +116,24 @@ class ItoTD(CriticLoss):
         paths: Paths,
         boundary: Tensor,
     ) -> tuple[Tensor, Tensor]:
-        mismatch = exit_mismatch(equation, value, paths)
-        errors = self.errors(equation, value, paths, mismatch)[paths.running] / scales.value_scale
-        return _robust_square(errors).mean(), (mismatch / scales.value_scale).square().sum() / len(
-            errors
+        residual = (
+            hjb_residual(equation, value, paths.x, paths.u, paths.drift, paths.diffusion)
+            / scales.value_scale
         )
+        mismatch = exit_mismatch(equation, value, paths) / scales.value_scale
+        errors = self.errors(equation, paths, residual, mismatch)[paths.running]
+        # Steps shrink to nothing at the boundary, which would leave V's curvature free there.
+        local = residual[paths.running] * paths.duration[paths.running].mean()
+        loss = _huber(errors, errors.new_ones(())) + self.residual_weight * _huber(
+            local, errors.detach().abs().mean().clamp(max=0.3) * 3
+        )
+        return loss.mean(), mismatch.square().sum() / len(errors)
 
 
-def _robust_square(errors: Tensor) -> Tensor:
-    """Linear beyond V's scale, so that a few points with a wild cost cannot wreck V."""
-    return 2 * torch.nn.functional.huber_loss(errors, torch.zeros_like(errors), reduction="none")
+def _huber(errors: Tensor, limit: Tensor) -> Tensor:
+    """The square, but linear beyond the limit, so that a few wild points cannot wreck V."""
+    capped = errors.detach().clamp(-limit, limit)
+    return capped * (2 * errors - capped)
 
 
 def exit_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:

@@ -51,7 +51,9 @@ class Features(nn.Module):
             features.constant[index] = -wall.constant / reach
             features.linear[index] = -wall.linear * length / reach
             features.square[index] = -wall.square * length**2 / reach
-            features.layer[index] = layer or 1.0
+            # Around a round obstacle, V varies like a power d of the distance to its center.
+            around = wall.constant / reach / domain.dim if wall.constant > 0 else 1.0
+            features.layer[index] = min(layer or 1.0, around)
         return features
 
     def forward(self, x: Tensor) -> Tensor:
@@ -75,6 +77,8 @@ class Features(nn.Module):
 
 
 def _asinh(t: Tensor) -> Tensor:
-    """Spelt out, since ONNX Runtime has no asinh in float64."""
+    if not torch.compiler.is_exporting():
+        return torch.asinh(t)
+    # Spelt out, since ONNX Runtime has no asinh in float64.
     sign = 1 - 2 * (t < 0).to(t.dtype)
     return sign * torch.log(sign * t + torch.sqrt(t * t + 1))

@@ -97,10 +97,9 @@ class ControlNetwork(nn.Module):
         y = self.features(x)
         if self.extra_inputs(self.features.dim):
             # A control often depends on one coordinate alone, which random weights find slowly.
-            spread = self.features.dim**0.5
-            z = y[:, : self.features.dim] * spread
+            z = y[:, : self.features.dim] * self.features.dim**0.5  # of variance 1
             y = torch.cat(
-                [y, (torch.tanh(z / 3) - z / 3), (torch.tanh(z / 1.5) - z / 1.5) / 3], dim=-1
+                [y, *(reach * (reach * torch.tanh(z / reach) - z) for reach in (3, 1.5))], dim=-1
             )
         return self.network(y)
 

@@ -90,7 +90,7 @@ def best_responses(
     Both are NaN on an axis that finds no finite minimum.
     """
     dim, axes = x.shape[1], len(start)
-    repeats = max(8, 128 // axes)
+    repeats = max(4, 1024 // axes)
     x = x[torch.randint(len(x), (axes * repeats,), generator=generator)]
     slope = value / length * torch.randn(x.shape, generator=generator, dtype=x.dtype) / dim**0.5
     direction = torch.eye(axes, dtype=x.dtype).repeat_interleave(repeats, 0)

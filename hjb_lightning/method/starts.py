@@ -51,6 +51,11 @@ def toward_boundary(domain: Domain, x: Tensor, generator: Generator) -> Tensor:
     """Move each point along a random ray, until 0.1% to 30% of its way to the boundary is left."""
     half_width = domain.frame()[1]
     ray = 2.1 * domain.dim**0.5 * half_width * directions(len(x), domain.dim, generator)
+    # Random rays would all but miss an obstacle that is small, or in many dimensions.
+    obstacles = domain._obstacles()
+    for index, obstacle in enumerate(obstacles):
+        aimed = slice(2 * index, None, 2 * len(obstacles))
+        ray[aimed] = obstacle.sample(len(x[aimed]), generator) - x[aimed]
     left = 0.3 * 300 ** -uniform(len(x), 1, generator=generator)
     pushed = x + (1 - left) * domain._leave(x, ray)[:, None] * ray
     return torch.where(domain.contains(pushed)[:, None], pushed, x)

@@ -56,7 +56,7 @@ class AdaptiveStep(StepRule):
 
     Args:
         horizon: T. Every path takes N steps, so one near the boundary covers less time.
-        diffusion_bound: ς, a bound on σ's operator norm. By default, the largest that probing finds.
+        diffusion_bound: ς, a bound on σ's operator norm. By default, the largest found by probing.
     """
 
     horizon: float = 0.2

@@ -20,11 +20,13 @@ class Box(Domain, ControlSet):
         self.high = arguments.vector("high", high, finite=False)
         if len(self.low) != len(self.high):
             raise ValueError(
-                f"low has {len(self.low)} entries and high {len(self.high)}; give each one for every axis."
+                f"low has {len(self.low)} entries and high {len(self.high)}; give each one for "
+                "every axis."
             )
         if (self.low >= self.high).any():
             raise ValueError(
-                f"The box is empty: low = {self.low.tolist()} must be below high = {self.high.tolist()} on every axis."
+                f"The box is empty: low = {self.low.tolist()} must be below high = "
+                f"{self.high.tolist()} on every axis."
             )
 
     def __repr__(self) -> str:

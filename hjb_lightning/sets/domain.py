@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -36,9 +36,13 @@ class Domain(ABC):
     def signed_distance(self, x: Tensor) -> Tensor:
         """The distance to the boundary, negative inside, (batch,)."""
 
-    @cached_property
-    def dim(self) -> int:
-        return len(self.bounds()[0])
+    if TYPE_CHECKING:  # a subclass may also set it
+        dim: int
+    else:
+
+        @cached_property
+        def dim(self):
+            return len(self.bounds()[0])
 
     def frame(self) -> tuple[Tensor, Tensor]:
         """The center and the half-widths of the bounding box, in float64."""
@@ -94,6 +98,9 @@ class Domain(ABC):
         """The same for a segment that starts outside and enters."""
         return last_true(lambda share: ~self.contains(x + share[:, None] * move), x[:, 0])
 
+    def _obstacles(self) -> list["Domain"]:
+        return []
+
     def _walls(self) -> list[Wall]:
         """The boundary as quadrics, where it has that form. They become network inputs."""
         return []
@@ -119,12 +126,14 @@ class Domain(ABC):
         self, count: int, propose: Callable[[int], Tensor], accept: Callable[[Tensor], Tensor]
     ) -> Tensor:
         """Rejection sampling."""
-        kept, size, tried = [], 2 * count + 16, 0
+        kept: list[Tensor] = []
+        size, tried = 2 * count + 16, 0
         while not kept or sum(map(len, kept)) < count:
             if tried * self.dim > MOST_REJECTED_NUMBERS + 100 * count * self.dim:
                 raise ValueError(
                     f"The domain is empty, or nearly: {type(self).__name__} accepted "
-                    f"{sum(map(len, kept))} of {tried} random points. Check that no obstacle covers "
+                    f"{sum(map(len, kept))} of {tried} random points. Check that no obstacle "
+                    "covers "
                     "it, that signed_distance is negative inside and that bounds is tight. In high "
                     "dimensions, give the class its own sample and sample_boundary."
                 )
@@ -215,6 +224,9 @@ class Difference(Domain):
 
     def _leave(self, x: Tensor, move: Tensor) -> Tensor:
         return torch.minimum(self.outer._leave(x, move), self.obstacle._enter(x, move))
+
+    def _obstacles(self) -> list[Domain]:
+        return [*self.outer._obstacles(), self.obstacle]
 
     def _walls(self) -> list[Wall]:
         flipped = [

@@ -10,9 +10,16 @@ from hjb_lightning.sets.controls import ControlSet
 from hjb_lightning.sets.domain import Domain
 
 # All that a stored set may do. None of these reaches outside its tensors.
-OPERATIONS = frozenset(
-    ["abs", "acos", "add", "addcmul", "alias", "all", "amax", "amin", "any", "arange", "argmax", "argmin", "asin", "atan", "atan2", "bitwise_and", "bitwise_not", "bitwise_or", "cat", "clamp", "clamp_max", "clamp_min", "clone", "cos", "cosh", "cumsum", "detach", "div", "eq", "exp", "expand", "flip", "full_like", "gather", "ge", "gt", "hypot", "index", "le", "lerp", "lift_fresh_copy", "linalg_vector_norm", "log", "logical_and", "logical_not", "logical_or", "logsumexp", "lt", "max", "maximum", "mean", "min", "minimum", "mm", "mul", "mv", "ne", "neg", "ones_like", "permute", "pow", "prod", "reciprocal", "relu", "rsqrt", "rsub", "select", "sigmoid", "sign", "sin", "sinh", "slice", "softplus", "sort", "split", "split_with_sizes", "sqrt", "squeeze", "stack", "sub", "sum", "t", "tan", "tanh", "topk", "transpose", "unbind", "unsqueeze", "view", "where", "zeros_like", "_to_copy", "_unsafe_view"]
-)
+_NAMES = """
+    abs acos add addcmul alias all amax amin any arange argmax argmin asin atan atan2
+    bitwise_and bitwise_not bitwise_or cat clamp clamp_max clamp_min clone cos cosh cumsum
+    detach div eq exp expand flip full_like gather ge gt hypot index le lerp lift_fresh_copy
+    linalg_vector_norm log logical_and logical_not logical_or logsumexp lt max maximum mean min
+    minimum mm mul mv ne neg ones_like permute pow prod reciprocal relu rsqrt rsub select
+    sigmoid sign sin sinh slice softplus sort split split_with_sizes sqrt squeeze stack sub sum
+    t tan tanh topk transpose unbind unsqueeze view where zeros_like _to_copy _unsafe_view
+"""
+OPERATIONS = frozenset(_NAMES.split())
 ROWS = 7919  # a batch size that no other number in a trace is likely to equal
 Program = list[dict[str, Any]]
 

@@ -1,0 +1,29 @@
+import os
+
+import pytest
+import torch
+from helpers import Bowl, quick_solve
+from hypothesis import settings
+
+settings.register_profile("seeded", derandomize=True, max_examples=15, deadline=None, database=None)
+settings.load_profile("seeded")
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"
+
+
+@pytest.fixture(autouse=True)
+def own_folder(tmp_path, monkeypatch):
+    """Each test works in an empty folder, so it gets a store of its own."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+
+
+@pytest.fixture(scope="session")
+def solved():
+    return quick_solve(Bowl(), iterations=400)
+
+
+@pytest.fixture
+def saved(solved, tmp_path):
+    solved.save(tmp_path / "bowl.hjb")
+    return str(tmp_path / "bowl.hjb")
