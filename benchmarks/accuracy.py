@@ -84,7 +84,8 @@ def measure(name, options, flags):
     radial = "-"
     if hasattr(problem, "exact_value"):
         inner = toward_center(problem.domain, x, torch.Generator().manual_seed(2))
-        radial = f"{references.errors(solution, inner, problem.exact_value(inner), problem.exact_control(inner))[0]:.1e}"
+        exact = problem.exact_value(inner), problem.exact_control(inner)
+        radial = f"{references.errors(solution, inner, *exact)[0]:.1e}"
     else:
         references.compare(solution, problem, folder / f"{name}.png")
     row = [name]

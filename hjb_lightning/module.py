@@ -75,15 +75,18 @@ class ActorCritic(LightningModule):
         problem, critic, actor = self._given
         self.seed = arguments.count("seed", seed, least=0)
         self.equation, self.probed = examine(problem, dtype)
-        self.critic, self.actor = recipe.choose(critic, actor, self.probed)
+        self.scales = self.probed if self.normalize else self.probed.unit()
+        layer = recipe.wall_layer(self.probed)
+        features = Features.of(problem.domain, self.scales.center, self.scales.length, layer)
+        thinnest = min([layer, *features.layer.tolist()])
+        self.critic, self.actor = recipe.choose(critic, actor, self.probed, thinnest)
         recipe.refuse_mismatches(self.critic, self.actor, self.probed, problem.controls)
         recipe.refuse_oversize(self.critic, self.actor, self.probed, self.equation.dtype.itemsize)
-        self.scales = self.probed if self.normalize else self.probed.unit()
         blueprint = Blueprint(
             self.critic.network, self.actor.network, self.actor.head, self.critic.gradient_network
         )
-        layer = recipe.wall_layer(self.probed) if blueprint.reads_walls else None
-        features = Features.of(problem.domain, self.scales.center, self.scales.length, layer)
+        if not blueprint.reads_walls:
+            features = Features.of(problem.domain, self.scales.center, self.scales.length, None)
         self.networks = Networks(
             blueprint, features, self.scales, problem.controls, seeded(self.seed)
         )

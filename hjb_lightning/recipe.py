@@ -41,35 +41,41 @@ class ActorRecipe:
 
 
 def default_iterations(scales: Scales, effort: Effort) -> int:
-    return round(EFFORTS[effort] * 3000)
+    # In few dimensions iterations are cheap, and the solutions have sharper features.
+    dim = len(scales.center)
+    return round(EFFORTS[effort] * (3600 if dim <= 3 else 2000 if dim <= 30 else 4000))
 
 
 def threads(critic: CriticRecipe, scales: Scales) -> int | None:
     """One thread for small batches: more gain nothing, and stall when the cores are shared."""
     copies = scales.noise_dim if isinstance(critic.loss, ItoTD) else 1
-    return 1 if critic.scheme.paths * copies * sum(critic.network.widths) < 300_000 else None
+    return 1 if critic.scheme.paths * copies * sum(critic.network.widths) < 400_000 else None
 
 
 def wall_layer(scales: Scales) -> float:
-    """The thickness that the networks' wall inputs stretch."""
+    """The thickness that the networks' wall inputs stretch.
+
+    In many dimensions every point is near a wall, and a thin layer would add noise to them all.
+    """
     return min(1.0, max(0.7 * scales.layer, 0.01 * len(scales.center)))
 
 
-def choose(critic: Critic, actor: Actor, scales: Scales) -> tuple[CriticRecipe, ActorRecipe]:
+def choose(
+    critic: Critic, actor: Actor, scales: Scales, thinnest_layer: float
+) -> tuple[CriticRecipe, ActorRecipe]:
     """Fill in what the user left open."""
     dim = len(scales.center)
+    # The residual at a point pins down V's derivatives. In a thin layer it would drown the rest.
+    residual_weight = min(20.0, max(1.0, 20 * (thinnest_layer / 0.2) ** 2))
     if dim <= 3:  # layers, corners and obstacles want depth, and long paths to carry them inward
-        paths, steps, value, policy = (
-            80,
-            6,
-            Gated([32, 32, 32], gain=3.0),
-            Gated([32, 32, 32], gain=3.0),
-        )
+        paths, steps, rate = 80, 6, 0.02
+        value = policy = Gated([32, 32, 32], gain=3.0)
     elif dim <= 30:
-        paths, steps, value, policy = 128, 3, Gated([64, 48]), Gated([64, 48], gain=2.0)
+        paths, steps, rate = (160, 2, 0.04) if residual_weight == 20 else (112, 4, 0.03)
+        value, policy = Gated([64, 48]), Gated([64, 48], gain=2.0)
     else:  # most paths exit at once, and a quadratic form alone takes d products
-        width = min(2 * dim, 256)
-        paths, steps, value, policy = 256, 2, Gated([width, 16]), Gated([64])
+        paths, steps, rate = 256, 2, 0.03
+        value, policy = Gated([min(2 * dim, 160), 16]), Gated([64])
     shared = {
         "starts": Mixed(),
         "step_rule": ScaledStep(),
@@ -80,8 +86,8 @@ def choose(critic: Critic, actor: Actor, scales: Scales) -> tuple[CriticRecipe, 
         "paths": paths,
         "steps": steps,
         "network": value,
-        "optimizer": Soap(),
-        "loss": ItoTD(),
+        "optimizer": Soap(rate),
+        "loss": ItoTD(residual_weight=float(f"{residual_weight:.2g}")),
         "gradient_network": False,
     }
     # The actor starts slowly, since it would otherwise chase a V that means nothing yet.

@@ -91,6 +91,6 @@ def simulate(trial: Trial, starts: Tensor, repeats: int, seed: int, max_steps: i
         controls=[control.numpy() for control in controls],
         exited=exited.numpy(),
         exit_times=torch.where(exited, end_time, torch.nan).numpy(),
-        costs=(equation.sign * costs).numpy(),
+        costs=(equation.sign * costs).double().numpy(),
         _trial=trial,
     )

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from hjb_lightning import arguments, recipe, store
 from hjb_lightning.callbacks.curves import Curves
@@ -72,7 +73,7 @@ def vetted(options: dict[str, Any]) -> dict[str, Any]:
     options = {
         name: value
         for name, value in options.items()
-        if value is not None and value != OPTIONS[name].default
+        if value is not None and (name == "devices" or value != OPTIONS[name].default)
     }
     for name in UNUSED:
         if name in options:
@@ -118,7 +119,10 @@ def assemble(module: ActorCritic, options: dict[str, Any]) -> tuple[Trainer, Run
         "precision": "64-true" if module.equation.dtype == torch.float64 else "32-true",
         "enable_checkpointing": True,  # Survival also stops the run on a signal
     }
-    return Trainer(**(defaults | options | fixed)), run, curves
+    try:
+        return Trainer(**(defaults | options | fixed)), run, curves
+    except MisconfigurationException as error:
+        raise ValueError(str(error)) from error
 
 
 def _as_list(items: Any) -> list[Any]:

@@ -107,32 +107,25 @@ def test_the_ito_error_vanishes_for_the_exact_solution_at_any_step(size):
 
 
 @pytest.mark.parametrize(
-    ("exit_rule", "overshoot"),
+    ("exit_rule", "shift"),
     [
-        (parts.LastInside(), (0.4, 0.7)),
-        (parts.SegmentCrossing(), (0.4, 0.7)),
-        (parts.RootCrossing(), (0.4, 0.7)),
-        (parts.FairWalk(), (-0.06, 0.06)),
+        (parts.LastInside(), 0.58),
+        (parts.SegmentCrossing(), 0.58),
+        (parts.RootCrossing(), 0.58),
+        (parts.FairWalk(), 0.0),
     ],
 )
-def test_exit_rules_against_the_mean_exit_time(exit_rule, overshoot):
+@pytest.mark.parametrize("step", [0.01, 0.0025])
+def test_exit_rules_against_the_mean_exit_time(exit_rule, shift, step):
     """Looking only at whole steps moves the boundary out by 0.58 √Δt, which adds as much time."""
-    for step in (0.01, 0.0025):
-        scheme = paper_scheme(round(5 / step), 5.0, 6000, exit_rule=exit_rule)
-        _, paths = paths_of(Wander(), lambda x: x[:, :1], scheme, torch.zeros(6000, 2))
-        # The martingale part of (1 - |X|²) / 2 takes the noise out of the mean.
-        martingale = paths.total((paths.x * paths.kick).sum(-1))
-        stops_short = isinstance(
-            exit_rule, parts.LastInside | parts.SegmentCrossing | parts.RootCrossing
-        )
-        excess = (
-            paths.end_time if stops_short else paths.end_time + martingale
-        ).mean().item() - 0.5
-        noise = 3 * 0.35 / 6000**0.5 / step**0.5 if stops_short else 0
-        assert overshoot[0] - noise < excess / step**0.5 < overshoot[1] + noise
-        assert paths.exited.all()
-        if not isinstance(exit_rule, parts.LastInside):
-            assert (paths.end.norm(dim=-1) - 1).abs().max() < 1e-5
+    scheme = paper_scheme(round(6 / step), 6.0, 10_000, exit_rule=exit_rule)
+    _, paths = paths_of(Wander(), lambda x: x[:, :1], scheme, torch.zeros(10_000, 2))
+    times = paths.end_time
+    noise = 3 * times.std().item() / len(times) ** 0.5
+    assert paths.exited.all() and noise + step < 0.58 * step**0.5 / 2
+    assert times.mean().item() == pytest.approx(0.5 + shift * step**0.5, abs=noise + step)
+    if not isinstance(exit_rule, parts.LastInside):
+        assert (paths.end.norm(dim=-1) - 1).abs().max() < 1e-5
 
 
 def test_the_crossing_rules_solve_their_equations():

@@ -183,5 +183,5 @@ def test_exports_agree_with_the_solution(make):
             for method, output in zip(METHODS, outputs, strict=True):
                 expected = getattr(solution, method)(x.numpy())
                 assert np.asarray(output) == pytest.approx(
-                    expected, abs=2e-5 * np.abs(expected).max()
+                    expected, abs=2e-5 * np.abs(expected).max().item()
                 )

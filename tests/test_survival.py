@@ -107,10 +107,10 @@ def test_last_finds_the_same_commands_checkpoint_even_when_it_is_finished():
 
 def test_the_released_checkpoint_resumes():
     solution = quick_solve(
-        LQR(2), iterations=300, ckpt_path=ROOT / "tests/fixtures/version_1.ckpt", **FIXTURE_SETTINGS
+        LQR(3), iterations=300, ckpt_path=ROOT / "tests/fixtures/version_1.ckpt", **FIXTURE_SETTINGS
     )
     assert last_checkpoint()["global_step"] == 300
-    assert solution.value([0.6, 0.0]) == pytest.approx(0.36 * LQR(2).k, rel=0.02)
+    assert solution.value([0.6, 0.0, 0.0]) == pytest.approx(0.36 * LQR(2).k, rel=0.02)
 
 
 FIXTURE_SETTINGS = {

@@ -76,6 +76,6 @@ class Survival(Checkpoint):
     ) -> None:
         module = cast(ActorCritic, pl_module)
         checkpoint["solution"] = module.result().to_data()
-        checkpoint["run_id"], checkpoint["tracked"] = self.run.id, self.run.logger is not None
+        checkpoint["run_id"] = self.run.id
         checkpoint["settings"], checkpoint["fingerprint"] = self.run.settings, module.fingerprint()
         checkpoint["pending_metrics"] = list(self.run.logger.pending) if self.run.logger else []

@@ -40,7 +40,7 @@ class Parser(LightningArgumentParser):
         ]
         text = " ".join(dict.fromkeys(lines))[:600]
         if unknown := re.search(
-            r"(?:Unrecognized arguments: --|[Oo]ption '|[Kk]ey ')([\w.]+)", text
+            r"(?:[Uu]nrecognized arguments: --|[Oo]ption '|[Kk]ey ')([\w.]+)", text
         ):
             names = [action.dest for action in self._actions]
             kinds = [
@@ -82,6 +82,7 @@ class Program(LightningCLI):
                     "dump_header": None,
                 },
                 seed_everything_default=0,
+                trainer_defaults={"devices": 1},
                 save_config_callback=None,
                 auto_configure_optimizers=False,
                 load_from_checkpoint_support=False,
@@ -90,7 +91,7 @@ class Program(LightningCLI):
     @staticmethod
     def _prepared(argument: str, before: str) -> str:
         if argument == "--print_config":
-            return "--print_config=skip_default"
+            return "--print_config=skip_null"
         if argument.startswith("--") and "=" in argument:
             flag, _, value = argument.partition("=")
             return f"{flag}={Program._prepared(value, flag)}"
@@ -132,7 +133,7 @@ class Program(LightningCLI):
 def main(arguments: list[str]) -> int:
     program = Program(arguments)
     settings = program.config_init
-    text = program.parser.dump(program.config, skip_default=True)
+    text = program.parser.dump(program.config, skip_none=True)
     try:
         fitting.fit(
             program.model,

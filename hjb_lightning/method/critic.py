@@ -100,6 +100,10 @@ class ItoTD(CriticLoss):
     residual_weight: float = 1.0
     samples_boundary: ClassVar[bool] = False
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.positive("residual_weight", self.residual_weight, or_zero=True)
+
     def errors(self, equation: Equation, paths: Paths, residual: Tensor, at_exit: Tensor) -> Tensor:
         """The TD error from each row of `paths` on, given g - V for each path (0 if no exit)."""
         discount = torch.exp(-equation.discount * paths.time)

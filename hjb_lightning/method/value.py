@@ -67,9 +67,15 @@ class KnownValue(Value):
 class ValueNetwork(Value):
     """V(x) = offset + scale · network(features(x))."""
 
+    offset: Tensor
+    scale: Tensor
+
     def __init__(self, features: Features, network: nn.Module, offset: float, scale: float) -> None:
         super().__init__()
-        self.features, self.network, self.offset, self.scale = features, network, offset, scale
+        self.features, self.network = features, network
+        # Buffers, so that checkpoints and other ranks get them with the weights.
+        self.register_buffer("offset", torch.tensor(offset, dtype=torch.float64))
+        self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.offset + self.scale * self.network(self.features(x))[:, 0]
@@ -115,9 +121,12 @@ class ValueNetwork(Value):
 class GradientNetwork(nn.Module):
     """G(x), the paper's separate network for ∇V."""
 
+    scale: Tensor
+
     def __init__(self, features: Features, network: nn.Module, scale: float) -> None:
         super().__init__()
-        self.features, self.network, self.scale = features, network, scale
+        self.features, self.network = features, network
+        self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))
 
     def forward(self, x: Tensor) -> Tensor:
         return self.scale / self.features.length * self.network(self.features(x))

@@ -1,0 +1,84 @@
+import re
+from functools import partial
+from pathlib import Path
+
+import pytest
+import references
+from chain import Chain
+from current import Current
+from helpers import ROOT, error, quick_solve
+from inventory import Inventory
+from merton import Merton
+
+import hjb_lightning as hjb
+from hjb_lightning.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(
+        rf"```{language}\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL
+    )
+
+
+def executed(page):
+    names = {}
+    exec("\n".join(blocks(page, "python")), names)
+    return names
+
+
+def test_the_readme_runs(monkeypatch):
+    monkeypatch.setattr(hjb, "solve", partial(hjb.solve, iterations=150), raising=False)
+    solution = executed("README.md")["solution"]
+    assert solution.control([2.0, 0.0])[0] > 0.8, "the boat heads east"
+    assert hjb.load("docking.hjb").run_id == solution.run_id
+
+
+def test_the_guide_gives_the_numbers_that_it_states():
+    names = executed("docs/guide.md")
+    # V = (1 - e^(-kx)) / (1 - e^(-5k)), with u = 2 · 0.3 and k = 1 / (1.5² u).
+    assert names["solution"].value([1.0]) == pytest.approx(0.5364, abs=3e-3)
+    assert names["solution"].control([1.0]) == pytest.approx(0.6, abs=2e-2)
+    assert names["solution"].report.ok
+
+    problem = hjb.benchmarks.VanDerPol(2)
+    assert names["Diamond"]().sample(100).abs().sum(-1).max() <= 1
+    assert names["Budget"]().project(problem.domain.sample(100) + 1).sum(-1).max() == pytest.approx(
+        1
+    )
+    Path("insurer.py").write_text(blocks("docs/guide.md", "python")[0].partition("solution =")[0])
+    Path("insurer.yaml").write_text(blocks("docs/guide.md", "yaml")[0])
+    assert main(["fit", "--config=insurer.yaml", "--trainer.max_steps=1", "--check=false"]) == 0
+
+
+def test_the_settings_page_runs():
+    assert executed("docs/settings.md")["solution"]._result.networks.blueprint.critic.widths == [
+        96,
+        96,
+    ]
+    Path("page.yaml").write_text(blocks("docs/settings.md", "yaml")[0])
+    assert (
+        main(["fit", "--config=page.yaml", "--trainer.max_steps=1", "--trainer.logger=false"]) == 0
+    )
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
+        assert (page.parent / target).exists()
+
+
+@pytest.mark.parametrize(
+    ("kind", "limits"), [(Merton, (1e-2, 1e-1)), (Chain, (1e-2, 1e-1)), (Inventory, (2e-2, 2e-1))]
+)
+def test_a_short_fit_of_an_example_nears_its_reference(kind, limits):
+    value, control = references.errors(
+        quick_solve(kind(), iterations=500), *references.reference(kind())
+    )
+    assert value < limits[0] and control < limits[1]
+
+
+def test_the_finite_element_reference_agrees_with_a_short_fit():
+    x, value, _ = references.finite_elements(Current(), gap=0.1)
+    assert error(quick_solve(Current(), iterations=500).value(x), value) < 2e-2
