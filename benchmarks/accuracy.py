@@ -77,7 +77,7 @@ def measure(name, options, flags):
     for stage in STAGES:
         solution = hjb.load(folder / f"{stage}.hjb")
         errors, report = references.errors(solution, x, value, control), solution.check(problem)
-        figures = errors[0], report.value_error, errors[1], report.control_error
+        figures = errors[0], report.value_error, report.policy_loss, errors[1], report.control_error
         checks.append(
             [name, stage, *(f"{figure:.1e}" for figure in figures), "good" if report.ok else "poor"]
         )
@@ -87,7 +87,7 @@ def measure(name, options, flags):
         exact = problem.exact_value(inner), problem.exact_control(inner)
         radial = f"{references.errors(solution, inner, *exact)[0]:.1e}"
     else:
-        references.compare(solution, problem, folder / f"{name}.png")
+        references.draw(solution, x, value, control, folder / f"{name}.png")
     row = [name]
     for error, paper in zip(errors, BENCHMARKS.get(name, (None, None)), strict=True):
         row += [f"{error:.1e}", f"{paper:.2e} ({paper / error:.0f}×)" if paper else "-"]
@@ -118,8 +118,17 @@ def main():
         ["Problem", "V", "paper", "u", "paper", "V by radius", "a constant", "seconds"], ["---"] * 8
     )
     checks = [
-        ["Problem", "stage", "V, true", "V, check", "u, true", "u, check", "verdict"],
-        ["---"] * 7,
+        [
+            "Problem",
+            "stage",
+            "V, true",
+            "V, check",
+            "policy loss",
+            "u, true",
+            "u, check",
+            "verdict",
+        ],
+        ["---"] * 8,
     ]
     try:
         for name in options.names:

@@ -120,16 +120,20 @@ def compare(solution, problem, picture):
     """Print the errors, and draw the solution beside the reference."""
     x, value, control = reference(problem)
     print("Against the reference: V {:.1e}, u {:.1e}".format(*errors(solution, x, value, control)))
+    draw(solution, x, value, control, picture)
+
+
+def draw(solution, x, value, control, picture):
     figure = Figure(figsize=(11, 3.4), layout="constrained")
     panels, last = figure.subplots(1, 2), control.shape[1] - 1
     if x.shape[1] == 2:
         shown = panels[0].scatter(*x.T, c=solution.value(x), s=14)
-        figure.colorbar(shown, label="V")
+        figure.colorbar(shown, label="V", shrink=0.7)
         panels[0].quiver(*x[:300].T, *solution.control(x[:300]).T, color="white")
         shown = panels[1].scatter(
             *x.T, c=solution.value(x) - value, s=14, cmap="RdBu_r", norm=CenteredNorm()
         )
-        figure.colorbar(shown, label="learned V - reference")
+        figure.colorbar(shown, label="learned V - reference", shrink=0.7)
         for axes, title in zip(panels, ("V and the control", "V's error"), strict=True):
             axes.set(title=title, xlabel="x[0]", ylabel="x[1]", aspect="equal")
     else:

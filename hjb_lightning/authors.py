@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from hjb_lightning.arguments import choice, count, hint
+from hjb_lightning.arguments import choice, count, hint, number
 
 SHARED = {"dim": "dim", "R": "radius", "discount": "discount"}
 # For each equation: our class, and our name for each of its fields.
@@ -65,6 +65,8 @@ def convert(theirs: Any) -> dict[str, Any]:
         field: options[choice(field, given[field], list(options))]
         for field, options in CHOICES.items()
     }
+    for field in (*arguments, "total_time_critic", "total_time_actor"):
+        number(field, given[field])
     given["dim"] = count("dim", given["dim"])
     if given["control_dim"] != (expected := given["dim"] // (2 if equation == "VDP" else 1)):
         raise ValueError(

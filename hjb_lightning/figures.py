@@ -1,10 +1,12 @@
 """Pictures of a solution. They need no display."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -128,9 +130,7 @@ def value_and_control(view: View) -> Figure:
     for index, (axes, name, field) in enumerate(zip(panels, names, fields.T, strict=True)):
         axes.set(title=name, xlabel="x[0]")
         if dim > 1:
-            colors = "RdBu_r" if index else "viridis"
-            figure.colorbar(axes.pcolormesh(*grid, field.view(len(grid[1]), -1), cmap=colors))
-            axes.set_ylabel("x[1]")
+            _map(axes, grid, field, signed=index > 0)
             continue
         axes.plot(x[:, 0], field, color=LEARNED, label="learned")
         if (exact := view.exact("control" if index else "value", x[inside])) is not None:
@@ -146,6 +146,16 @@ def value_and_control(view: View) -> Figure:
             axes.update_datalim([(x[0, 0].item(), 0.0)])
             axes.autoscale_view()
     return figure
+
+
+def _map(axes: Axes, grid: list[Tensor], field: Tensor, signed: bool) -> None:
+    colors: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm()} if signed else {}
+    mesh = axes.pcolormesh(*grid, field.view(len(grid[1]), -1), **colors)
+    axes.figure.colorbar(mesh, location="bottom")
+    axes.set(ylabel="x[1]", facecolor="0.8")
+    # Axes of like size probably share a unit.
+    if 1 / 4 <= grid[0].std() / grid[1].std() <= 4:
+        axes.set_aspect("equal")
 
 
 def _grid(domain: Domain) -> tuple[Tensor, list[Tensor]]:

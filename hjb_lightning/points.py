@@ -84,11 +84,13 @@ class CsvPoints:
                 "row."
             )
         data = [cells for _, cells in sample[self.skipped :]]
-        header = sample[self.skipped - 1][1] if self.skipped else []
-        header = header if len(header) >= len(data[0]) else []
+        header = _header([cells for _, cells in sample[: self.skipped]], len(data[0]))
         self.width = max(len(header), len(data[0]))
         names = header or [f"column_{index + 1}" for index in range(self.width)]
+        ours = [f"x_{axis}" for axis in range(dim)]
+        columns = columns or (ours if set(ours) <= set(names) else None)
         self.coordinates = self._named(columns, names) if columns else self._numeric(data, names)
+        self.coordinate_names = [names[index] for index in self.coordinates]
         self.others = [
             index
             for index in range(self.width)
@@ -219,6 +221,13 @@ class CsvPoints:
             )
 
 
+def _header(rows: list[list[str]], width: int) -> list[str]:
+    """Of the rows above the data, the last that is wide enough and is not a row of units."""
+    wide = [cells for cells in rows if len(cells) >= width]
+    named = [cells for cells in wide if all(cell and cell[0] not in "([" for cell in cells)]
+    return (named or wide or [[]])[-1]
+
+
 def _plain(cell: str) -> str:
     return cell.replace("\N{MINUS SIGN}", "-")
 
@@ -229,7 +238,7 @@ def _is_number(cell: str) -> bool:
 
 def _holds_data(cells: list[str]) -> bool:
     """True of a mistyped row too, which must be an error and not a header."""
-    if cells[0].startswith("#"):
+    if cells[0].startswith("# "):  # a comment, where #N/A is a broken cell
         return False
     return any(
         re.fullmatch(r"[-+]?[.,]?\d[\d.,eE+-]*\w?|nan|[-+]?inf", _plain(cell), re.IGNORECASE)

@@ -21,7 +21,7 @@ def test_a_shifted_value_fails_by_its_shift(solved):
     shifted._result.networks.value.offset += 0.1
     report = shifted.check()
     expected = (
-        0.1 / shifted.value(Bowl().domain.sample(4000, generator())).square().mean().sqrt().item()
+        0.1 / solved.value(Bowl().domain.sample(4000, generator())).square().mean().sqrt().item()
     )
     assert not report.ok and "Train longer" in str(report)
     assert report.value_error == pytest.approx(expected, rel=0.05)

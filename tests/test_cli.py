@@ -182,6 +182,7 @@ BOMB = "a: &a [1,1,1,1,1,1,1,1,1]\n" + "".join(
         (LQR.replace("benchmarks", "benchmark"), [], "Did you mean hjb_lightning.benchmarks"),
         (LQR, ["--trainer.max_stepz", "5"], "Did you mean trainer.max_steps"),
         (LQR, ["--model.problem.dimm", "5"], "Did you mean dim"),
+        (LQR, ["--model.critic.loss", "VRLSDT"], "Did you mean VRLSTD"),
         (LQR, ["--trainer.precision", "16-mixed"], "half precision"),
         (LQR, ["--trainer.devices", "0"], "devices"),
         (LQR, ["--trainer.strategy", "dpp"], "strategy"),

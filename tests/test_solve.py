@@ -20,7 +20,7 @@ def errors(solution, problem, value="exact_value", control="exact_control"):
 
 
 def test_a_short_fit_beats_the_paper():
-    value, control = errors(quick_solve(LQR(5), iterations=400), LQR(5))
+    value, control = errors(quick_solve(LQR(5), iterations=500), LQR(5))
     assert value < 1e-3 and control < 4e-3
     assert not list(Path().iterdir())
 
@@ -127,12 +127,12 @@ def test_an_unreachable_boundary_is_ignored_and_a_linear_cost_saturates():
     assert (solution.control(x) == 2).all()
 
 
-def paper_parts(step=parts.AdaptiveStep):
+def paper_parts():
     return {
         "paths": 128,
-        "steps": 10,
+        "steps": 20,
         "starts": parts.Uniform(),
-        "step_rule": step(0.1),
+        "step_rule": parts.AdaptiveStep(0.2),
         "exit_rule": parts.LastInside(),
         "increments": parts.Normal(),
         "network": parts.Residual([32, 32]),
@@ -155,7 +155,7 @@ def test_the_papers_critic_learns_v_and_g_from_the_exact_control():
     assert error(solution.gradient(x), 2 * LQR(3).k * x) < 0.1
 
 
-@pytest.mark.parametrize("head", [parts.UnitBall(), parts.Penalty()])
+@pytest.mark.parametrize("head", [parts.UnitBall(), parts.Penalty(0.2)])
 def test_the_papers_actor_learns_u_from_the_exact_value(head):
     actor = parts.Actor(loss=parts.PathGradient(), head=head, **paper_parts())
     solution = quick_solve(

@@ -1,60 +1,18 @@
 """`fit`: the LightningCLI program."""
 
-import argparse
-import inspect
 import re
 import sys
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
 
 import yaml
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
-from hjb_lightning import benchmarks, config, fitting, machine, parts
-from hjb_lightning.arguments import hint
+from hjb_lightning import config, fitting, machine
 from hjb_lightning.callbacks.survival import Stopped
 from hjb_lightning.cli import COMMANDS, keys
+from hjb_lightning.cli.parser import Parser
 from hjb_lightning.module import ActorCritic
-
-SHOWN = {
-    "max_steps": "The number of iterations. By default it follows from --model.effort.",
-    "accelerator": "cpu or cuda.",
-    "devices": "The number of processes or GPUs on each node; 1 by default.",
-    "num_nodes": "The number of machines.",
-    "strategy": "ddp, to train on several devices.",
-    "precision": "32-true or 64-true. By default, 32-true unless the problem's units need more.",
-    "logger": "false turns MLflow off.",
-    "default_root_dir": "Where checkpoints and solutions go; mlruns by default.",
-    "enable_progress_bar": "false hides the progress bar.",
-}
-
-
-class Parser(LightningArgumentParser):
-    def error(self, message: str, ex: Exception | None = None) -> NoReturn:
-        """One short message in place of the usage text."""
-        lines = [line.strip(" -") for line in str(message).splitlines() if line.strip()]
-        lines = [
-            line
-            for line in lines
-            if not re.search(r"NoneType|^Errors:|^Subtypes:|Does not validate against any", line)
-        ]
-        text = " ".join(dict.fromkeys(lines))[:600]
-        if unknown := re.search(
-            r"(?:[Uu]nrecognized arguments: --|[Oo]ption '|[Kk]ey ')([\w.]+)", text
-        ):
-            names = [action.dest for action in self._actions]
-            kinds = [
-                getattr(module, name) for module in (benchmarks, parts) for name in module.__all__
-            ]
-            if unknown[1] not in names:
-                text += hint(
-                    unknown[1],
-                    [
-                        *names,
-                        *(name for kind in kinds for name in inspect.signature(kind).parameters),
-                    ],
-                )
-        raise ValueError(text)
 
 
 class Program(LightningCLI):
@@ -82,7 +40,6 @@ class Program(LightningCLI):
                     "dump_header": None,
                 },
                 seed_everything_default=0,
-                trainer_defaults={"devices": 1},
                 save_config_callback=None,
                 auto_configure_optimizers=False,
                 load_from_checkpoint_support=False,
@@ -119,12 +76,7 @@ class Program(LightningCLI):
         parser.add_argument("--run_name", type=str | None, help="The run's name in MLflow.")
         parser.add_lightning_class_args(ActorCritic, "model")
         parser.add_lightning_class_args(self.trainer_class, "trainer")
-        for action in parser._actions:
-            section, _, name = action.dest.partition(".")
-            if section == "trainer":
-                action.help = SHOWN.get(name, argparse.SUPPRESS)
-            elif name.endswith(".help") and name != "problem.help":
-                action.help = argparse.SUPPRESS
+        parser.set_defaults({"trainer.devices": 1})
 
     def instantiate_trainer(self, **kwargs: Any) -> Any:
         return None
@@ -134,6 +86,7 @@ def main(arguments: list[str]) -> int:
     program = Program(arguments)
     settings = program.config_init
     text = program.parser.dump(program.config, skip_none=True)
+    text = re.sub(r"hjb_lightning\.method\.\w+\.", "hjb_lightning.parts.", text)  # the public path
     try:
         fitting.fit(
             program.model,

@@ -96,7 +96,9 @@ def _instance(base: type, value: Any, where: str) -> Any:
     _require_known(value, ["class_path", "init_args", "dict_kwargs"], f"{where}.")
     kind = find_class(str(value["class_path"]), base, where)
     arguments = _arguments(kind, value.get("init_args"), f"{where}.init_args")
-    return value | {"class_path": f"{kind.__module__}.{kind.__qualname__}", "init_args": arguments}
+    path = str(value["class_path"])
+    path = path if "." in path else f"{(benchmarks if base is Problem else parts).__name__}.{path}"
+    return value | {"class_path": path, "init_args": arguments}
 
 
 def find_class(path: str, base: type, where: str) -> type:

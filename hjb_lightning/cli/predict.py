@@ -51,6 +51,7 @@ def main(arguments: list[str]) -> None:
         source = CsvPoints(
             options.points, dim, options.columns, options.encoding, options.delimiter
         )
+        print(f"The coordinates are {', '.join(source.coordinate_names)}, in that order.")
     with tqdm(
         total=source.count,
         unit=" rows",
