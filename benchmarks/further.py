@@ -1,9 +1,13 @@
-"""Problems that stress the solver where the paper's do not. Each has a reference of its own."""
+"""Problems that stress the solver where the paper's do not. Each has a reference of its own.
+
+PYTHONPATH=examples python benchmarks/further.py [EFFORT]
+"""
 
 import math
+import sys
 
+import references
 import torch
-from references import finite_differences
 
 import hjb_lightning as hjb
 
@@ -57,7 +61,7 @@ class Layer(hjb.Problem):
         return 0 * x[:, 0]
 
     def reference(self):
-        return finite_differences(
+        return references.finite_differences(
             self, torch.linspace(-0.5, 0.5, 401).double()[:, None], nodes=4001
         )
 
@@ -164,3 +168,25 @@ class Allocation(Fitted):
 
 
 PROBLEMS = Layer, Ruin, Hollow, Pendulum, Allocation
+
+
+if __name__ == "__main__":
+    print("| Problem | V | u | verdict |\n| --- | --- | --- | --- |")
+    for kind in PROBLEMS:
+        problem = kind()
+        solution = hjb.solve(
+            problem,
+            effort=sys.argv[1] if sys.argv[1:] else "default",
+            check=True,
+            logger=False,
+            enable_progress_bar=False,
+        )
+        x = problem.domain.sample(10_000, torch.Generator().manual_seed(1))
+        truth = (
+            problem.reference()
+            if kind is Layer
+            else (x, problem.exact_value(x), problem.exact_control(x))
+        )
+        value, control = references.errors(solution, *truth)
+        verdict = "good" if solution.report.ok else "poor"
+        print(f"| {kind.__name__} | {value:.1e} | {control:.1e} | {verdict} |", flush=True)

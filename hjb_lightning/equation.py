@@ -1,6 +1,8 @@
 """The solver's view of a problem: a minimisation, on one device, with no exact solution."""
 
 import copy
+from dataclasses import is_dataclass
+from types import SimpleNamespace
 from typing import Any
 
 import torch
@@ -67,11 +69,14 @@ def moved(
         return copy.deepcopy(item).to(device, dtype).requires_grad_(False)
     if type(item) in (list, tuple):
         return type(item)(moved(entry, dtype, device, seen) for entry in item)
+    if isinstance(item, tuple) and hasattr(item, "_make"):
+        return item._make(moved(list(item), dtype, device, seen))
     if isinstance(item, dict):
         entries = copy.copy(item)
         entries.update({key: moved(entry, dtype, device, seen) for key, entry in item.items()})
         return entries
-    if isinstance(item, Problem | Domain | ControlSet):
+    is_record = is_dataclass(item) and not isinstance(item, type) and hasattr(item, "__dict__")
+    if is_record or isinstance(item, Problem | Domain | ControlSet | SimpleNamespace):
         twin = seen[id(item)] = copy.copy(item)
         vars(twin).update(moved(vars(item), dtype, device, seen))
         return twin

@@ -5,6 +5,7 @@ import os
 import signal
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
@@ -68,11 +69,14 @@ def solve(
         trainer_options["enable_checkpointing"] = False
     module = ActorCritic(problem, effort, critic or Critic(), actor or Actor(), learn, normalize)
     try:
-        return fit(module, trainer_options, seed, check, run_name, ckpt_path)
+        solution = fit(module, trainer_options, seed, check, run_name, ckpt_path)
     except Stopped as stop:
         raise (
             KeyboardInterrupt() if stop.number == signal.SIGINT else SystemExit(128 + stop.number)
         ) from None
+    if solution.report and not solution.report.ok:
+        warnings.warn(f"The check finds this solution poor. {solution.report.advice}", stacklevel=2)
+    return solution
 
 
 def fit(
@@ -121,12 +125,6 @@ def fit(
             _summary(
                 run, solution, curves.latest(), trainer.global_step, time.monotonic() - started
             )
-        )
-    if solution.report and not solution.report.ok:
-        log.warning(
-            "Warning: the check finds this solution poor. Print solution.check() for what to try."
-            if config is None
-            else "Warning: the check finds this solution poor."
         )
     return solution
 

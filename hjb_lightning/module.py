@@ -213,15 +213,14 @@ class ActorCritic(LightningModule):
     def _exact(self, name: str) -> Callable[[Tensor], Tensor]:
         return getattr(moved(self.problem, self.equation.dtype, self.device), name)
 
-    def result(self) -> Result:
-        step = relative_step(self.critic.scheme.step_rule, self.probed, self.critic.scheme.steps)
-        return Result(
-            self.networks, self.problem.domain, self.problem.maximize, step, self.equation.dtype
-        )
-
     def solution(self) -> Solution:
         """A copy of the networks as they are now."""
-        return Solution(self.result(), self.problem)
+        problem, scheme = self.problem, self.critic.scheme
+        step = relative_step(scheme.step_rule, self.probed, scheme.steps)
+        return Solution(
+            Result(self.networks, problem.domain, problem.maximize, step, self.equation.dtype),
+            problem,
+        )
 
     def settings(self) -> dict[str, str]:
         """All that decides the weights, but for the trainer's options."""

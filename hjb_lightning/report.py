@@ -38,6 +38,11 @@ class Report:
     def ok(self) -> bool:
         return not self._faults()
 
+    @property
+    def advice(self) -> str:
+        """What to try, if the verdict is poor."""
+        return " ".join(self._faults())
+
     def _faults(self) -> list[str]:
         # Each is written as "not good", so that NaN fails.
         faults = []

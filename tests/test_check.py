@@ -40,6 +40,11 @@ def test_a_poor_policy_fails_though_it_is_evaluated_well():
     assert not report.ok and "best response" in str(report)
 
 
+def test_a_poor_fit_warns():
+    with pytest.warns(UserWarning, match="poor.*Train longer"):
+        assert not quick_solve(Bowl(), iterations=2, check=None).report.ok
+
+
 def test_a_relu_network_is_checked_too():
     critic = parts.Critic(
         loss=parts.VRLSTD(), network=parts.Residual([16]), step_rule=parts.ScaledStep(0.02)

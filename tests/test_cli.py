@@ -110,7 +110,7 @@ def test_a_run_is_read_back_from_the_store_and_served(capsys):
         assert np.array(served[name]) == pytest.approx(getattr(solution, name)(x[:3]).numpy())
 
 
-def test_a_problem_beside_its_config_ends_with_the_check(capsys, caplog):
+def test_a_problem_beside_its_config_ends_with_the_check(capsys):
     Path("données").mkdir()
     Path("données/my_plant.py").write_text((ROOT / "examples" / "inventory.py").read_text())
     text = (
@@ -119,7 +119,8 @@ def test_a_problem_beside_its_config_ends_with_the_check(capsys, caplog):
     )
     Path("données/é.yaml").write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
     assert main(["fit", "--config", "données/é.yaml"]) == 0
-    assert "Verdict: poor" in capsys.readouterr().out and "finds this solution poor" in caplog.text
+    printed = capsys.readouterr()
+    assert "Verdict: poor" in printed.out and "finds this solution poor" in printed.err
     client, (tracked,) = tracked_runs()
     assert (
         tracked.data.metrics["check/ok"] == 0 and tracked.data.metrics["check/value_error"] > 0.05

@@ -255,3 +255,17 @@ def test_idling_stopped_paths_equals_dropping_them(monkeypatch):
     assert len(dropped.x) == idled.running.sum() < len(idled.x)
     assert torch.allclose(dropped.end, idled.end) and torch.equal(dropped.exited, idled.exited)
     assert torch.allclose(dropped.running_cost(equation), idled.running_cost(equation))
+
+
+def test_rounding_never_puts_a_path_outside_a_ball():
+    class Grazing(parts.Uniform):
+        def sample(self, domain, count, generator):
+            return domain.sample_boundary(count, generator) * (
+                1 - torch.logspace(-9, -3, count).double()[:, None]
+            )
+
+    problem, scheme = Wander(), Scheme(20_000, 20, Grazing(), parts.ScaledStep(1e-11))
+    equation, scales = examine(problem, torch.float32)
+    draw = scheme.draw(problem.domain, 2, generator()).to(torch.float32, "cpu")
+    paths = rollout(equation, scales, lambda x: x[:, :1], scheme, draw)
+    assert paths.exited.any() and (1 - paths.x.square().sum(-1) > 0).all()

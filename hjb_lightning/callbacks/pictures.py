@@ -28,7 +28,7 @@ class Pictures(Callback):
         ):
             self._density(cast(ActorCritic, pl_module), step)
 
-    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if not trainer.is_global_zero:
             return
         from hjb_lightning import figures

@@ -75,7 +75,7 @@ class Survival(Checkpoint):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         module = cast(ActorCritic, pl_module)
-        checkpoint["solution"] = module.result().to_data()
+        checkpoint["solution"] = module.solution()._result.to_data()
         checkpoint["run_id"] = self.run.id
         checkpoint["settings"], checkpoint["fingerprint"] = self.run.settings, module.fingerprint()
         checkpoint["pending_metrics"] = list(self.run.logger.pending) if self.run.logger else []

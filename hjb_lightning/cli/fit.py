@@ -88,7 +88,7 @@ def main(arguments: list[str]) -> int:
     text = program.parser.dump(program.config, skip_none=True)
     text = re.sub(r"hjb_lightning\.method\.\w+\.", "hjb_lightning.parts.", text)  # the public path
     try:
-        fitting.fit(
+        solution = fitting.fit(
             program.model,
             dict(vars(settings.trainer)),
             int(settings.seed_everything),
@@ -99,4 +99,6 @@ def main(arguments: list[str]) -> int:
         )
     except Stopped as stop:
         return 128 + stop.number
+    if solution.report and not solution.report.ok:
+        print("Warning: the check finds this solution poor.", file=sys.stderr)
     return 0

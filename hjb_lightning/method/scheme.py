@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from hjb_lightning import arguments
 from hjb_lightning.method.exits import ExitRule, FairWalk
 from hjb_lightning.method.increments import Increments, Signs
-from hjb_lightning.method.starts import Mixed, Starts
+from hjb_lightning.method.starts import Mixed, Starts, off_the_boundary
 from hjb_lightning.method.steps import ScaledStep, StepRule
 from hjb_lightning.sets import Domain
 
@@ -50,9 +50,8 @@ class Scheme:
         self.steps = arguments.count("steps", self.steps)
 
     def draw(self, domain: Domain, noise_dim: int, generator: Generator) -> Draw:
-        return self.draw_from(
-            self.starts.sample(domain, self.paths, generator), noise_dim, generator
-        )
+        starts = off_the_boundary(domain, self.starts.sample(domain, self.paths, generator))
+        return self.draw_from(starts, noise_dim, generator)
 
     def draw_from(self, starts: Tensor, noise_dim: int, generator: Generator) -> Draw:
         shape = (self.steps, len(starts))

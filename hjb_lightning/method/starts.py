@@ -59,3 +59,10 @@ def toward_boundary(domain: Domain, x: Tensor, generator: Generator) -> Tensor:
     left = 0.3 * 300 ** -uniform(len(x), 1, generator=generator)
     pushed = x + (1 - left) * domain._leave(x, ray)[:, None] * ray
     return torch.where(domain.contains(pushed)[:, None], pushed, x)
+
+
+def off_the_boundary(domain: Domain, x: Tensor) -> Tensor:
+    """Replace the rare point that float32 could round to the outside, where b or σ may be NaN."""
+    nudge = 2e-5 * (x - domain.frame()[0])
+    safe = domain.contains(torch.cat([x + nudge, x - nudge])).view(2, -1).all(0)
+    return torch.where(safe[:, None], x, x[safe.int().argmax()])
