@@ -17,6 +17,7 @@ from lightning.pytorch import Trainer
 
 from hjb_lightning import arguments, checkpoints, machine, recipe, store
 from hjb_lightning.callbacks.survival import Stopped, handle_signals
+from hjb_lightning.method.critic import ItoTD
 from hjb_lightning.module import ActorCritic, DivergedError, Learn
 from hjb_lightning.problem import Problem
 from hjb_lightning.run import Run
@@ -161,16 +162,14 @@ def _last_checkpoint(run: Run, resumable: bool = True) -> str:
 
 
 def _name(module: ActorCritic, trainer: Trainer) -> str:
-    problem = module.problem
-    words = [type(problem).__name__, f"{problem.domain.dim}d"]
-    if module.critic.loss.samples_boundary:
-        words += [type(module.critic.loss).__name__, type(module.critic.scheme.step_rule).__name__]
+    """The UI's list shows only the first twenty characters, so the time comes early."""
+    problem, critic = module.problem, module.critic
+    words = [f"{type(problem).__name__} {problem.domain.dim}d {time.strftime('%H:%M:%S')}"]
+    if not isinstance(critic.loss, ItoTD):
+        words += [type(critic.loss).__name__, type(critic.scheme.step_rule).__name__]
     if module.learn != "both":
         words.append(f"{module.learn} only")
-    return (
-        f"{' '.join(words)}, {trainer.max_steps} steps, seed {module.seed}, "
-        f"{time.strftime('%d %b %H:%M:%S')}"
-    )
+    return ", ".join([*words, f"{trainer.max_steps} steps", f"seed {module.seed}"])
 
 
 def _describe(run: Run, module: ActorCritic, config: str | None) -> None:

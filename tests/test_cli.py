@@ -1,4 +1,5 @@
 import json
+import re
 import subprocess
 import sys
 import urllib.request
@@ -50,8 +51,8 @@ def test_a_run_is_read_back_from_the_store_and_served(capsys):
     assert (
         run_id in done.stdout and "ui --backend-store-uri sqlite:///mlruns/mlflow.db" in done.stdout
     )
-    assert tracked.info.status == "FINISHED" and tracked.info.run_name.startswith(
-        "LQR 5d, 100 steps, seed 3"
+    assert tracked.info.status == "FINISHED" and re.fullmatch(
+        r"LQR 5d [\d:]+, 100 steps, seed 3", tracked.info.run_name
     )
     assert tracked.data.params["seed"] == "3" and "scales.value_scale" in tracked.data.params
     assert tracked.data.tags["version.hjb-lightning"] == hjb.__version__
