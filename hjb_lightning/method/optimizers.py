@@ -56,7 +56,7 @@ class Soap(Optimizer):
 
     Args:
         rate: The highest learning rate.
-        warm_up: The iterations that it takes to get there.
+        warm_up: The iterations that it takes to get there, at most a quarter of the run.
     """
 
     rate: float = 2e-2
@@ -79,7 +79,6 @@ class Soap(Optimizer):
         )
 
     def rate_at(self, iteration: int, iterations: int) -> float:
-        return (
-            self.rate
-            * min((iteration + 1) / self.warm_up, 1, (1 - iteration / iterations) / 0.8) ** 2
-        )
+        rising = (iteration + 1) / min(self.warm_up, iterations / 4)
+        falling = (1 - iteration / iterations) / 0.8
+        return self.rate * min(rising, 1, falling) ** 2

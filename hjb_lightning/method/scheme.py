@@ -27,16 +27,7 @@ class Draw(NamedTuple):
 
 @dataclass
 class Scheme:
-    """A batch of discretised paths.
-
-    Args:
-        paths: The batch size K, on each rank.
-        steps: The number of steps N on a path.
-        starts: Where paths begin.
-        step_rule: The size of a step.
-        exit_rule: What happens at the boundary.
-        increments: The law of ξ.
-    """
+    """A batch of discretised paths. `settings.Learner` describes the fields."""
 
     paths: int = 256
     steps: int = 4
