@@ -1,7 +1,7 @@
 """Pictures of a solution. They need no display."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -14,7 +14,9 @@ from hjb_lightning.equation import moved
 from hjb_lightning.method.starts import toward_center
 from hjb_lightning.problem import Problem
 from hjb_lightning.sets import Domain
-from hjb_lightning.solution import Solution
+
+if TYPE_CHECKING:
+    from hjb_lightning.solution import Solution
 
 LEARNED, EXACT = "tab:blue", "tab:orange"
 MOST_CONTROLS = 4
@@ -24,7 +26,7 @@ class View:
     """A solution beside its problem's exact one, where that is known."""
 
     def __init__(
-        self, solution: Solution, problem: Problem, dtype: torch.dtype = torch.float32
+        self, solution: "Solution", problem: Problem, dtype: torch.dtype = torch.float32
     ) -> None:
         self.solution, self.domain, self.dtype = solution, problem.domain, dtype
         self.problem = moved(problem, dtype, "cpu")
