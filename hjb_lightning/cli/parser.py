@@ -38,7 +38,7 @@ def _choices(action: argparse.Action) -> list[str]:
 
 
 class Parser(LightningArgumentParser):
-    def format_help(self) -> str:
+    def format_help(self, formatter: Any = None) -> str:
         plain = argparse.ArgumentParser(
             self.prog,
             self.usage,
