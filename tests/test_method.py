@@ -129,7 +129,7 @@ def test_exit_rules_against_the_mean_exit_time(exit_rule, shift, step):
 
 
 def test_the_crossing_rules_solve_their_equations():
-    x, push, kick = torch.tensor([[0.5]]), torch.tensor([[1.0]]), torch.tensor([[0.5]])
+    x, push, kick = torch.tensor([[[0.5]], [[1.0]], [[0.5]]], dtype=torch.float64)
     line = parts.SegmentCrossing()(hjb.Ball(1), x, push, kick, x[:, 0])
     root = parts.RootCrossing()(hjb.Ball(1), x, push, kick, x[:, 0])
     assert line.time_share.item() == pytest.approx(1 / 3)
@@ -267,5 +267,5 @@ def test_rounding_never_puts_a_path_outside_a_ball():
     problem, scheme = Wander(), Scheme(20_000, 20, Grazing(), parts.ScaledStep(1e-11))
     equation, scales = examine(problem, torch.float32)
     draw = scheme.draw(problem.domain, 2, generator()).to(torch.float32, "cpu")
-    paths = rollout(equation, scales, lambda x: x[:, :1], scheme, draw)
+    paths = rollout(equation, scales.to(torch.float32, "cpu"), lambda x: x[:, :1], scheme, draw)
     assert paths.exited.any() and (1 - paths.x.square().sum(-1) > 0).all()

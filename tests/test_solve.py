@@ -155,10 +155,19 @@ def test_the_papers_critic_learns_v_and_g_from_the_exact_control():
     assert error(solution.gradient(x), 2 * LQR(3).k * x) < 0.1
 
 
-@pytest.mark.parametrize("head", [parts.UnitBall(), parts.Penalty(0.2)])
-def test_the_papers_actor_learns_u_from_the_exact_value(head):
+def learned_from_the_exact_value(head):
     actor = parts.Actor(loss=parts.PathGradient(), head=head, **paper_parts())
-    solution = quick_solve(
+    return quick_solve(
         Eikonal(3), iterations=250, learn="actor", normalize=False, actor=actor, precision="64-true"
     )
-    assert errors(solution, Eikonal(3))[1] < 0.15
+
+
+def test_the_papers_actor_learns_u_and_its_head_beats_the_penalty():
+    by_head, by_penalty = map(learned_from_the_exact_value, (parts.UnitBall(), parts.Penalty(0.07)))
+    assert errors(by_head, Eikonal(3))[1] < 0.15
+    assert errors(by_head, Eikonal(3))[1] < errors(by_penalty, Eikonal(3))[1]
+    # The penalty finds the direction, but holds the length near 1 only on average.
+    x = Eikonal(3).domain.sample(1000, generator())
+    raw = by_penalty._result.networks.control(x)
+    assert error(raw / raw.norm(dim=-1, keepdim=True), Eikonal(3).exact_control(x)) < 0.15
+    assert raw.norm(dim=-1).median().item() == pytest.approx(1, abs=0.15)
