@@ -43,9 +43,10 @@ def check(trial: Trial, seed: int) -> Report:
     # A path cut short sees only the share of V's error that has been discounted or has exited.
     unfinished = fine.remaining.mean().item()
     floor = 1e-6 * trial.scales.value_scale
-    learned, cost = _rms(value(x[:STARTS])), _rms(value(x[:STARTS]) + fine.gap.mean(-1))
+    values = value(x)
+    learned, cost = _rms(values[:STARTS]), _rms(values[:STARTS] + fine.gap.mean(-1))
     # The cost's norm: V's, from many points, times their ratio on the starts.
-    size = max(_rms(value(x)) * cost / max(learned, floor), floor)
+    size = max(_rms(values) * cost / max(learned, floor), floor)
     error, low, high = (bound / max(1 - unfinished, 0.05) for bound in _mean_gap(fine.gap))
     spread = value(Mixed().sample(trial.domain, POINTS, generator).to(x)).double().std().item()
     exits = fine.mismatch[fine.mismatch.isfinite()]

@@ -44,8 +44,7 @@ def dtype_for(precision: Any) -> torch.dtype | None:
     if precision is not None and str(precision) not in PRECISIONS:
         raise ValueError(
             f"precision {precision} is refused: the loss is a small difference of second "
-            "derivatives, "
-            "which half precision's three digits cannot hold. Use 32-true or 64-true."
+            "derivatives, which half precision's three digits cannot hold. Use 32-true or 64-true."
         )
     return PRECISIONS.get(str(precision))
 

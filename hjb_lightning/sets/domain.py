@@ -133,9 +133,8 @@ class Domain(ABC):
                 raise ValueError(
                     f"The domain is empty, or nearly: {type(self).__name__} accepted "
                     f"{sum(map(len, kept))} of {tried} random points. Check that no obstacle "
-                    "covers "
-                    "it, that signed_distance is negative inside and that bounds is tight. In high "
-                    "dimensions, give the class its own sample and sample_boundary."
+                    "covers it, that signed_distance is negative inside and that bounds is tight. "
+                    "In high dimensions, give the class its own sample and sample_boundary."
                 )
             points = propose(size)
             kept.append(points[accept(points)])
