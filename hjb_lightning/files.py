@@ -12,7 +12,7 @@ from typing import Any
 import torch
 
 # What each kind of file holds is described in docs/formats.md.
-VERSIONS = {"solution": 1, "checkpoint": 1}
+VERSIONS = {"solution": 1, "checkpoint": 2}
 
 
 @contextmanager

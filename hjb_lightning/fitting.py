@@ -94,7 +94,8 @@ def fit(
     with machine.threads(1):
         module.prepare(seed, dtype_for(options.get("precision")))
     machine.keep_freed_memory()
-    with machine.quiet(), machine.threads(recipe.threads(module.critic, module.probed)):
+    threads = recipe.threads(module.critic, module.probed)
+    with machine.quiet(), machine.short_collections(), machine.threads(threads):
         trainer, run, curves = assemble(module, options)
         run.settings = module.settings() | {
             "max_steps": str(trainer.max_steps),

@@ -1,7 +1,8 @@
 """The LightningModule: Algorithm 1 of the paper."""
 
+import copy
 from collections.abc import Callable
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 import torch
 from lightning.pytorch import LightningModule
@@ -91,11 +92,18 @@ class ActorCritic(LightningModule):
             blueprint, features, self.scales, problem.controls, seeded(self.seed)
         )
         self.to(self.equation.dtype)
+        # Training uses the latest weights. Validation and the solution use their running average.
+        self.averaged = copy.deepcopy(self.networks).requires_grad_(False)
 
     def on_fit_start(self) -> None:
         self.equation = Equation(self.problem, self.equation.dtype, self.device)
         self.scales = self.scales.to(self.equation.dtype, self.device)
-        self.networks.control.controls = self.equation.controls
+        self.networks.control.controls = self.averaged.control.controls = self.equation.controls
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        weights = checkpoint["state_dict"]
+        for name in self.networks.state_dict():  # version 1 has no average
+            weights.setdefault(f"averaged.{name}", weights[f"networks.{name}"])
 
     def train_dataloader(self) -> Trajectories:
         boundary_points = self.critic.scheme.paths if self.critic.loss.samples_boundary else 0
@@ -161,12 +169,16 @@ class ActorCritic(LightningModule):
         means, *pieces = flat.split([len(reported), *(part.numel() for part in gradients)])
         for parameter, piece in zip(group["params"], pieces, strict=True):
             parameter.grad = piece.view_as(parameter)
-        group["lr"] = (self.critic, self.actor)[index].optimizer.rate_at(
-            self.global_step, self.trainer.max_steps
-        )
+        schedule, iteration = (self.critic, self.actor)[index].optimizer, self.global_step
+        group["lr"] = schedule.rate_at(iteration, self.trainer.max_steps)
         # Lightning counts each step of its wrapper, and an iteration must count once.
         is_last = index == 1 or self.learn == "critic"
         (optimizer if is_last else optimizer.optimizer).step()
+        averages = (
+            self.averaged.control.parameters() if index else self.averaged.critic_parameters()
+        )
+        for average, parameter in zip(averages, group["params"], strict=True):
+            average.lerp_(parameter.detach(), schedule.share_at(iteration))
         return dict(zip(reported, means, strict=True))
 
     @torch.no_grad()
@@ -214,11 +226,11 @@ class ActorCritic(LightningModule):
         return getattr(moved(self.problem, self.equation.dtype, self.device), name)
 
     def solution(self) -> Solution:
-        """A copy of the networks as they are now."""
+        """A copy of the averaged networks as they are now."""
         problem, scheme = self.problem, self.critic.scheme
         step = relative_step(scheme.step_rule, self.probed, scheme.steps)
         return Solution(
-            Result(self.networks, problem.domain, problem.maximize, step, self.equation.dtype),
+            Result(self.averaged, problem.domain, problem.maximize, step, self.equation.dtype),
             problem,
         )
 

@@ -75,7 +75,7 @@ class Curves(Callback):
 
     @torch.no_grad()
     def validate(self, module: ActorCritic) -> dict[str, float]:
-        equation, networks, x, scores = module.equation, module.networks, self.inside, {}
+        equation, networks, x, scores = module.equation, module.averaged, self.inside, {}
 
         def measure(
             name: str, learned: Tensor, exact: Tensor, kind: Callable[[], Metric] = RelativeError
@@ -92,7 +92,7 @@ class Curves(Callback):
 
         if module.learn != "actor":
             few = x[: POINTS // 16]
-            u = module.policy()(few)
+            u = module.policy()(few) if module.learn == "critic" else networks.control(few)
             residual = hjb_residual(
                 equation, networks.value, few, u, equation.drift(few, u), equation.diffusion(few, u)
             )

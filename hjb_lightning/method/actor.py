@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hjb_lightning.equation import Equation
 from hjb_lightning.method.controls import is_separable
@@ -17,6 +17,7 @@ from hjb_lightning.method.value import Value, column_curvatures
 
 LEASH = 4.0  # the largest output that a Hamiltonian with no minimum can call for
 SHALLOW = 0.05  # how far past the set's edge, in units of the output, accuracy still matters
+DEPTH_SHARE = 0.02  # the weight left to the depth of a saturated output, beside its direction
 
 
 class ActorLoss(ABC):
@@ -95,6 +96,11 @@ class HamiltonianDescent(ActorLoss):
         miss = miss / miss.abs().amax(-1, keepdim=True).div(2).clamp(min=1)
         # Deep in saturation, y need not be accurate.
         weight = 1 / (1 + (depth / SHALLOW) ** 2)
+        if not is_separable(equation.controls):
+            # There its direction still sets u, and jitter in its depth would disturb the direction.
+            outward = nn.functional.normalize(excess, dim=-1)
+            deeper = outward * (outward * miss).sum(-1, keepdim=True)
+            miss = miss - (1 - weight) * (1 - DEPTH_SHARE) * deeper
         return (weight * (miss + (output - output.detach())).square()).mean()
 
 

@@ -8,6 +8,7 @@ from torch import Generator, Tensor, nn
 from torch.nn.functional import linear, silu
 
 OPEN = 20.0  # added inside a sigmoid, it holds the sigmoid at 1
+LARGEST_SKIP = 250_000  # weights; with d outputs, a full map from the inputs grows like d²
 
 
 class Sweep(NamedTuple):
@@ -37,7 +38,11 @@ class GatedNetwork(nn.Module):
         self.hidden = nn.ParameterList(
             torch.zeros(rows, columns + 1) for columns, rows in pairwise(widths)
         )
-        self.last = nn.Parameter(torch.zeros(outputs, sum(widths) + inputs))
+        self.full_skip = outputs * inputs <= LARGEST_SKIP
+        # In its place, each output gets a bias and a weight for the input of its own index.
+        skip = inputs if self.full_skip else 2
+        self.last = nn.Parameter(torch.zeros(outputs, sum(widths) + skip))
+        self.units = sum(widths)
         # Every other gate is held open, so those units are plain products Wy · Uy.
         self.register_buffer("opening", OPEN * (torch.arange(widths[0]) % 2))
 
@@ -47,15 +52,19 @@ class GatedNetwork(nn.Module):
         for weight in self.hidden:
             bound = weight.shape[1] ** -0.5
             nn.init.uniform_(weight, -bound, bound, generator)
-        width = self.last.shape[1] - self.first.shape[1]
-        nn.init.uniform_(self.last[:, :width], -0.01 * width**-0.5, 0.01 * width**-0.5, generator)
+        bound = 0.01 * self.units**-0.5
+        nn.init.uniform_(self.last[:, : self.units], -bound, bound, generator)
 
     def forward(self, y: Tensor) -> Tensor:
         gate, carried = (linear(y, half) for half in self.first.chunk(2))
         layers = [gate * torch.sigmoid(gate + self.opening) * carried]
         for weight in self.hidden:
             layers.append(silu(linear(layers[-1], weight[:, :-1], weight[:, -1])))
-        return linear(torch.cat([*layers, y], dim=-1), self.last)
+        if self.full_skip:
+            return linear(torch.cat([*layers, y], dim=-1), self.last)
+        weight, bias, own = self.last[:, :-2], self.last[:, -2], self.last[:, -1]
+        same_index = torch.arange(len(own), device=y.device) % self.dim
+        return linear(torch.cat(layers, dim=-1), weight, bias) + own * y[:, same_index]
 
     def input_gradient(self, y: Tensor) -> Tensor:
         return self.sweep(y).gradient

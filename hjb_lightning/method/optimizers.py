@@ -20,6 +20,10 @@ class Optimizer(ABC):
     def rate_at(self, iteration: int, iterations: int) -> float:
         """The learning rate for an iteration, counted from 0."""
 
+    def share_at(self, iteration: int) -> float:
+        """An iteration's share in the running average of the weights, which is the solution."""
+        return 1.0
+
 
 @dataclass
 class Adam(Optimizer):
@@ -54,6 +58,8 @@ class Adam(Optimizer):
 class Soap(Optimizer):
     """Adam in the eigenbases of each layer's gradients, at a rate that decays to 0.
 
+    The solution is a running average of the last 30 or so iterations' weights.
+
     Args:
         rate: The highest learning rate.
         warm_up: The iterations that it takes to get there, at most a quarter of the run.
@@ -76,9 +82,14 @@ class Soap(Optimizer):
             eps=1e-12,
             weight_decay=0.0,
             precondition_frequency=20,
+            max_precondition_dim=512,  # a longer side keeps its axes, since a basis costs n³
         )
 
     def rate_at(self, iteration: int, iterations: int) -> float:
         rising = (iteration + 1) / min(self.warm_up, iterations / 4)
         falling = (1 - iteration / iterations) / 0.8
         return self.rate * min(rising, 1, falling) ** 2
+
+    def share_at(self, iteration: int) -> float:
+        # At these rates most of the error is jitter. Early on, a long memory would lag behind.
+        return max(1 / 30, 10 / (iteration + 10))

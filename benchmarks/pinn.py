@@ -1,0 +1,57 @@
+"""DeepXDE on a regulator with dX = u dt + √2 dW and a cost of |u|², for `race.py`.
+
+It is given the optimal control in closed form, u = -∇V/2, so it solves one semilinear equation.
+"""
+
+import os
+
+import numpy as np
+import torch
+
+ADAM_ITERATIONS, LBFGS_ITERATIONS = 300, 600
+
+
+def train(problem, seed, stopwatch):
+    os.environ["DDE_BACKEND"] = "pytorch"
+    import deepxde as dde
+
+    dim, fixed = problem.domain.dim, {}
+
+    def equation(x, value):
+        # The points never change, so neither does the cost at u = 0.
+        if len(x) not in fixed:
+            fixed[len(x)] = problem.running_cost(x.detach(), torch.zeros_like(x))[:, None]
+        gradient = dde.grad.jacobian(value, x, i=0)
+        laplacian = sum(dde.grad.hessian(value, x, i=axis, j=axis) for axis in range(dim))
+        return laplacian - gradient.square().sum(-1, keepdim=True) / 4 + fixed[len(x)] - value
+
+    def answer(x):
+        with torch.enable_grad():
+            x = x.float().requires_grad_()
+            value = network(x)[:, 0]
+            return value.detach(), -torch.autograd.grad(value.sum(), x)[0] / 2
+
+    class Watch(dde.callbacks.Callback):
+        def on_epoch_end(self):
+            if self.model.opt_name == "L-BFGS" or self.model.train_state.step % 100 == 0:
+                stopwatch.record(answer)
+
+    stopwatch.start()
+    dde.config.set_random_seed(seed)
+    ball = dde.geometry.Hypersphere(np.zeros(dim), 1.0)
+    condition = dde.icbc.DirichletBC(
+        ball,
+        lambda x: problem.boundary_cost(torch.as_tensor(x))[:, None].numpy(),
+        lambda _, on_boundary: on_boundary,
+    )
+    data = dde.data.PDE(ball, equation, condition, num_domain=2048, num_boundary=1024)
+    network = dde.nn.FNN([dim, 64, 64, 1], "swish", "Glorot normal")
+    model = dde.Model(data, network)
+    model.compile("adam", lr=1e-2, loss_weights=[1, 100], verbose=0)
+    model.train(iterations=ADAM_ITERATIONS, callbacks=[Watch()], verbose=0)
+    dde.optimizers.set_LBFGS_options(maxiter=LBFGS_ITERATIONS)
+    # Short rounds give the curve its points. The optimiser keeps its memory between them.
+    dde.optimizers.LBFGS_options.update(iter_per_step=100, fun_per_step=150)
+    model.compile("L-BFGS", loss_weights=[1, 100], verbose=0)
+    model.train(callbacks=[Watch()], verbose=0)
+    stopwatch.record(answer)
