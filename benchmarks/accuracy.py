@@ -1,12 +1,13 @@
-"""Default runs of the twelve benchmarks and the examples: errors, times, and the check's verdicts.
+"""Default runs of the twelve benchmarks and the examples: errors, times and memory.
 
-python benchmarks/accuracy.py [NAME ...] [--seed N]
+python benchmarks/accuracy.py [NAME ...] [--seeds 0 1 2] [--checks]
 
-Each run is a process of its own, timed from its start to its exit. It is also checked as it stood
-early and halfway, against its true errors.
+Each run is a process of its own, timed from its start to its exit. The table has the worst figure
+over the seeds.
 """
 
 import argparse
+import json
 import os
 import subprocess
 import sys
@@ -15,6 +16,12 @@ from pathlib import Path
 
 import torch
 from lightning.pytorch import Callback
+
+import hjb_lightning as hjb
+from hjb_lightning import machine
+from hjb_lightning.benchmarks.published import BENCHMARKS
+from hjb_lightning.cli.fit import Program
+from hjb_lightning.method.starts import toward_center
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "examples"))
@@ -29,114 +36,103 @@ class Snapshots(Callback):
                 module.solution().save(f"{trainer.default_root_dir}/{stage}.hjb")
 
 
-def truth(problem):
-    import references
-
-    if not hasattr(problem, "exact_value"):
-        return references.reference(problem)
-    x = problem.domain.sample(20_000, torch.Generator().manual_seed(1))
-    return x, problem.exact_value(x), problem.exact_control(x)
-
-
-def measure(name, options, flags):
-    """One row of the accuracy table, and the check's rows."""
-    import references
-
-    import hjb_lightning as hjb
-    from hjb_lightning.benchmarks.published import BENCHMARKS
-    from hjb_lightning.cli.fit import Program
-    from hjb_lightning.method.starts import toward_center
-
-    config, folder = (
-        str(ROOT / "examples" / f"{name}.yaml") if name in EXAMPLES else name,
-        options.output / name,
-    )
+def fit(config, seed, folder, flags):
+    """The process's seconds and its peak memory."""
     command = [
         sys.executable,
         ROOT / "train.py",
         "fit",
-        "--config",
-        config,
-        f"--seed_everything={options.seed}",
+        f"--config={config}",
+        f"--seed_everything={seed}",
         f"--trainer.default_root_dir={folder}",
         "--trainer.callbacks+=accuracy.Snapshots",
         *flags,
     ]
+    environment = os.environ | {"PYTHONPATH": str(ROOT / "benchmarks")}
     start = time.monotonic()
-    subprocess.run(
-        command,
-        check=True,
-        capture_output=True,
-        env=os.environ | {"PYTHONPATH": str(ROOT / "benchmarks")},
-    )
-    seconds = time.monotonic() - start
+    with (folder / "log.txt").open("w") as log:
+        process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+        _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"The run failed. See {log.name}.")
+    return {"seconds": time.monotonic() - start, "megabytes": usage.ru_maxrss / 1024}
 
-    problem = Program(["--config", config]).model.problem
-    x, value, control = truth(problem)
-    checks = []
-    for stage in STAGES:
-        solution = hjb.load(folder / f"{stage}.hjb")
-        errors, report = references.errors(solution, x, value, control), solution.check(problem)
-        figures = errors[0], report.value_error, report.policy_loss, errors[1], report.control_error
-        checks.append(
-            [name, stage, *(f"{figure:.1e}" for figure in figures), "good" if report.ok else "poor"]
-        )
-    radial = "-"
+
+def measure(name, seed, folder, checks, flags):
+    import references
+
+    config = str(ROOT / "examples" / f"{name}.yaml") if name in EXAMPLES else name
+    figures = fit(config, seed, folder, flags)
+    problem, solution = Program(["--config", config]).model.problem, hjb.load(folder / "end.hjb")
     if hasattr(problem, "exact_value"):
+        x = problem.domain.sample(20_000, torch.Generator().manual_seed(1))
         inner = toward_center(problem.domain, x, torch.Generator().manual_seed(2))
-        exact = problem.exact_value(inner), problem.exact_control(inner)
-        radial = f"{references.errors(solution, inner, *exact)[0]:.1e}"
+        truth, inner_truth = (
+            (points, problem.exact_value(points), problem.exact_control(points))
+            for points in (x, inner)
+        )
+        figures["radial"] = references.errors(solution, *inner_truth)[0]
     else:
-        references.draw(solution, x, value, control, folder / f"{name}.png")
+        truth = references.reference(problem)
+        references.draw(solution, *truth, folder / f"{name}.png")
+    figures["value"], figures["control"] = references.errors(solution, *truth)
+    figures["constant"] = (truth[1].std() / truth[1].square().mean().sqrt()).item()
+    rows = []
+    for stage in STAGES if checks else []:
+        solution = hjb.load(folder / f"{stage}.hjb")
+        (value, control), report = references.errors(solution, *truth), solution.check(problem)
+        scores = value, report.value_error, report.policy_loss, control, report.control_error
+        verdict = "good" if report.ok else "poor"
+        rows.append([name, str(seed), stage, *(f"{score:.1e}" for score in scores), verdict])
+    return {"figures": figures, "checks": rows}
+
+
+def table_row(name, runs):
+    worst = {key: max(run["figures"][key] for run in runs) for key in runs[0]["figures"]}
     row = [name]
-    for error, paper in zip(errors, BENCHMARKS.get(name, (None, None)), strict=True):
-        row += [f"{error:.1e}", f"{paper:.2e} ({paper / error:.0f}×)" if paper else "-"]
-    return [
-        *row,
-        radial,
-        f"{value.std() / value.square().mean().sqrt():.1e}",
-        f"{seconds:.0f}",
-    ], checks
+    for key, paper in zip(("value", "control"), BENCHMARKS.get(name, (None, None)), strict=True):
+        row += [f"{worst[key]:.1e}", f"{paper:.2e} ({paper / worst[key]:.0f}×)" if paper else "-"]
+    row += [f"{worst[key]:.1e}" if key in worst else "-" for key in ("radial", "constant")]
+    fastest = min(run["figures"]["seconds"] for run in runs)
+    return [*row, f"{fastest:.0f} to {worst['seconds']:.0f}", f"{worst['megabytes']:.0f}"]
 
 
 def show(*rows):
     print(*(f"| {' | '.join(row)} |" for row in rows), sep="\n", flush=True)
 
 
-def main():
-    from hjb_lightning import machine
-    from hjb_lightning.benchmarks.published import BENCHMARKS
+def show_header(names):
+    show(names.split("; "), ["---"] * len(names.split("; ")))
 
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__, epilog="Other flags go to `fit`.")
     parser.add_argument("names", nargs="*", default=[*BENCHMARKS, *EXAMPLES])
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--checks", action="store_true", help="test the check at three stages")
+    parser.add_argument("--resume", action="store_true", help="keep the output's finished runs")
     parser.add_argument("--output", type=Path, default=Path("mlruns/benchmarks"))
     options, flags = parser.parse_known_args()
     torch.set_num_threads(1)
-    print(f"{machine.processor()}; torch {torch.__version__}; seed {options.seed}\n")
-    show(
-        ["Problem", "V", "paper", "u", "paper", "V by radius", "a constant", "seconds"], ["---"] * 8
-    )
-    checks = [
-        [
-            "Problem",
-            "stage",
-            "V, true",
-            "V, check",
-            "policy loss",
-            "u, true",
-            "u, check",
-            "verdict",
-        ],
-        ["---"] * 8,
-    ]
-    try:
-        for name in options.names:
-            row, rows = measure(name, options, flags)
-            show(row)
-            checks += rows
-    finally:
+    print(f"{machine.processor()}; torch {torch.__version__}; seeds {options.seeds}\n")
+    show_header("Problem; V; paper; u; paper; V by radius; a constant; seconds; MB")
+    checks = []
+    for name in options.names:
+        runs = []
+        for seed in options.seeds:
+            record = options.output / f"{name}_seed_{seed}" / "result.json"
+            if not (options.resume and record.exists()):
+                record.parent.mkdir(parents=True, exist_ok=True)
+                result = measure(name, seed, record.parent, options.checks, flags)
+                record.write_text(json.dumps(result))
+            runs.append(json.loads(record.read_text()))
+            checks += runs[-1]["checks"]
+        show(table_row(name, runs))
+    if checks:
         print()
+        show_header(
+            "Problem; seed; stage; V, true; V, check; policy loss; u, true; u, check; verdict"
+        )
         show(*checks)
 
 

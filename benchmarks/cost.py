@@ -1,13 +1,11 @@
 """What an iteration costs.
 
 python benchmarks/cost.py paper        at the paper's 5d settings, beside its bare matrix products
-python benchmarks/cost.py dimension    from 10 to 1000 dimensions, with a fixed network
 python benchmarks/cost.py memory FLAG… the resident memory along `fit FLAG…`
 """
 
 import resource
 import statistics
-import subprocess
 import sys
 import time
 from pathlib import Path
@@ -15,7 +13,6 @@ from pathlib import Path
 import torch
 from lightning.pytorch import Callback
 
-import hjb_lightning as hjb
 from hjb_lightning import machine
 from hjb_lightning.cli import main
 
@@ -66,7 +63,7 @@ class Memory(Callback):
 
 
 if __name__ == "__main__":
-    kind, *rest = sys.argv[1:]
+    kind, *rest = sys.argv[1:] or [None]
     silent = ["--trainer.enable_progress_bar=false"]
     if kind == "paper":
         print(machine.processor())
@@ -82,17 +79,5 @@ if __name__ == "__main__":
         )
     elif kind == "memory":
         main(["fit", *rest, "--trainer.callbacks+=cost.Memory", *silent])
-    elif rest:
-        learner = {"paths": 128, "steps": 2, "network": hjb.parts.Gated([64, 16])}
-        hjb.solve(
-            hjb.benchmarks.LQR(int(rest[0])),
-            iterations=9,
-            critic=hjb.parts.Critic(**learner),
-            actor=hjb.parts.Actor(**learner),
-            callbacks=[Clock()],
-            logger=False,
-            enable_progress_bar=False,
-        )
     else:
-        for dim in (10, 100, 1000):
-            subprocess.run([sys.executable, __file__, kind, str(dim)], check=True)
+        sys.exit(__doc__)

@@ -8,7 +8,12 @@ import os
 import numpy as np
 import torch
 
-ADAM_ITERATIONS, LBFGS_ITERATIONS = 300, 600
+ADAM_ITERATIONS, LBFGS_ITERATIONS = 200, 500
+
+
+def swish(a):
+    """Spelt out, which is faster than torch's own under three derivatives."""
+    return a * torch.sigmoid(a)
 
 
 def train(problem, seed, stopwatch):
@@ -39,13 +44,11 @@ def train(problem, seed, stopwatch):
     stopwatch.start()
     dde.config.set_random_seed(seed)
     ball = dde.geometry.Hypersphere(np.zeros(dim), 1.0)
-    condition = dde.icbc.DirichletBC(
-        ball,
-        lambda x: problem.boundary_cost(torch.as_tensor(x))[:, None].numpy(),
-        lambda _, on_boundary: on_boundary,
-    )
-    data = dde.data.PDE(ball, equation, condition, num_domain=2048, num_boundary=1024)
-    network = dde.nn.FNN([dim, 64, 64, 1], "swish", "Glorot normal")
+    # As a point set, the boundary points enter the network once and not twice.
+    rim = ball.random_boundary_points(1024)
+    costs = problem.boundary_cost(torch.as_tensor(rim))[:, None].numpy()
+    data = dde.data.PDE(ball, equation, dde.icbc.PointSetBC(rim, costs), num_domain=2048)
+    network = dde.nn.FNN([dim, 64, 64, 1], swish, "Glorot normal")
     model = dde.Model(data, network)
     model.compile("adam", lr=1e-2, loss_weights=[1, 100], verbose=0)
     model.train(iterations=ADAM_ITERATIONS, callbacks=[Watch()], verbose=0)

@@ -1,9 +1,9 @@
-"""Error against time, beside DeepXDE. It needs `pip install -e ".[benchmarks]"` and an idle machine.
+"""Error against time, beside DeepXDE. It needs the `benchmarks` extra and an idle machine.
 
 python benchmarks/race.py [NAME ...] [--seeds 0 1 2]
 
-Each run is a process of its own. Its clock starts after the imports, and pauses while the errors are
-measured. Our run is the default one, with its tracking, figures and checkpoints.
+Each run is a process of its own. Its clock starts after the imports, and pauses while the errors
+are measured. Our run is the default one, with its tracking, figures and checkpoints.
 """
 
 import argparse

@@ -11,8 +11,10 @@ from typing import Any
 
 import torch
 
+from hjb_lightning import migrations
+
 # What each kind of file holds is described in docs/formats.md.
-VERSIONS = {"solution": 1, "checkpoint": 2}
+VERSIONS = {"solution": 2, "checkpoint": 2}
 
 
 @contextmanager
@@ -80,4 +82,10 @@ def read(path: str | os.PathLike[str], *kinds: str) -> dict[str, Any]:
             f"{path} has format version {version}, newer than this release's {VERSIONS[kind]}. "
             "Upgrade hjb-lightning."
         )
+    try:
+        migrations.upgrade(content)
+    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
+        raise ValueError(
+            f"{path} is damaged: {type(error).__name__}: {error}. Save it again."
+        ) from error
     return content

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import torch
 from lightning.pytorch import LightningModule
@@ -99,11 +99,6 @@ class ActorCritic(LightningModule):
         self.equation = Equation(self.problem, self.equation.dtype, self.device)
         self.scales = self.scales.to(self.equation.dtype, self.device)
         self.networks.control.controls = self.averaged.control.controls = self.equation.controls
-
-    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        weights = checkpoint["state_dict"]
-        for name in self.networks.state_dict():  # version 1 has no average
-            weights.setdefault(f"averaged.{name}", weights[f"networks.{name}"])
 
     def train_dataloader(self) -> Trajectories:
         boundary_points = self.critic.scheme.paths if self.critic.loss.samples_boundary else 0

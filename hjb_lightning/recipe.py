@@ -43,7 +43,8 @@ class ActorRecipe:
 def default_iterations(scales: Scales, effort: Effort) -> int:
     # In few dimensions iterations are cheap, and the solutions have sharper features.
     dim = len(scales.center)
-    return round(EFFORTS[effort] * (3600 if dim <= 3 else 2000 if dim <= 30 else 4000))
+    iterations = 3600 if dim <= 3 else 2500 if dim <= 12 else 2000 if dim <= 30 else 3000
+    return round(EFFORTS[effort] * iterations)
 
 
 def threads(critic: CriticRecipe, scales: Scales) -> int | None:
@@ -67,11 +68,14 @@ def choose(
     dim = len(scales.center)
     # The residual at a point pins down V's derivatives. In a thin layer it would drown the rest.
     residual_weight = min(20.0, max(1.0, 20 * (thinnest_layer / 0.2) ** 2))
+    decay = 2.0
     if dim <= 3:  # layers, corners and obstacles want depth, and long paths to carry them inward
         paths, steps, rate = 80, 6, 0.02
         value = policy = Gated([32, 32, 32], gain=3.0)
     elif dim <= 30:
-        paths, steps, rate = (160, 2, 0.04) if residual_weight == 20 else (112, 4, 0.03)
+        # With no thin layer the shape is found early, and the rest of the run removes jitter.
+        smooth = residual_weight == 20
+        paths, steps, rate, decay = (160, 2, 0.04, 3.5) if smooth else (112, 4, 0.03, decay)
         value, policy = Gated([64, 48]), Gated([64, 48], gain=2.0)
     else:  # most paths exit at once, and a quadratic form alone takes d products
         paths, steps, rate = 256, 2, 0.03
@@ -86,7 +90,7 @@ def choose(
         "paths": paths,
         "steps": steps,
         "network": value,
-        "optimizer": Soap(rate),
+        "optimizer": Soap(rate, decay=decay),
         "loss": ItoTD(residual_weight=float(f"{residual_weight:.2g}")),
         "gradient_network": False,
     }
@@ -95,7 +99,7 @@ def choose(
         "paths": 256,
         "steps": 1,
         "network": policy,
-        "optimizer": Soap(warm_up=150),
+        "optimizer": Soap(warm_up=150, decay=decay),
         "loss": HamiltonianDescent(),
         "head": Projection(),
     }

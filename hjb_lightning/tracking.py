@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from mlflow import MlflowClient
 
 log = logging.getLogger(__name__)
-FLUSH_SECONDS = 3
+FLUSH_SECONDS = 5
 RETRY_SECONDS = 60
 
 

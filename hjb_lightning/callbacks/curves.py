@@ -17,7 +17,7 @@ from hjb_lightning.metrics import LargestError, RelativeError
 from hjb_lightning.module import ActorCritic
 
 POINTS = 4096
-VALIDATIONS = 30
+VALIDATIONS = 20
 
 
 def is_due(trainer: Trainer, times: int) -> bool:

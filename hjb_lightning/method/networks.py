@@ -54,7 +54,8 @@ class Networks(nn.Module):
             self.gradient = GradientNetwork(
                 features, build(blueprint.critic, features.dim), scales.value_scale
             )
-        outputs = controls.dim + blueprint.head.extra_outputs
+        gains = 1 if isinstance(blueprint.actor, Gated) else 0
+        outputs = controls.dim + blueprint.head.extra_outputs + gains
         self.control = ControlNetwork(
             features,
             build(blueprint.actor, outputs, ControlNetwork.extra_inputs(features.dim)),

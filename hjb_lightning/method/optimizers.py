@@ -63,14 +63,17 @@ class Soap(Optimizer):
     Args:
         rate: The highest learning rate.
         warm_up: The iterations that it takes to get there, at most a quarter of the run.
+        decay: The rate falls like this power of the share of the run that is left.
     """
 
     rate: float = 2e-2
     warm_up: int = 30
+    decay: float = 2.0
 
     def __post_init__(self) -> None:
         arguments.positive("rate", self.rate)
         arguments.count("warm_up", self.warm_up)
+        arguments.positive("decay", self.decay)
 
     def build(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
         from pytorch_optimizer import SOAP  # slow to import, and only training needs it
@@ -87,8 +90,8 @@ class Soap(Optimizer):
 
     def rate_at(self, iteration: int, iterations: int) -> float:
         rising = (iteration + 1) / min(self.warm_up, iterations / 4)
-        falling = (1 - iteration / iterations) / 0.8
-        return self.rate * min(rising, 1, falling) ** 2
+        falling = (1 - iteration / iterations) ** self.decay / 0.64  # after a short plateau
+        return self.rate * min(rising**2, 1, falling)
 
     def share_at(self, iteration: int) -> float:
         # At these rates most of the error is jitter. Early on, a long memory would lag behind.

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from hjb_lightning import arguments
 from hjb_lightning.method.features import Features
+from hjb_lightning.method.gated import GatedNetwork
 from hjb_lightning.method.scales import Scales
 from hjb_lightning.sets import ControlSet
 
@@ -101,7 +102,12 @@ class ControlNetwork(nn.Module):
             y = torch.cat(
                 [y, *(reach * (reach * torch.tanh(z / reach) - z) for reach in (3, 1.5))], dim=-1
             )
-        return self.network(y)
+        output = self.network(y)
+        if not isinstance(self.network, GatedNetwork):
+            return output
+        # Where V steepens, all controls grow together. That would take a hidden unit for each.
+        gain = output[:, -1:]
+        return output[:, :-1] * (gain + torch.sqrt(1 + gain * gain))
 
     @staticmethod
     def extra_inputs(dim: int) -> int:

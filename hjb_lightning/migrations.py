@@ -1,0 +1,31 @@
+"""Bring the content of a stored file up to today's format, in memory."""
+
+from typing import Any
+
+import torch
+
+LAST_LAYER = "control.network.last"
+
+
+def upgrade(content: dict[str, Any]) -> None:
+    if content["format_version"] == 1:
+        _from_version_1(content)
+
+
+def _from_version_1(content: dict[str, Any]) -> None:
+    """A gated actor gains a last output, the gain, and a checkpoint gains averaged weights."""
+    gated = content["solution"]["parts"]["actor"]["kind"] == "Gated"
+    if gated:
+        _add_neutral_gain(content["solution"]["weights"], LAST_LAYER)
+    if (weights := content.get("state_dict")) is None:
+        return
+    if gated:
+        _add_neutral_gain(weights, f"networks.{LAST_LAYER}")
+        # The optimiser makes a new state for that layer, which is its second.
+        content["optimizer_states"][1]["state"].pop(1, None)
+    for name in list(weights):
+        weights[name.replace("networks.", "averaged.", 1)] = weights[name]
+
+
+def _add_neutral_gain(weights: dict[str, torch.Tensor], name: str) -> None:
+    weights[name] = torch.nn.functional.pad(weights[name], (0, 0, 0, 1))
