@@ -13,13 +13,14 @@ def upgrade(content: dict[str, Any]) -> None:
 
 
 def _from_version_1(content: dict[str, Any]) -> None:
-    """A gated actor gains a last output, the gain, and a checkpoint gains averaged weights."""
-    gated = content["solution"]["parts"]["actor"]["kind"] == "Gated"
-    if gated:
-        _add_neutral_gain(content["solution"]["weights"], LAST_LAYER)
+    """Above 3d a gated actor needs a last output, its gain. A checkpoint needs an average."""
+    solution = content["solution"]
+    gains = solution["parts"]["actor"]["kind"] == "Gated" and len(solution["scales"]["center"]) > 3
+    if gains:
+        _add_neutral_gain(solution["weights"], LAST_LAYER)
     if (weights := content.get("state_dict")) is None:
         return
-    if gated:
+    if gains:
         _add_neutral_gain(weights, f"networks.{LAST_LAYER}")
         # The optimiser makes a new state for that layer, which is its second.
         content["optimizer_states"][1]["state"].pop(1, None)

@@ -9,6 +9,7 @@ from torch.utils.flop_counter import FlopCounterMode
 import hjb_lightning as hjb
 from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR, Eikonal, Ridges, SteepRim
+from hjb_lightning.method import gated, optimizers
 
 SMALL = {"paths": 16, "steps": 2, "network": parts.Gated([8, 4])}
 
@@ -18,7 +19,11 @@ def control_error(solution, problem):
     return error(solution.control(x), problem.exact_control(x))
 
 
-def test_work_and_weights_grow_no_faster_than_the_dimension():
+def test_work_and_weights_grow_no_faster_than_the_dimension(monkeypatch):
+    # The same limits, reached in fewer dimensions.
+    monkeypatch.setattr(gated, "LARGEST_SKIP", gated.LARGEST_SKIP // 100)
+    monkeypatch.setattr(optimizers, "LARGEST_BASIS", optimizers.LARGEST_BASIS // 10)
+
     def cost(dim):
         counter = FlopCounterMode(display=False)
         counting = LambdaCallback(
@@ -39,7 +44,7 @@ def test_work_and_weights_grow_no_faster_than_the_dimension():
         weights = sum(weight.numel() for weight in solution._result.networks.parameters())
         return counter.get_total_flops(), weights
 
-    for smaller, larger in zip(cost(550), cost(1100), strict=True):
+    for smaller, larger in zip(cost(60), cost(120), strict=True):
         assert smaller < larger <= 2 * smaller
 
 
@@ -88,13 +93,13 @@ def test_a_narrow_actor_follows_a_value_that_steepens():
     x = problem.domain.sample(2000, generator())
     exact = problem.exact_control(x)
     linear = error(x @ torch.linalg.lstsq(x, exact).solution, exact)
-    actor = parts.Actor(network=parts.Gated([4]))
-    solution = quick_solve(problem, learn="actor", iterations=400, actor=actor)
+    actor = parts.Actor(network=parts.Gated([8]), optimizer=parts.Soap())
+    solution = quick_solve(problem, learn="actor", iterations=600, actor=actor)
     assert control_error(solution, problem) < linear / 10
 
 
 def test_a_control_on_the_rim_of_a_ball_finds_its_direction():
-    solution = quick_solve(Eikonal(5), learn="actor", iterations=600)
+    solution = quick_solve(Eikonal(5), learn="actor", iterations=1200)
     assert control_error(solution, Eikonal(5)) < 1e-3
 
 

@@ -134,7 +134,17 @@ def test_a_failed_write_leaves_the_old_file():
     assert [path.read_text() for path in Path().iterdir()] == ["old"]
 
 
-@pytest.mark.parametrize("name", ["version_1.hjb", "version_1_paper.hjb", "version_1.ckpt"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "version_1.hjb",
+        "version_1_paper.hjb",
+        "version_1.ckpt",
+        "version_1_5d.ckpt",
+        "version_2.hjb",
+        "version_2_5d.ckpt",
+    ],
+)
 def test_released_files_still_give_their_numbers(name):
     expected = json.loads((FIXTURES / "expected.json").read_text())[name]
     for method in METHODS:

@@ -105,12 +105,15 @@ def test_last_finds_the_same_commands_checkpoint_even_when_it_is_finished():
     assert again.value([0.1, 0.1]) == first.value([0.1, 0.1])
 
 
-def test_the_released_checkpoint_resumes():
+@pytest.mark.parametrize(
+    ("name", "dim"), [("version_1.ckpt", 3), ("version_1_5d.ckpt", 5), ("version_2_5d.ckpt", 5)]
+)
+def test_a_released_checkpoint_resumes(name, dim):
     solution = quick_solve(
-        LQR(3), iterations=300, ckpt_path=ROOT / "tests/fixtures/version_1.ckpt", **FIXTURE_SETTINGS
+        LQR(dim), iterations=300, ckpt_path=ROOT / "tests/fixtures" / name, **FIXTURE_SETTINGS
     )
     assert last_checkpoint()["global_step"] == 300
-    assert solution.value([0.6, 0.0, 0.0]) == pytest.approx(0.36 * LQR(2).k, rel=0.02)
+    assert solution.value([0.6] + [0.0] * (dim - 1)) == pytest.approx(0.36 * LQR(2).k, rel=0.02)
 
 
 FIXTURE_SETTINGS = {

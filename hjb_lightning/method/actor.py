@@ -97,10 +97,11 @@ class HamiltonianDescent(ActorLoss):
         # Deep in saturation, y need not be accurate.
         weight = 1 / (1 + (depth / SHALLOW) ** 2)
         if not is_separable(equation.controls):
-            # There its direction still sets u, and jitter in its depth would disturb the direction.
+            # Its direction still sets u. Where H is linear, its depth jitters with the batch's κ.
+            linear = 1 - (bend / stiffness).nan_to_num(1.0)
             outward = nn.functional.normalize(excess, dim=-1)
             deeper = outward * (outward * miss).sum(-1, keepdim=True)
-            miss = miss - (1 - weight) * (1 - DEPTH_SHARE) * deeper
+            miss = miss - linear * (1 - weight) * (1 - DEPTH_SHARE) * deeper
         return (weight * (miss + (output - output.detach())).square()).mean()
 
 

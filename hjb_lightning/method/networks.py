@@ -54,7 +54,7 @@ class Networks(nn.Module):
             self.gradient = GradientNetwork(
                 features, build(blueprint.critic, features.dim), scales.value_scale
             )
-        gains = 1 if isinstance(blueprint.actor, Gated) else 0
+        gains = 1 if isinstance(blueprint.actor, Gated) and features.dim > 3 else 0
         outputs = controls.dim + blueprint.head.extra_outputs + gains
         self.control = ControlNetwork(
             features,

@@ -10,6 +10,8 @@ from torch import nn
 
 from hjb_lightning import arguments
 
+LARGEST_BASIS = 512  # a layer's longer side keeps its own axes, since an eigenbasis costs n³
+
 
 class Optimizer(ABC):
     @abstractmethod
@@ -85,7 +87,7 @@ class Soap(Optimizer):
             eps=1e-12,
             weight_decay=0.0,
             precondition_frequency=20,
-            max_precondition_dim=512,  # a longer side keeps its axes, since a basis costs n³
+            max_precondition_dim=LARGEST_BASIS,
         )
 
     def rate_at(self, iteration: int, iterations: int) -> float:

@@ -8,7 +8,6 @@ from torch import Tensor, nn
 
 from hjb_lightning import arguments
 from hjb_lightning.method.features import Features
-from hjb_lightning.method.gated import GatedNetwork
 from hjb_lightning.method.scales import Scales
 from hjb_lightning.sets import ControlSet
 
@@ -103,7 +102,7 @@ class ControlNetwork(nn.Module):
                 [y, *(reach * (reach * torch.tanh(z / reach) - z) for reach in (3, 1.5))], dim=-1
             )
         output = self.network(y)
-        if not isinstance(self.network, GatedNetwork):
+        if output.shape[1] == self.controls.dim + self.head.extra_outputs:
             return output
         # Where V steepens, all controls grow together. That would take a hidden unit for each.
         gain = output[:, -1:]
