@@ -106,13 +106,14 @@ def test_last_finds_the_same_commands_checkpoint_even_when_it_is_finished():
 
 
 @pytest.mark.parametrize(
-    ("name", "dim"), [("version_1.ckpt", 3), ("version_1_5d.ckpt", 5), ("version_2_5d.ckpt", 5)]
+    ("name", "dim", "length"),
+    [("version_1.ckpt", 3, 300), ("version_1_5d.ckpt", 5, 300), ("version_2_5d.ckpt", 5, 600)],
 )
-def test_a_released_checkpoint_resumes(name, dim):
+def test_a_released_checkpoint_resumes(name, dim, length):
     solution = quick_solve(
-        LQR(dim), iterations=300, ckpt_path=ROOT / "tests/fixtures" / name, **FIXTURE_SETTINGS
+        LQR(dim), iterations=length, ckpt_path=ROOT / "tests/fixtures" / name, **FIXTURE_SETTINGS
     )
-    assert last_checkpoint()["global_step"] == 300
+    assert last_checkpoint()["global_step"] == length
     assert solution.value([0.6] + [0.0] * (dim - 1)) == pytest.approx(0.36 * LQR(2).k, rel=0.02)
 
 
