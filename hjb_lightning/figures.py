@@ -40,10 +40,15 @@ class View:
         return self.domain.sample(count, torch.Generator().manual_seed(0))
 
 
-def _panels(count: int, title: str) -> tuple[Figure, list[Axes]]:
+def _panels(count: int, title: str, fitted: bool = False) -> tuple[Figure, list[Axes]]:
     columns = count if count <= 3 else (count + 1) // 2
     rows = -(-count // columns)
-    figure = Figure(figsize=(max(6, 4.6 * columns), 3.7 * rows), layout="constrained")
+    width = max(6, 4.6 * columns)
+    figure = Figure(figsize=(width, 3.7 * rows))
+    if fitted:  # for color bars and panel titles; it triples the time to draw
+        figure.set_layout_engine("constrained")
+    else:
+        figure.subplots_adjust(1 / width, 0.14, 1 - 0.2 / width, 0.87, wspace=0.3)
     figure.suptitle(title)
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
@@ -127,7 +132,7 @@ def value_and_control(view: View) -> Figure:
         [view.solution.value(x[inside]), view.solution.control(x[inside])[:, :shown]]
     )
     figure, panels = _panels(
-        1 + shown, view.title + (": a slice in x[0] and x[1]" if dim > 2 else "")
+        1 + shown, view.title + (": a slice in x[0] and x[1]" if dim > 2 else ""), fitted=True
     )
     for index, (axes, name, field) in enumerate(zip(panels, names, fields.T, strict=True)):
         axes.set(title=name, xlabel="x[0]")

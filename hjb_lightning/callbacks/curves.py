@@ -66,9 +66,8 @@ class Curves(Callback):
             errors = self.validate(cast(ActorCritic, pl_module))
             for name, error in errors.items():
                 self.history[name].append((step, error))
-            pl_module.log_dict(
-                errors, logger=False, batch_size=1
-            )  # for callbacks such as early stopping
+                # For callbacks such as early stopping. `log` would cost time at every later step.
+                trainer.callback_metrics[name] = torch.tensor(error)
             scores |= errors
         for logger in trainer.loggers if scores else []:
             logger.log_metrics(scores, step)

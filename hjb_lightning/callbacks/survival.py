@@ -51,12 +51,10 @@ class Survival(Checkpoint):
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any
     ) -> None:
-        flags = torch.tensor(
-            [self.received, time.monotonic() - self.saved_at > LONGEST_GAP_SECONDS]
-        )
+        received, overdue = self.received, time.monotonic() - self.saved_at > LONGEST_GAP_SECONDS
         if trainer.world_size > 1:  # all ranks must decide alike
-            flags = trainer.strategy.reduce(flags.to(pl_module.device), reduce_op="max")
-        received, overdue = flags.tolist()
+            flags = torch.tensor([received, overdue], device=pl_module.device)
+            received, overdue = trainer.strategy.reduce(flags, reduce_op="max").tolist()
         # The first iteration's checkpoint ties the run's id to the command from the start.
         if self.saves and (
             received or overdue or trainer.global_step == 1 or is_due(trainer, CHECKPOINTS)
