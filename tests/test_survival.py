@@ -22,7 +22,7 @@ from helpers import (
     tracked_runs,
     wait_for,
 )
-from lightning.pytorch.callbacks import LambdaCallback
+from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback
 from test_solution import Trap
 
 import hjb_lightning as hjb
@@ -121,6 +121,15 @@ FIXTURE_SETTINGS = {
     "critic": hjb.parts.Critic(network=hjb.parts.Gated([8])),
     "actor": hjb.parts.Actor(network=hjb.parts.Gated([4])),
 }
+
+
+def test_lightnings_early_stopping_sees_the_errors():
+    # The first validation is at step 10, and the second cannot improve on it by so much.
+    stopper = EarlyStopping("val/value_error", min_delta=1e6, patience=1)
+    steps = []
+    watch = LambdaCallback(on_train_end=lambda trainer, _: steps.append(trainer.global_step))
+    quick_solve(LQR(2), iterations=100, callbacks=[stopper, watch])
+    assert steps == [20]
 
 
 def test_a_strangers_checkpoint_runs_nothing():

@@ -68,6 +68,10 @@ class Curves(Callback):
                 self.history[name].append((step, error))
                 # For callbacks such as early stopping. `log` would cost time at every later step.
                 trainer.callback_metrics[name] = torch.tensor(error)
+            for stopper in trainer.early_stopping_callbacks:
+                # A run has neither event, and a stopper listens to one of the two.
+                stopper.on_train_epoch_end(trainer, pl_module)
+                stopper.on_validation_end(trainer, pl_module)
             scores |= errors
         for logger in trainer.loggers if scores else []:
             logger.log_metrics(scores, step)
