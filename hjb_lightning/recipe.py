@@ -76,7 +76,9 @@ def choose(
         # With no thin layer the shape is found early, and the rest of the run removes jitter.
         smooth = residual_weight == 20
         paths, steps, rate, decay = (160, 2, 0.04, 3.5) if smooth else (112, 4, 0.03, decay)
-        value, policy = Gated([64, 48]), Gated([64, 48], gain=1.0 if smooth else 2.0)
+        # A quadratic form takes d plain products. With few to spare, some seeds never find it.
+        value = Gated([64, 48] if dim <= 16 else [4 * dim, 32])
+        policy = Gated([64, 48], gain=1.0 if smooth else 2.0)
     else:  # most paths exit at once, and a quadratic form alone takes d products
         paths, steps, rate = 256, 2, 0.03
         value, policy = Gated([min(2 * dim, 160), 16]), Gated([64])

@@ -10,6 +10,7 @@ import hjb_lightning as hjb
 from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR, Eikonal, Ridges, SteepRim
 from hjb_lightning.method import gated, optimizers
+from hjb_lightning.module import ActorCritic
 
 SMALL = {"paths": 16, "steps": 2, "network": parts.Gated([8, 4])}
 
@@ -46,6 +47,14 @@ def test_work_and_weights_grow_no_faster_than_the_dimension(monkeypatch):
 
     for smaller, larger in zip(cost(60), cost(120), strict=True):
         assert smaller < larger <= 2 * smaller
+
+
+@pytest.mark.parametrize("dim", [16, 20, 30])
+def test_the_default_critic_has_twice_the_products_that_a_quadratic_form_takes(dim):
+    module = ActorCritic(LQR(dim))
+    module.prepare(seed=0, dtype=None)
+    (network,) = (part for part in module.networks.value.modules() if hasattr(part, "opening"))
+    assert (network.opening > 0).sum() >= 2 * dim
 
 
 def test_a_solution_in_hundreds_of_dimensions_is_saved_whole():
