@@ -73,9 +73,10 @@ def choose(
         paths, steps, rate = 80, 6, 0.02
         value = policy = Gated([32, 32, 32], gain=3.0)
     elif dim <= 30:
-        # With no thin layer the shape is found early, and the rest of the run removes jitter.
         smooth = residual_weight == 20
-        paths, steps, rate, decay = (160, 2, 0.04, 3.5) if smooth else (112, 4, 0.03, decay)
+        paths, steps, rate = (160, 2, 0.04) if smooth else (112, 4, 0.03)
+        if smooth and dim <= 16:  # the shape is found early, and the rest of the run removes jitter
+            decay = 3.5
         # A quadratic form takes d plain products. With few to spare, some seeds never find it.
         value = Gated([64, 48] if dim <= 16 else [4 * dim, 32])
         policy = Gated([64, 48], gain=1.0 if smooth else 2.0)
