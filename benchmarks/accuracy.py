@@ -18,10 +18,10 @@ import torch
 from lightning.pytorch import Callback
 
 import hjb_lightning as hjb
-from hjb_lightning import machine
 from hjb_lightning.benchmarks.published import BENCHMARKS
-from hjb_lightning.cli.fit import Program
-from hjb_lightning.method.starts import toward_center
+from hjb_lightning.cli.program import Program
+from hjb_lightning.paths.starts import toward_center
+from hjb_lightning.support import machine
 
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "examples"))
@@ -33,7 +33,7 @@ class Snapshots(Callback):
     def on_train_batch_end(self, trainer, module, *_):
         for stage, share in STAGES.items():
             if trainer.global_step == round(share * trainer.max_steps):
-                module.solution().save(f"{trainer.default_root_dir}/{stage}.hjb")
+                module.solution.save(f"{trainer.default_root_dir}/{stage}.hjb")
 
 
 def fit(config, seed, folder, flags):

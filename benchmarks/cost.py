@@ -13,8 +13,8 @@ from pathlib import Path
 import torch
 from lightning.pytorch import Callback
 
-from hjb_lightning import machine
 from hjb_lightning.cli import main
+from hjb_lightning.support import machine
 
 
 def peak_megabytes():

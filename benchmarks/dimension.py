@@ -14,7 +14,7 @@ from lightning.pytorch import Callback
 from torch.profiler import profile
 
 import hjb_lightning as hjb
-from hjb_lightning import machine
+from hjb_lightning.support import machine
 
 WARM_UP, TIMED = 5, 40  # two whole rounds of the preconditioner's refresh
 

@@ -9,7 +9,7 @@ import time
 import torch
 
 import hjb_lightning as hjb
-from hjb_lightning.recipe import EFFORTS
+from hjb_lightning.learning.recipe import EFFORTS
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

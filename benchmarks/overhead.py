@@ -16,28 +16,29 @@ from collections import Counter
 from lightning.pytorch.core.optimizer import LightningOptimizer
 from pytorch_optimizer import SOAP
 
-from hjb_lightning import fitting, machine
-from hjb_lightning.callbacks.curves import Curves
-from hjb_lightning.callbacks.pictures import Pictures
-from hjb_lightning.callbacks.survival import Survival
 from hjb_lightning.cli import main
-from hjb_lightning.data import Trajectories
-from hjb_lightning.module import ActorCritic
 from hjb_lightning.solution import Solution
-from hjb_lightning.tracking import RunLogger
+from hjb_lightning.support import machine
+from hjb_lightning.tracking.logger import RunLogger
+from hjb_lightning.training import fit
+from hjb_lightning.training.batches import Trajectories
+from hjb_lightning.training.callbacks.pictures import Pictures
+from hjb_lightning.training.callbacks.survival import Survival
+from hjb_lightning.training.module import ActorCritic
 
 PARTS = {
     "imports": [(builtins, "__import__")],
     "mathematics": [
         (Trajectories, "batch"),
         (ActorCritic, "prepare"),
+        (fit, "make_plan"),
         (ActorCritic, "training_step"),
         (SOAP, "step"),
         (Solution, "check"),
     ],
-    "validation": [(Curves, "validate")],
-    "figures": [(Pictures, "on_train_batch_end"), (Pictures, "on_fit_end")],
-    "MLflow": [(RunLogger, "open"), (RunLogger, "_attempt"), (fitting, "save_model")],
+    "validation": [(ActorCritic, "validation_step")],
+    "figures": [(Pictures, "on_train_batch_end"), (Pictures, "on_train_end")],
+    "MLflow": [(RunLogger, "open"), (RunLogger, "_attempt"), (fit, "save_model")],
     "checkpoints": [(Survival, "_save")],
     "Lightning and the rest": [(LightningOptimizer, "step")],
 }

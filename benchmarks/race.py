@@ -24,7 +24,7 @@ from lightning.pytorch import Callback
 from matplotlib.figure import Figure
 
 import hjb_lightning as hjb
-from hjb_lightning import machine
+from hjb_lightning.support import machine
 
 PROBLEMS = {
     f"{name}_{dim}d": kind(dim)
@@ -61,7 +61,7 @@ def actor_critic(problem, seed, stopwatch):
     class Watch(Callback):
         def on_train_batch_end(self, trainer, module, *_):
             if trainer.global_step % 50 == 0:
-                record(module.solution())
+                record(module.solution)
 
     for lazy in "pytorch_optimizer", "mlflow.store.tracking.sqlalchemy_store":
         import_module(lazy)

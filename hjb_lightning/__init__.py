@@ -3,14 +3,17 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from hjb_lightning.support.version import __version__ as __version__
+
 if TYPE_CHECKING:
-    from hjb_lightning.fitting import solve
     from hjb_lightning.problem import Problem
     from hjb_lightning.sets import Ball, Box, ControlSet, Domain, Ellipsoid, Reals, Shell, Simplex
     from hjb_lightning.solution import Solution, load
+    from hjb_lightning.training.module import ActorCritic
+    from hjb_lightning.training.solve import solve
 
-__version__ = "0.1.0"
 __all__ = [
+    "ActorCritic",
     "Ball",
     "Box",
     "ControlSet",
@@ -25,7 +28,13 @@ __all__ = [
     "solve",
 ]
 
-_HOMES = {"solve": "fitting", "Problem": "problem", "Solution": "solution", "load": "solution"}
+_HOMES = {
+    "ActorCritic": "training.module",
+    "Problem": "problem",
+    "Solution": "solution",
+    "load": "solution",
+    "solve": "training.solve",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,15 +1,15 @@
 """The exchangeable parts of the algorithm, for `critic=` and `actor=`. See docs/settings.md."""
 
-from hjb_lightning.method.actor import HamiltonianDescent, PathGradient
-from hjb_lightning.method.architectures import Gated, Residual
-from hjb_lightning.method.critic import LSTD, VRLSTD, ItoTD
-from hjb_lightning.method.exits import FairWalk, LastInside, RootCrossing, SegmentCrossing
-from hjb_lightning.method.increments import Bounded, Normal, Signs
-from hjb_lightning.method.optimizers import Adam, Soap
-from hjb_lightning.method.policy import Penalty, Projection, UnitBall
-from hjb_lightning.method.starts import Mixed, Uniform
-from hjb_lightning.method.steps import AdaptiveStep, NaiveStep, ScaledStep
-from hjb_lightning.settings import Actor, Critic
+from hjb_lightning.learning.actor_losses import HamiltonianDescent, PathGradient
+from hjb_lightning.learning.critic_losses import LSTD, VRLSTD, ItoTD
+from hjb_lightning.learning.optimizers import Adam, Soap
+from hjb_lightning.learning.settings import Actor, Critic
+from hjb_lightning.networks.architectures import Gated, Residual
+from hjb_lightning.networks.policy import Penalty, Projection, UnitBall
+from hjb_lightning.paths.increments import Bounded, Normal, Signs
+from hjb_lightning.paths.starts import Mixed, Uniform
+from hjb_lightning.paths.step_rules import AdaptiveStep, NaiveStep, ScaledStep
+from hjb_lightning.paths.wall_rules import FairWalk, LastInside, RootCrossing, SegmentCrossing
 
 __all__ = [
     "LSTD",

@@ -1,4 +1,7 @@
-"""A solution as an MLflow model, for `mlflow models serve`."""
+"""A solution as an MLflow model, for `mlflow models serve`.
+
+Every stored model names this module as its loader, so it must stay where it is.
+"""
 
 import tempfile
 import warnings
@@ -32,8 +35,8 @@ def save_model(solution: Solution, folder: Path) -> None:
     from mlflow.models import ModelSignature
     from mlflow.types import Schema, TensorSpec
 
-    result, real = solution._result, np.dtype("float64")
-    dim, controls = result.domain.dim, result.networks.control.controls.dim
+    snapshot, real = solution.snapshot, np.dtype("float64")
+    dim, controls = snapshot.domain.dim, snapshot.networks.control.controls.dim
     shapes = {"value": (-1,), "control": (-1, controls), "gradient": (-1, dim)}
     signature = ModelSignature(
         Schema([TensorSpec(real, (-1, dim))]),

@@ -6,14 +6,24 @@ import sys
 import time
 import urllib.request
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 
 import hjb_lightning as hjb
-from hjb_lightning import files, store
+from hjb_lightning import parts
+from hjb_lightning.formats import archive
+from hjb_lightning.paths.rollout import rollout
+from hjb_lightning.paths.scheme import Scheme
+from hjb_lightning.problem.inspection import examine
+from hjb_lightning.tracking import store
+from hjb_lightning.training.plan import make_plan
 
 ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+METHODS = "value", "control", "gradient"
 TRAIN = [sys.executable, str(ROOT / "train.py")]
 
 
@@ -111,7 +121,7 @@ def answers(url):
 
 def last_checkpoint(root="mlruns"):
     paths = list(Path(root).glob("runs/*/last.ckpt"))
-    return files.read(paths[0], "checkpoint") if paths else {"global_step": 0}
+    return archive.read(paths[0], "checkpoint") if paths else {"global_step": 0}
 
 
 def same_weights(first, second):
@@ -131,3 +141,99 @@ def environment(**variables):
     """With this Python's own programs first on the PATH."""
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     return os.environ | {"PATH": path} | {name: str(value) for name, value in variables.items()}
+
+
+def variant(domain=None, controls=None, discount=1.0, **methods):
+    sound = {
+        "drift": lambda self, x, u: u,
+        "diffusion": lambda self, x, u: 1.0,
+        "running_cost": lambda self, x, u: 1 + u.square().sum(-1),
+        "boundary_cost": lambda self, x: x[:, 0],
+    }
+    return type("Mine", (hjb.Problem,), sound | methods)(
+        domain or hjb.Ball(2), controls or hjb.Reals(2), discount
+    )
+
+
+class Disc(hjb.Domain):
+    """A user's own domain."""
+
+    def __init__(self, dim):
+        self.corner = torch.ones(dim)
+
+    def bounds(self):
+        return -self.corner, self.corner
+
+    def signed_distance(self, x):
+        return x.norm(dim=-1) - 1
+
+
+class Trap:
+    def __reduce__(self):
+        return os.mkdir, ("sprung",)
+
+
+class Budget(hjb.ControlSet):
+    """A user's own set: u₀ + u₁ ≤ 0.1."""
+
+    dim = 2
+
+    def project(self, u):
+        return u - (u.sum(-1, keepdim=True) - 0.1).relu() / 2
+
+
+class Wander(hjb.Problem):
+    """Brownian motion in the unit disc, whose mean exit time is (1 - |x|²) / 2."""
+
+    def __init__(self, domain=None, noise=None):
+        super().__init__(domain or hjb.Ball(2), hjb.Reals(1))
+        self.noise = noise
+
+    def drift(self, x, u):
+        return 0 * x
+
+    def diffusion(self, x, u):
+        return 1.0 if self.noise is None else self.noise.expand(len(x), -1, -1)
+
+    def running_cost(self, x, u):
+        return 1 + u[:, 0] ** 2
+
+    def boundary_cost(self, x):
+        return 0 * x[:, 0]
+
+
+def paths_of(problem, policy, scheme, starts=None):
+    equation, scales = examine(problem, torch.float64)
+    starts = problem.domain.sample(scheme.paths, generator()) if starts is None else starts
+    draw = scheme.draw_from(starts, scales.noise_dim, generator(1)).to(torch.float64, "cpu")
+    return equation, rollout(equation, scales, policy, scheme, draw)
+
+
+def paper_scheme(steps, horizon, paths=2000, rule=parts.NaiveStep, exit_rule=None):
+    return Scheme(
+        paths,
+        steps,
+        parts.Uniform(),
+        rule(horizon),
+        exit_rule or parts.LastInside(),
+        parts.Normal(),
+    )
+
+
+def prepared(problem, **settings):
+    module = hjb.ActorCritic(problem, **settings)
+    module.prepare(make_plan(replace(module.request, precision="float64")))
+    torch.manual_seed(0)
+    for weight in module.parameters():
+        weight.data += 0.1 * torch.randn_like(weight)
+    return module
+
+
+def at_step(step, action):
+    return LambdaCallback(
+        on_train_batch_start=lambda trainer, *_: trainer.global_step == step and action()
+    )
+
+
+def interrupt():
+    signal.raise_signal(signal.SIGINT)

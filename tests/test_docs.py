@@ -52,8 +52,15 @@ def test_the_guide_gives_the_numbers_that_it_states():
     assert main(["fit", "--config=insurer.yaml", "--trainer.max_steps=1", "--check=false"]) == 0
 
 
+def test_the_lightning_page_runs():
+    names = executed("docs/lightning.md")
+    assert names["again"].solution.value([0.1] * 5) == pytest.approx(
+        0.05 * names["problem"].k, abs=0.05
+    )
+
+
 def test_the_settings_page_runs():
-    assert executed("docs/settings.md")["solution"]._result.networks.blueprint.critic.widths == [
+    assert executed("docs/settings.md")["solution"].snapshot.networks.blueprint.critic.widths == [
         96,
         96,
     ]

@@ -4,9 +4,9 @@ import math
 
 from torch import Tensor
 
-from hjb_lightning import arguments
 from hjb_lightning.problem import Problem
 from hjb_lightning.sets import Ball
+from hjb_lightning.support import arguments
 
 
 class Eikonal(Problem):

@@ -6,9 +6,9 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from hjb_lightning import arguments
 from hjb_lightning.problem import Problem
 from hjb_lightning.sets import Ball, Reals
+from hjb_lightning.support import arguments
 
 
 class Manufactured(Problem):

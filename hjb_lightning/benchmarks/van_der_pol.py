@@ -5,9 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from hjb_lightning import arguments
 from hjb_lightning.problem import Problem
 from hjb_lightning.sets import Ball, Reals
+from hjb_lightning.support import arguments
 
 
 class VanDerPol(Problem):

@@ -4,7 +4,7 @@ import os
 import sys
 from importlib import import_module
 
-from hjb_lightning import __version__
+from hjb_lightning.support.version import __version__
 
 COMMANDS = {
     "fit": "Solve a problem and track the run in MLflow.",
@@ -35,7 +35,7 @@ def main(arguments: list[str] | None = None) -> int:
         return 0
     try:
         if command not in COMMANDS:
-            from hjb_lightning.arguments import choice
+            from hjb_lightning.support.arguments import choice
 
             choice("The command", command, COMMANDS)
         return import_module(f"{__name__}.{command}").main(rest) or 0

@@ -6,10 +6,8 @@ from pathlib import Path
 
 import yaml
 
-from hjb_lightning import store
 from hjb_lightning.cli import COMMANDS
-from hjb_lightning.cli.fit import Program
-from hjb_lightning.solution import load
+from hjb_lightning.tracking import store
 
 
 def main(arguments: list[str]) -> int:
@@ -22,6 +20,10 @@ def main(arguments: list[str]) -> int:
     )
     parser.add_argument("--seed", type=int, default=0, help="For the start points and the paths.")
     options, overrides = parser.parse_known_args(arguments)
+
+    from hjb_lightning.cli.program import Program
+    from hjb_lightning.solution import load
+
     solution = load(options.solution)
     with tempfile.TemporaryDirectory() as folder:
         config = options.config or _config_of_run(solution.run_id, folder)

@@ -17,15 +17,16 @@ def main(arguments: list[str]) -> None:
     )
     options = parser.parse_args(arguments)
 
-    from hjb_lightning import authors, files, text
+    from hjb_lightning.paper import authors_configs
+    from hjb_lightning.support import encodings, files
 
     if options.output and options.output.exists():
         raise FileExistsError(f"{options.output} exists. Remove it, or name another file.")
     try:
-        theirs = json.loads(text.read_config_text(options.file))
+        theirs = json.loads(encodings.read_config_text(options.file))
     except (json.JSONDecodeError, RecursionError) as error:
         raise ValueError(f"{options.file} is not valid JSON: {error}.") from error
-    ours = yaml.safe_dump(authors.convert(theirs), sort_keys=False, default_flow_style=None)
+    ours = yaml.safe_dump(authors_configs.convert(theirs), sort_keys=False, default_flow_style=None)
     if options.output is None:
         print(ours, end="")
         return

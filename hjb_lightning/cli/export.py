@@ -12,8 +12,8 @@ def main(arguments: list[str]) -> None:
     parser.add_argument("output", type=Path, help="FILE.onnx, or FILE.pt2 for torch.export.")
     options = parser.parse_args(arguments)
 
-    from hjb_lightning.export import OUTPUTS, export
     from hjb_lightning.solution import load
+    from hjb_lightning.solution.export import OUTPUTS, export
 
     dtype = export(load(options.solution), options.output)
     print(

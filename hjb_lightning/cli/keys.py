@@ -1,6 +1,7 @@
 """A config's keys, checked against the classes that take them, for messages that help."""
 
 import inspect
+import re
 import sys
 from importlib import import_module
 from types import UnionType
@@ -9,12 +10,21 @@ from typing import Any, get_args, get_type_hints
 from lightning.pytorch import Trainer
 
 from hjb_lightning import benchmarks, parts
-from hjb_lightning.arguments import hint
-from hjb_lightning.module import ActorCritic
 from hjb_lightning.problem import Problem
+from hjb_lightning.support.arguments import hint
+from hjb_lightning.training.module import ActorCritic
 
 SECTIONS = {"model": ActorCritic, "trainer": Trainer}
 SINGLE = ("seed_everything", "ckpt_path", "check", "run_name")
+
+
+def public_path(text: str) -> str:
+    """Class paths by way of `parts`, in place of today's modules and those of earlier releases."""
+    return re.sub(
+        r"\bhjb_lightning\.(?:method|learning|networks|paths)\.\w+\.(?=[A-Z])",
+        "hjb_lightning.parts.",
+        text,
+    )
 
 
 def tidy(config: dict[str, Any]) -> dict[str, Any]:
@@ -94,9 +104,9 @@ def _instance(base: type, value: Any, where: str) -> Any:
     if "class_path" not in value and not hint("class_path", value):
         return value  # it may amend a class that an earlier config names
     _require_known(value, ["class_path", "init_args", "dict_kwargs"], f"{where}.")
-    kind = find_class(str(value["class_path"]), base, where)
+    path = public_path(str(value["class_path"]))
+    kind = find_class(path, base, where)
     arguments = _arguments(kind, value.get("init_args"), f"{where}.init_args")
-    path = str(value["class_path"])
     path = path if "." in path else f"{(benchmarks if base is Problem else parts).__name__}.{path}"
     return value | {"class_path": path, "init_args": arguments}
 

@@ -3,35 +3,20 @@
 import argparse
 import inspect
 import re
-from typing import Any, NoReturn, get_args
+from typing import Any, Literal, NoReturn, get_args, get_origin
 
 from lightning.pytorch.cli import LightningArgumentParser
 
 from hjb_lightning import benchmarks, parts
-from hjb_lightning.arguments import hint
-
-TRAINER_HELP = {
-    "max_steps": "The number of iterations. By default it follows from --model.effort.",
-    "accelerator": "cpu or cuda.",
-    "devices": "The number of processes or GPUs on each node; 1 by default.",
-    "num_nodes": "The number of machines.",
-    "strategy": "ddp, to train on several devices.",
-    "precision": "32-true or 64-true. By default, 32-true unless the problem's units need more.",
-    "logger": "false turns MLflow off.",
-    "default_root_dir": "Where checkpoints and solutions go; mlruns by default.",
-    "enable_progress_bar": "false hides the progress bar.",
-}
-OTHER_HELP = {
-    "config": "A YAML file, or a shipped name such as lqr_5d or paper/lqr_5d.",
-    "print_config": "Print the config that the other options add up to, and exit.",
-    "seed_everything": "The seed; 0 by default.",
-    "model.problem": "The problem's class. Its arguments follow, as in --model.problem.dim 10.",
-}
+from hjb_lightning.cli.fit_options import fit_help
+from hjb_lightning.support.arguments import hint
 
 
-def _choices(action: argparse.Action) -> list[str]:
+def choices_of(action: argparse.Action) -> list[str]:
     """The names that an option takes, if it takes one of a few."""
     options = get_args(getattr(action, "_typehint", None))
+    if options and get_origin(options[0]) is Literal:  # one that may be left out
+        options = get_args(options[0])
     if options and inspect.isabstract(options[0]):
         return [name for name in parts.__all__ if issubclass(getattr(parts, name), options[0])]
     return [option for option in options if isinstance(option, str)]
@@ -39,31 +24,7 @@ def _choices(action: argparse.Action) -> list[str]:
 
 class Parser(LightningArgumentParser):
     def format_help(self, formatter: Any = None) -> str:
-        plain = argparse.ArgumentParser(
-            self.prog,
-            self.usage,
-            self.description,
-            epilog=(
-                "An option that is left out follows from probing the problem. See docs/settings.md."
-            ),
-        )
-        for action in self._actions:
-            section, _, name = action.dest.partition(".")
-            text = TRAINER_HELP.get(name) if section == "trainer" else action.help
-            text = OTHER_HELP.get(action.dest, text)
-            if (
-                not text
-                or "help" in action.dest
-                or action.dest in ("model", "model.critic", "model.actor")
-            ):
-                continue
-            if section == "model" and (choices := _choices(action)):
-                text += f" One of {', '.join(choices)}."
-            how: dict[str, Any] = (
-                {"action": "store_true"} if action.dest == "print_config" else {"metavar": "X"}
-            )
-            plain.add_argument(f"--{action.dest}", help=text, **how)
-        return plain.format_help()
+        return fit_help()
 
     def error(self, message: str, ex: Exception | None = None) -> NoReturn:
         """One short message in place of the usage text."""
@@ -78,7 +39,7 @@ class Parser(LightningArgumentParser):
                 "No problem is named. Give --config a file that has model.problem, or a shipped "
                 "name such as lqr_5d."
             )
-        if key and value and key[1] in actions and (choices := _choices(actions[key[1]])):
+        if key and value and key[1] in actions and (choices := choices_of(actions[key[1]])):
             raise ValueError(
                 f"{key[1]} must be one of {', '.join(choices)}, not "
                 f"{value[1]}.{hint(value[1], choices)}"

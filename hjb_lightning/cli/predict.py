@@ -36,14 +36,14 @@ def main(arguments: list[str]) -> None:
 
     from tqdm import tqdm
 
-    from hjb_lightning import machine
-    from hjb_lightning.points import CsvPoints, NpyPoints
-    from hjb_lightning.predict import predict
     from hjb_lightning.solution import load
+    from hjb_lightning.support import machine
+    from hjb_lightning.tables.reading import CsvPoints, NpyPoints
+    from hjb_lightning.tables.writing import predict
 
     machine.keep_freed_memory()
     solution = load(options.solution)
-    dim = solution._result.domain.dim
+    dim = solution.snapshot.domain.dim
     source: CsvPoints | NpyPoints
     if options.points.suffix.lower() == ".npy":
         source = NpyPoints(options.points, dim)

@@ -2,68 +2,19 @@
 
 import argparse
 import json
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import yaml
 
-from hjb_lightning import arguments, config, figures, files
-from hjb_lightning.benchmarks import published
 from hjb_lightning.cli import COMMANDS, fit
+from hjb_lightning.cli.program import Program
+from hjb_lightning.formats import archive
+from hjb_lightning.paper.experiments import SECTIONS
+from hjb_lightning.plots import curves, fields
 from hjb_lightning.solution import load
+from hjb_lightning.support import arguments, files
 
-
-@dataclass
-class Experiment:
-    """A config of configs/paper, with the changes that one row of a table makes."""
-
-    benchmark: str
-    errors: tuple[float, float]
-    step_rule: str = "AdaptiveStep"
-    loss: str = "VRLSTD"
-    horizon_and_steps: tuple[float, int] | None = None
-
-    def configure(self, budget: float, batch: int | None) -> tuple[str, dict[str, Any]]:
-        """A name that tells its settings apart, and the config."""
-        settings = config.read(f"paper/{self.benchmark}")
-        iterations = settings["trainer"]["max_steps"] = max(
-            1, round(budget * settings["trainer"]["max_steps"])
-        )
-        settings["model"]["critic"] |= {
-            "loss": self.loss,
-            "gradient_network": self.loss == "VRLSTD",
-        }
-        for role in ("critic", "actor"):
-            learner = settings["model"][role]
-            rule = learner["step_rule"]["init_args"]
-            horizon, steps = self.horizon_and_steps or (rule["horizon"], learner["steps"])
-            rule = {"class_path": self.step_rule, "init_args": rule | {"horizon": horizon}}
-            rates = learner["optimizer"]["init_args"]
-            optimizer = {
-                "class_path": "Adam",
-                "init_args": rates
-                | {"milestones": [round(budget * at) for at in rates["milestones"]]},
-            }
-            learner |= {
-                "steps": steps,
-                "paths": batch or learner["paths"],
-                "step_rule": rule,
-                "optimizer": optimizer,
-            }
-        return (
-            f"{self.benchmark}-{self.step_rule}-{self.loss}-T{horizon}-N{steps}-K{learner['paths']}-{iterations}",
-            settings,
-        )
-
-
-SECTIONS = {
-    "table1": [Experiment("lqr_5d", errors, *row) for row, errors in published.TABLE_1.items()],
-    "table2": [
-        Experiment("lqr_5d", errors, horizon_and_steps=row) for row, errors in published.TABLE_2
-    ],
-    "figures": [Experiment(name, errors) for name, errors in published.BENCHMARKS.items()],
-}
 TITLES = {
     "table1": "Table 1, and Figure 1",
     "table2": "Table 2",
@@ -146,12 +97,12 @@ def _run(name: str, settings: dict[str, Any], folder: Path) -> int:
     if status := fit.main(command + ["--ckpt_path", "last"] * any(folder.glob("runs/*/last.ckpt"))):
         return status
     checkpoint = max(folder.glob("runs/*/last.ckpt"), key=lambda path: path.stat().st_mtime_ns)
-    content = files.read(checkpoint, "checkpoint")
+    content = archive.read(checkpoint, "checkpoint")
     history = content["callbacks"]["Curves"]
-    view = figures.View(load(checkpoint), fit.Program(command).model.problem)
-    figures.density(view, content["global_step"]).savefig(folder / "density.png")
-    figures.by_radius(view).savefig(folder / "by_radius.png")
-    figures.error_curves(history).savefig(folder / "error_curves.png")
+    view = fields.View(load(checkpoint), Program(command).model.problem)
+    fields.density(view, content["global_step"]).savefig(folder / "density.png")
+    fields.by_radius(view).savefig(folder / "by_radius.png")
+    curves.error_curves(history).savefig(folder / "error_curves.png")
     result = {name: history[f"val/{name}_error"][-1][1] for name in ("value", "control")}
     with files.replacing(folder / "result.json") as scratch:
         scratch.write_text(json.dumps(result | {"run_id": content["run_id"]}))

@@ -7,11 +7,11 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning import arguments
 from hjb_lightning.sets.controls import ControlSet
 from hjb_lightning.sets.domain import Domain, Wall
 from hjb_lightning.sets.draws import directions, uniform
 from hjb_lightning.sets.quadric import enter_unit_ball, leave_unit_ball
+from hjb_lightning.support import arguments
 
 
 class Ball(Domain, ControlSet):
@@ -59,18 +59,18 @@ class Ball(Domain, ControlSet):
     def sample_boundary(self, count: int, generator: Generator | None = None) -> Tensor:
         return self.center + self.radius * directions(count, self.dim, generator)
 
-    def _leave(self, x: Tensor, move: Tensor) -> Tensor:
+    def share_before_leaving(self, x: Tensor, move: Tensor) -> Tensor:
         return leave_unit_ball((x - self.center.to(x)) / self.radius, move / self.radius)
 
-    def _enter(self, x: Tensor, move: Tensor) -> Tensor:
+    def share_before_entering(self, x: Tensor, move: Tensor) -> Tensor:
         return enter_unit_ball((x - self.center.to(x)) / self.radius, move / self.radius)
 
-    def _walls(self) -> list[Wall]:
+    def quadric_walls(self) -> list[Wall]:
         zero = torch.zeros_like(self.center)
         return [Wall(self.center, -1.0, zero, zero + self.radius**-2)]
 
     @cached_property
-    def _log_area(self) -> float:
+    def log_boundary_area(self) -> float:
         half = self.dim / 2
         return (
             math.log(2)

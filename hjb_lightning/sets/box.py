@@ -6,10 +6,10 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning import arguments
 from hjb_lightning.sets.controls import ControlSet
 from hjb_lightning.sets.domain import Domain, Wall
 from hjb_lightning.sets.draws import uniform
+from hjb_lightning.support import arguments
 
 
 class Box(Domain, ControlSet):
@@ -66,23 +66,23 @@ class Box(Domain, ControlSet):
         axis = (torch.minimum(x - low, high - x) / unit).argmin(-1, keepdim=True)
         return x.scatter(1, axis, torch.where(x - low < high - x, low, high).gather(1, axis))
 
-    def _snap(self, x: Tensor) -> Tensor:
+    def snap_to_boundary(self, x: Tensor) -> Tensor:
         # Rounding errors follow each axis's own size.
         return self._onto_face(x, unit=(self.high - self.low).to(x))
 
-    def _leave(self, x: Tensor, move: Tensor) -> Tensor:
+    def share_before_leaving(self, x: Tensor, move: Tensor) -> Tensor:
         room = torch.where(move > 0, self.high.to(x) - x, x - self.low.to(x)).clamp(min=0)
         length = move.abs()
         return torch.where(room < length, room / length.clamp(min=1e-30), 1.0).amin(-1)
 
-    def _enter(self, x: Tensor, move: Tensor) -> Tensor:
+    def share_before_entering(self, x: Tensor, move: Tensor) -> Tensor:
         move = torch.where(move == 0, 1e-30, move)
         to_low, to_high = (self.low.to(x) - x) / move, (self.high.to(x) - x) / move
         first = torch.minimum(to_low, to_high).amax(-1)
         last = torch.maximum(to_low, to_high).amin(-1)
         return torch.where((first <= last) & (first + last > 0), first.clamp(0, 1), 1.0)
 
-    def _walls(self) -> list[Wall]:
+    def quadric_walls(self) -> list[Wall]:
         zero = torch.zeros_like(self.low)
         return [
             Wall(corner, 0.0, sign * axis, zero)
@@ -92,6 +92,6 @@ class Box(Domain, ControlSet):
         ]
 
     @cached_property
-    def _log_area(self) -> float:
+    def log_boundary_area(self) -> float:
         widths = self.high - self.low
         return float(widths.log().sum() + (2 / widths).sum().log())

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from hjb_lightning import arguments
+from hjb_lightning.support import arguments
 
 
 class ControlSet(ABC):

@@ -86,27 +86,27 @@ class Domain(ABC):
     def __sub__(self, obstacle: "Domain") -> "Domain":
         return Difference(self, obstacle)
 
-    def _snap(self, x: Tensor) -> Tensor:
+    def snap_to_boundary(self, x: Tensor) -> Tensor:
         """Put points that miss the boundary by a rounding error onto it."""
         return self.nearest_boundary(x)
 
-    def _leave(self, x: Tensor, move: Tensor) -> Tensor:
+    def share_before_leaving(self, x: Tensor, move: Tensor) -> Tensor:
         """The share of the segment from x to x + move that passes before it leaves, in [0, 1]."""
         return last_true(lambda share: self.contains(x + share[:, None] * move), x[:, 0])
 
-    def _enter(self, x: Tensor, move: Tensor) -> Tensor:
+    def share_before_entering(self, x: Tensor, move: Tensor) -> Tensor:
         """The same for a segment that starts outside and enters."""
         return last_true(lambda share: ~self.contains(x + share[:, None] * move), x[:, 0])
 
-    def _obstacles(self) -> list["Domain"]:
+    def cut_obstacles(self) -> list["Domain"]:
         return []
 
-    def _walls(self) -> list[Wall]:
+    def quadric_walls(self) -> list[Wall]:
         """The boundary as quadrics, where it has that form. They become network inputs."""
         return []
 
     @cached_property
-    def _log_area(self) -> float:
+    def log_boundary_area(self) -> float:
         """The logarithm of the boundary's area, which splits samples between two boundaries."""
         half_width = self.frame()[1]
         band = 0.02 * half_width.min()
@@ -201,7 +201,9 @@ class Difference(Domain):
 
     def sample_boundary(self, count: int, generator: Generator | None = None) -> Tensor:
         def propose(size: int) -> Tensor:
-            share = torch.sigmoid(torch.tensor(self.obstacle._log_area - self.outer._log_area))
+            share = torch.sigmoid(
+                torch.tensor(self.obstacle.log_boundary_area - self.outer.log_boundary_area)
+            )
             on_obstacle = uniform(size, 1, generator=generator) < share
             return torch.where(
                 on_obstacle,
@@ -213,31 +215,33 @@ class Difference(Domain):
         slack = 1e-12 * (center.abs() + half_width).max()
         return self._keep(count, propose, lambda x: self.signed_distance(x) <= slack)
 
-    def _snap(self, x: Tensor) -> Tensor:
-        on_outer, on_obstacle = self.outer._snap(x), self.obstacle._snap(x)
+    def snap_to_boundary(self, x: Tensor) -> Tensor:
+        on_outer, on_obstacle = self.outer.snap_to_boundary(x), self.obstacle.snap_to_boundary(x)
         unit = self.frame()[1].to(x)
         nearer = ((on_outer - x) / unit).norm(dim=-1) <= ((on_obstacle - x) / unit).norm(
             dim=-1
         ).nan_to_num(torch.inf)
         return torch.where(nearer[:, None], on_outer, on_obstacle)
 
-    def _leave(self, x: Tensor, move: Tensor) -> Tensor:
-        return torch.minimum(self.outer._leave(x, move), self.obstacle._enter(x, move))
+    def share_before_leaving(self, x: Tensor, move: Tensor) -> Tensor:
+        return torch.minimum(
+            self.outer.share_before_leaving(x, move), self.obstacle.share_before_entering(x, move)
+        )
 
-    def _obstacles(self) -> list[Domain]:
-        return [*self.outer._obstacles(), self.obstacle]
+    def cut_obstacles(self) -> list[Domain]:
+        return [*self.outer.cut_obstacles(), self.obstacle]
 
-    def _walls(self) -> list[Wall]:
+    def quadric_walls(self) -> list[Wall]:
         flipped = [
             Wall(wall.origin, -wall.constant, -wall.linear, -wall.square)
-            for wall in self.obstacle._walls()
+            for wall in self.obstacle.quadric_walls()
         ]
-        return self.outer._walls() + flipped
+        return self.outer.quadric_walls() + flipped
 
     @cached_property
-    def _log_area(self) -> float:
+    def log_boundary_area(self) -> float:
         generator = torch.Generator().manual_seed(0)
         outer = ~self.obstacle.contains(self.outer.sample_boundary(20_000, generator))
         obstacle = self.outer.contains(self.obstacle.sample_boundary(20_000, generator))
-        areas = torch.tensor([self.outer._log_area, self.obstacle._log_area])
+        areas = torch.tensor([self.outer.log_boundary_area, self.obstacle.log_boundary_area])
         return float((areas + torch.stack([outer, obstacle]).double().mean(-1).log()).logsumexp(0))

@@ -6,11 +6,11 @@ from functools import cached_property
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning import arguments
 from hjb_lightning.sets.ball import Ball
 from hjb_lightning.sets.domain import Domain, Wall
 from hjb_lightning.sets.draws import directions, uniform
 from hjb_lightning.sets.quadric import enter_unit_ball, leave_unit_ball
+from hjb_lightning.support import arguments
 
 
 class Ellipsoid(Domain):
@@ -46,7 +46,7 @@ class Ellipsoid(Domain):
             middle = (low + high) / 2
             outside = (axes * point / (gaps + middle.exp())).norm(dim=-1, keepdim=True) > 1
             low, high = torch.where(outside, middle, low), torch.where(outside, high, middle)
-        return self._snap(axes.square() * point / (gaps + high.exp())).to(x)
+        return self.snap_to_boundary(axes.square() * point / (gaps + high.exp())).to(x)
 
     def sample(self, count: int, generator: Generator | None = None) -> Tensor:
         return self.semi_axes * Ball(self.dim).sample(count, generator)
@@ -61,21 +61,21 @@ class Ellipsoid(Domain):
             count, lambda n: directions(n, self.dim, generator), accept
         )
 
-    def _snap(self, x: Tensor) -> Tensor:
+    def snap_to_boundary(self, x: Tensor) -> Tensor:
         return x / (x / self.semi_axes.to(x)).norm(dim=-1, keepdim=True)
 
-    def _leave(self, x: Tensor, move: Tensor) -> Tensor:
+    def share_before_leaving(self, x: Tensor, move: Tensor) -> Tensor:
         return leave_unit_ball(x / self.semi_axes.to(x), move / self.semi_axes.to(x))
 
-    def _enter(self, x: Tensor, move: Tensor) -> Tensor:
+    def share_before_entering(self, x: Tensor, move: Tensor) -> Tensor:
         return enter_unit_ball(x / self.semi_axes.to(x), move / self.semi_axes.to(x))
 
-    def _walls(self) -> list[Wall]:
+    def quadric_walls(self) -> list[Wall]:
         zero = torch.zeros_like(self.semi_axes)
         return [Wall(zero, -1.0, zero, self.semi_axes**-2)]
 
     @cached_property
-    def _log_area(self) -> float:
+    def log_boundary_area(self) -> float:
         unit = directions(20_000, self.dim, torch.Generator().manual_seed(0))
         stretch = (unit / self.semi_axes).norm(dim=-1).mean().log() + self.semi_axes.log().sum()
-        return Ball(self.dim)._log_area + float(stretch)
+        return Ball(self.dim).log_boundary_area + float(stretch)

@@ -2,10 +2,10 @@
 
 from torch import Generator, Tensor
 
-from hjb_lightning import arguments
 from hjb_lightning.sets.ball import Ball
 from hjb_lightning.sets.domain import Difference
 from hjb_lightning.sets.draws import directions, uniform
+from hjb_lightning.support import arguments
 
 
 class Shell(Difference):
@@ -21,7 +21,7 @@ class Shell(Difference):
         return f"Shell({self.dim}, inner={self.radii[0]}, outer={self.radii[1]})"
 
     def nearest_boundary(self, x: Tensor) -> Tensor:
-        return self._snap(x)
+        return self.snap_to_boundary(x)
 
     def sample(self, count: int, generator: Generator | None = None) -> Tensor:
         inner, outer = self.radii

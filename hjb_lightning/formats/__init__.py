@@ -1,0 +1,1 @@
+"""What is stored, and how older files are brought up to date."""

@@ -1,0 +1,77 @@
+"""Sets as plain data, and back."""
+
+from typing import Any
+
+import torch
+
+from hjb_lightning.formats.traced_sets import StoredControls, StoredDomain, trace
+from hjb_lightning.sets import (
+    Ball,
+    Box,
+    ControlSet,
+    Difference,
+    Domain,
+    Ellipsoid,
+    Reals,
+    Shell,
+    Simplex,
+)
+
+KINDS = {
+    kind.__name__: kind
+    for kind in (
+        Ball,
+        Box,
+        Difference,
+        Ellipsoid,
+        Reals,
+        Shell,
+        Simplex,
+        StoredControls,
+        StoredDomain,
+    )
+}
+ARGUMENTS: dict[type, tuple[str, ...]] = {
+    Ball: ("dim", "radius", "center"),
+    Box: ("low", "high"),
+    Ellipsoid: ("semi_axes",),
+    Reals: ("dim",),
+    Simplex: ("dim",),
+    StoredControls: ("dim", "program"),
+    StoredDomain: ("low", "high", "program"),
+}
+
+
+def domain_data(domain: Domain) -> dict[str, Any]:
+    if isinstance(domain, Difference) and type(domain) in (Difference, Shell):
+        return {
+            "kind": "Difference",
+            "parts": [domain_data(domain.outer), domain_data(domain.obstacle)],
+        }
+    if type(domain) not in ARGUMENTS:
+        center, half_width = domain.frame()
+        example = Box(center - 2 * half_width, center + 2 * half_width).sample(
+            64, torch.Generator().manual_seed(0)
+        )
+        domain = StoredDomain(
+            center - half_width, center + half_width, trace(domain.signed_distance, example)
+        )
+    return _data(domain)
+
+
+def controls_data(controls: ControlSet, example: torch.Tensor) -> dict[str, Any]:
+    """`example` holds controls in and around the set."""
+    if type(controls) not in ARGUMENTS:
+        controls = StoredControls(controls.dim, trace(controls.project, example))
+    return _data(controls)
+
+
+def _data(item: Domain | ControlSet) -> dict[str, Any]:
+    return {
+        "kind": type(item).__name__,
+        "arguments": {name: getattr(item, name) for name in ARGUMENTS[type(item)]},
+    }
+
+
+def from_data(data: dict[str, Any]) -> Any:
+    return KINDS[data["kind"]](*map(from_data, data.get("parts", [])), **data.get("arguments", {}))

@@ -1,0 +1,79 @@
+"""Trained networks with all that it takes to use them, and their form as plain data."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+
+from hjb_lightning.formats import sets
+from hjb_lightning.networks.architectures import Gated, Residual
+from hjb_lightning.networks.bundle import Blueprint, Networks
+from hjb_lightning.networks.features import Features
+from hjb_lightning.networks.policy import Penalty, Projection, UnitBall
+from hjb_lightning.problem.placement import moved
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.sets import Domain
+
+PARTS: dict[str, Any] = {
+    kind.__name__: kind for kind in (Gated, Residual, Projection, UnitBall, Penalty)
+}
+DTYPES = {"float32": torch.float32, "float64": torch.float64}
+
+
+@dataclass
+class Snapshot:
+    networks: Networks
+    domain: Domain
+    maximize: bool
+    step: float  # training's time step, as a share of the time to cross the domain
+    dtype: torch.dtype  # of training
+
+    def to_data(self) -> dict[str, Any]:
+        networks, blueprint = self.networks, self.networks.blueprint
+        scales = networks.scales
+        spread = torch.randn(
+            64, len(scales.control_size), generator=torch.Generator().manual_seed(0)
+        )
+        example = scales.control_center + 2 * scales.control_size * spread
+        return {
+            "parts": {
+                name: {"kind": type(part).__name__, "arguments": dict(vars(part))}
+                for name, part in (
+                    ("critic", blueprint.critic),
+                    ("actor", blueprint.actor),
+                    ("head", blueprint.head),
+                )
+            },
+            "gradient_network": blueprint.gradient_network,
+            "weights": {
+                name: tensor.detach().cpu() for name, tensor in networks.state_dict().items()
+            },
+            "scales": scales.as_dict(),
+            "domain": sets.domain_data(self.domain),
+            "controls": sets.controls_data(
+                moved(networks.control.controls, torch.float64, "cpu"), example
+            ),
+            "maximize": bool(self.maximize),
+            "step": self.step,
+            "dtype": str(self.dtype).removeprefix("torch."),
+        }
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "Snapshot":
+        parts = {
+            name: PARTS[part["kind"]](**part["arguments"]) for name, part in data["parts"].items()
+        }
+        blueprint = Blueprint(**parts, gradient_network=data["gradient_network"])
+        scales, controls = Scales(**data["scales"]), sets.from_data(data["controls"])
+        walls, dim = data["weights"]["value.features.origin"].shape
+        # Built without memory, so that a file cannot claim more of it than its own size.
+        with torch.device("meta"):
+            networks = Networks(blueprint, Features(dim, walls), scales, controls, generator=None)
+        networks.load_state_dict(data["weights"], assign=True)
+        return cls(
+            networks,
+            sets.from_data(data["domain"]),
+            data["maximize"],
+            data["step"],
+            DTYPES[data["dtype"]],
+        )

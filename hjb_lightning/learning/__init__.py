@@ -1,0 +1,1 @@
+"""The one residual, the losses, the optimisers and the default recipe."""

@@ -1,0 +1,130 @@
+"""Policy improvement: losses for u."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from hjb_lightning.learning.residual import hamiltonian
+from hjb_lightning.networks.policy import ControlNetwork
+from hjb_lightning.networks.value import Value
+from hjb_lightning.paths.rollout import rollout
+from hjb_lightning.paths.scheme import Draw, Scheme
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.sets.extent import is_separable
+
+LEASH = 4.0  # the largest output that a Hamiltonian with no minimum can call for
+SHALLOW = 0.05  # how far past the set's edge, in units of the output, accuracy still matters
+DEPTH_SHARE = 0.02  # the weight left to the depth of a saturated output, beside its direction
+
+
+class ActorLoss(ABC):
+    @abstractmethod
+    def __call__(
+        self,
+        equation: Equation,
+        scales: Scales,
+        value: Value,
+        policy: ControlNetwork,
+        scheme: Scheme,
+        draw: Draw,
+    ) -> Tensor:
+        """A number whose gradient by the policy's weights improves the policy."""
+
+
+@dataclass
+class PathGradient(ActorLoss):
+    """The paper's J = E[∫ e^(-γs) f ds + e^(-γT) V(X_T)], differentiated through whole paths."""
+
+    def __call__(
+        self,
+        equation: Equation,
+        scales: Scales,
+        value: Value,
+        policy: ControlNetwork,
+        scheme: Scheme,
+        draw: Draw,
+    ) -> Tensor:
+        paths = rollout(equation, scales, policy, scheme, draw)
+        cost = paths.running_cost(equation) + torch.exp(
+            -equation.discount * paths.end_time
+        ) * value(paths.end)
+        return cost.mean() / scales.value_scale + policy.head.penalty(policy, draw.starts)
+
+
+@dataclass
+class HamiltonianDescent(ActorLoss):
+    """The limit of J for short paths: minimise H(u) = f + 𝓛ᵘV at the start points.
+
+    With y the output before its projection u, the best u solves ∇H(u) + κ(y - u) = 0 for any κ > 0.
+    Following that vector moves y even where the projection is flat, so a saturated control can
+    come back. With κ the curvature of H, the target y is smooth where u has a kink or a jump.
+    """
+
+    def __call__(
+        self,
+        equation: Equation,
+        scales: Scales,
+        value: Value,
+        policy: ControlNetwork,
+        scheme: Scheme,
+        draw: Draw,
+    ) -> Tensor:
+        output = policy.output(draw.starts)
+        wanted, unit = policy.in_units(output.detach()), policy.unit(output.detach())
+        u = policy.admissible(wanted)
+        at = hamiltonian(equation, scales, value, draw.starts, u)
+        slope, bend, convexity = slope_and_bend(at, u, unit)
+        excess = (wanted - u) / unit
+        steepness, depth = slope.abs(), excess.abs()
+        if not is_separable(equation.controls):  # the projection mixes the axes, so κ is shared
+            steepness, bend, depth = (
+                part.norm(dim=-1, keepdim=True) / u.shape[1] ** 0.5
+                for part in (slope, bend, excess)
+            )
+        # Where H is linear in u, κ is what keeps the target y of order 1.
+        typical = torch.maximum(steepness.median(0).values, steepness.mean(0) / 10)
+        stiffness = torch.maximum(bend, typical)
+        miss = (slope / stiffness.clamp(min=torch.finfo(u.dtype).tiny) + excess).nan_to_num(0.0)
+        if scales.controlled_diffusion:
+            # A wrong V can make H concave, and the policy would chase endless noise for good.
+            flat = convexity < slope.norm(dim=-1, keepdim=True) / 30
+            beyond = output.detach() - output.detach().clamp(-LEASH, LEASH)
+            miss = torch.where(flat & (beyond != 0) & (excess == 0), beyond, miss)
+        miss = miss / miss.abs().amax(-1, keepdim=True).div(2).clamp(min=1)
+        # Deep in saturation, y need not be accurate.
+        weight = 1 / (1 + (depth / SHALLOW) ** 2)
+        if not is_separable(equation.controls):
+            # Its direction still sets u. Where H is linear, its depth jitters with the batch's κ.
+            linear = 1 - (bend / stiffness).nan_to_num(1.0)
+            outward = nn.functional.normalize(excess, dim=-1)
+            deeper = outward * (outward * miss).sum(-1, keepdim=True)
+            miss = miss - linear * (1 - weight) * (1 - DEPTH_SHARE) * deeper
+        return (weight * (miss + (output - output.detach())).square()).mean()
+
+
+def slope_and_bend(
+    function: Callable[[Tensor], Tensor], u: Tensor, unit: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    """The gradient, the size of the Hessian's diagonal, and its trace, in steps of `unit`."""
+    with torch.enable_grad():
+        u = u.detach().requires_grad_()
+        slope = unit * torch.autograd.grad(function(u).sum(), u, create_graph=True)[0]
+        # Two products with the Hessian are exact if it is diagonal, and the right size otherwise.
+        alternating = 1 - 2 * (torch.arange(u.shape[1], device=u.device) % 2)
+        first, second = (
+            signs
+            * unit
+            * torch.autograd.grad((slope * signs).sum(), u, retain_graph=True)[0].nan_to_num(
+                0.0, 0.0, 0.0
+            )
+            for signs in (1, alternating)
+        )
+    return (
+        slope.detach(),
+        torch.maximum(first.abs(), second.abs()),
+        (first + second).sum(-1, keepdim=True) / 2,
+    )

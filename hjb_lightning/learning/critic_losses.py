@@ -1,0 +1,148 @@
+"""Policy evaluation: temporal-difference losses for V."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import ClassVar
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.learning.residual import hjb_residual
+from hjb_lightning.networks.value import Value
+from hjb_lightning.paths.rollout import Paths
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.support import arguments
+
+Gradient = Callable[[Tensor], Tensor]
+
+
+@dataclass
+class CriticLoss(ABC):
+    boundary_weight: float = 1.0
+    samples_boundary: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        arguments.positive("boundary_weight", self.boundary_weight, or_zero=True)
+
+    @abstractmethod
+    def __call__(
+        self,
+        equation: Equation,
+        scales: Scales,
+        value: Value,
+        gradient: Gradient,
+        paths: Paths,
+        boundary: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        """The mean squared TD error and the boundary term, in units of V's scale."""
+
+
+@dataclass
+class LSTD(CriticLoss):
+    """The square of TD₂ = ∫ e^(-γs) f ds + e^(-γT) V(X_T) - V(X₀), with its full gradient.
+
+    Args:
+        boundary_weight: η, the weight of (V - g)² on uniform boundary points.
+    """
+
+    def errors(self, equation: Equation, value: Value, gradient: Gradient, paths: Paths) -> Tensor:
+        """The TD error of each path."""
+        start, end = value(torch.cat([paths.x[: len(paths.end)], paths.end])).chunk(2)
+        return (
+            paths.running_cost(equation)
+            + torch.exp(-equation.discount * paths.end_time) * end
+            - start
+        )
+
+    def __call__(
+        self,
+        equation: Equation,
+        scales: Scales,
+        value: Value,
+        gradient: Gradient,
+        paths: Paths,
+        boundary: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        errors = self.errors(equation, value, gradient, paths) / scales.value_scale
+        mismatch = (value(boundary) - equation.boundary_cost(boundary)) / scales.value_scale
+        return errors.square().mean(), mismatch.square().mean()
+
+
+@dataclass
+class VRLSTD(LSTD):
+    """The square of TD₁ = TD₂ - ∫ e^(-γs) Gᵀσ dW, with its full gradient.
+
+    Args:
+        boundary_weight: η, the weight of (V - g)² on uniform boundary points.
+    """
+
+    def errors(self, equation: Equation, value: Value, gradient: Gradient, paths: Paths) -> Tensor:
+        # Pieces of a few thousand rows keep the activations in cache.
+        slopes = torch.cat([gradient(piece) for piece in paths.x.split(2048)])
+        martingale = torch.exp(-equation.discount * paths.time) * (slopes * paths.kick).sum(-1)
+        return super().errors(equation, value, gradient, paths) - paths.total(martingale)
+
+
+@dataclass
+class ItoTD(CriticLoss):
+    """TD₁ after Itô's formula: ∫ e^(-γs) (𝓛V + f - γV) ds, plus e^(-γτ) (g - V) at an exit.
+
+    It vanishes for the true V on every path and at any step size, so it has neither noise nor
+    time-step bias there. Every point of a path counts as a start.
+
+    Args:
+        boundary_weight: The weight of (V - g)² where the paths exit. A part of the boundary that
+            no path can reach puts no condition on V.
+        residual_weight: The weight of the squared residual at each point, over one mean step.
+    """
+
+    residual_weight: float = 1.0
+    samples_boundary: ClassVar[bool] = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        arguments.positive("residual_weight", self.residual_weight, or_zero=True)
+
+    def errors(self, equation: Equation, paths: Paths, residual: Tensor, at_exit: Tensor) -> Tensor:
+        """The TD error from each row of `paths` on, given g - V for each path (0 if no exit)."""
+        discount = torch.exp(-equation.discount * paths.time)
+        to_go = paths.by_step(discount * residual * paths.duration).flip(0).cumsum(0).flip(0)
+        to_go = to_go + torch.exp(-equation.discount * paths.end_time) * at_exit
+        return to_go.flatten()[paths.slot] / discount
+
+    def __call__(
+        self,
+        equation: Equation,
+        scales: Scales,
+        value: Value,
+        gradient: Gradient,
+        paths: Paths,
+        boundary: Tensor,
+    ) -> tuple[Tensor, Tensor]:
+        residual = (
+            hjb_residual(equation, value, paths.x, paths.u, paths.drift, paths.diffusion)
+            / scales.value_scale
+        )
+        mismatch = exit_mismatch(equation, value, paths) / scales.value_scale
+        errors = self.errors(equation, paths, residual, mismatch)[paths.running]
+        # Steps shrink to nothing at the boundary, which would leave V's curvature free there.
+        local = residual[paths.running] * paths.duration[paths.running].mean()
+        loss = _huber(errors, errors.new_ones(())) + self.residual_weight * _huber(
+            local, errors.detach().abs().mean().clamp(max=0.3) * 3
+        )
+        return loss.mean(), mismatch.square().sum() / len(errors)
+
+
+def _huber(errors: Tensor, limit: Tensor) -> Tensor:
+    """The square, but linear beyond the limit, so that a few wild points cannot wreck V."""
+    capped = errors.detach().clamp(-limit, limit)
+    return capped * (2 * errors - capped)
+
+
+def exit_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:
+    """g - V where each path exits, and 0 for a path that does not, (paths,)."""
+    exits = equation.domain.snap_to_boundary(paths.end[paths.exited])
+    mismatch = equation.boundary_cost(exits) - value(exits)
+    return torch.zeros_like(paths.end_time).masked_scatter(paths.exited, mismatch)

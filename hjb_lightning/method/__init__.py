@@ -1,1 +1,0 @@
-"""The mathematics: plain torch, with no Lightning and no MLflow."""

@@ -1,0 +1,1 @@
+"""V, G and u: architectures, input features and control heads."""

@@ -1,0 +1,94 @@
+"""The choices of network."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from itertools import pairwise
+
+import torch
+from torch import Generator, Tensor, nn
+
+from hjb_lightning.networks.gated import GatedNetwork
+from hjb_lightning.support import arguments
+
+
+class ResidualNetwork(nn.Module):
+    """The paper's network: linear maps with x + ReLU(x) between them. It reads the state alone."""
+
+    def __init__(self, inputs: int, widths: list[int], outputs: int) -> None:
+        super().__init__()
+        shapes = list(pairwise([inputs, *widths, outputs]))
+        self.weights = nn.ParameterList(torch.zeros(rows, columns) for columns, rows in shapes)
+        self.biases = nn.ParameterList(torch.zeros(rows) for _, rows in shapes)
+
+    def forward(self, y: Tensor) -> Tensor:
+        h = y[:, : self.weights[0].shape[1]]
+        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            if layer:
+                # x + ReLU(x) = 2·leaky_relu(x, ½), which takes one pass over the batch, not two.
+                h, weight = nn.functional.leaky_relu(h, 0.5, inplace=True), 2 * weight
+            h = nn.functional.linear(h, weight, bias)
+        return h
+
+    def input_gradient(self, y: Tensor) -> Tensor:
+        """Of the first output. It is written out, since autograd cannot be exported."""
+        h, slopes = y[:, : self.weights[0].shape[1]], []
+        for weight, bias in list(zip(self.weights, self.biases, strict=True))[:-1]:
+            h = nn.functional.linear(h, weight, bias)
+            slopes.append(1 + (h > 0).to(h.dtype))
+            h = h * slopes[-1]
+        gradient = self.weights[-1][:1]
+        for weight, slope in reversed(list(zip(self.weights, slopes, strict=False))):
+            gradient = (gradient * slope) @ weight
+        return nn.functional.pad(gradient, (0, y.shape[1] - gradient.shape[1]))
+
+
+@dataclass
+class Architecture(ABC):
+    widths: list[int]
+
+    def __post_init__(self) -> None:
+        self.widths = [arguments.count("a layer's width", width) for width in self.widths]
+        if not self.widths:
+            raise ValueError("widths must name at least one hidden layer, such as [64, 64].")
+
+    @abstractmethod
+    def build(self, dim: int, inputs: int, outputs: int, generator: Generator | None) -> nn.Module:
+        """A freshly initialised network on `inputs` features, of which the first `dim` are z."""
+
+
+@dataclass
+class Gated(Architecture):
+    """A gated first layer, then SiLU layers, with a linear skip.
+
+    Args:
+        widths: The width of each hidden layer.
+        gain: The size of the first layer's initial weights.
+    """
+
+    widths: list[int] = field(default_factory=lambda: [64, 64])
+    gain: float = 1.0
+
+    def build(self, dim: int, inputs: int, outputs: int, generator: Generator | None) -> nn.Module:
+        network = GatedNetwork(dim, inputs, self.widths, outputs)
+        network.initialize(self.gain, generator)
+        return network
+
+
+@dataclass
+class Residual(Architecture):
+    """The paper's x + ReLU(x) network.
+
+    Args:
+        widths: The width of each hidden layer.
+    """
+
+    widths: list[int] = field(default_factory=lambda: [200, 200])
+
+    def build(self, dim: int, inputs: int, outputs: int, generator: Generator | None) -> nn.Module:
+        network = ResidualNetwork(dim, self.widths, outputs)
+        for weight, bias in zip(network.weights, network.biases, strict=True):
+            # The activation's slope is up to 2, so half the usual bound keeps outputs small.
+            bound = weight.shape[1] ** -0.5 / 2
+            nn.init.uniform_(weight, -bound, bound, generator)
+            nn.init.uniform_(bias, -bound, bound, generator)
+        return network

@@ -1,0 +1,78 @@
+"""The three networks of a solution: V, G and u."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+from torch import Generator, Tensor, nn
+
+from hjb_lightning.networks.architectures import Architecture, Gated
+from hjb_lightning.networks.features import Features
+from hjb_lightning.networks.policy import ControlNetwork, Head
+from hjb_lightning.networks.value import GradientNetwork, ValueNetwork
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.sets import ControlSet
+
+
+@dataclass
+class Blueprint:
+    """The shapes of the networks."""
+
+    critic: Architecture
+    actor: Architecture
+    head: Head
+    gradient_network: bool
+
+    @property
+    def reads_walls(self) -> bool:
+        return isinstance(self.critic, Gated) or isinstance(self.actor, Gated)
+
+
+class Networks(nn.Module):
+    """V is a cost to be minimised here, whatever the problem's own sign."""
+
+    def __init__(
+        self,
+        blueprint: Blueprint,
+        features: Features,
+        scales: Scales,
+        controls: ControlSet,
+        generator: Generator | None,
+    ) -> None:
+        super().__init__()
+        self.blueprint, self.scales = blueprint, scales
+
+        def build(architecture: Architecture, outputs: int, extra_inputs: int = 0) -> nn.Module:
+            return architecture.build(
+                features.dim, features.size + extra_inputs, outputs, generator
+            )
+
+        self.value = ValueNetwork(
+            features, build(blueprint.critic, 1), scales.value_offset, scales.value_scale
+        )
+        self.gradient: GradientNetwork | None = None
+        if blueprint.gradient_network:
+            self.gradient = GradientNetwork(
+                features, build(blueprint.critic, features.dim), scales.value_scale
+            )
+        gains = 1 if isinstance(blueprint.actor, Gated) and features.dim > 3 else 0
+        outputs = controls.dim + blueprint.head.extra_outputs + gains
+        self.control = ControlNetwork(
+            features,
+            build(blueprint.actor, outputs, ControlNetwork.extra_inputs(features.dim)),
+            blueprint.head,
+            controls,
+            scales,
+        )
+
+    def value_gradient(self, x: Tensor) -> Tensor:
+        """G if it has a network of its own, else ∇V."""
+        return self.value.gradient(x) if self.gradient is None else self.gradient(x)
+
+    def critic_parameters(self) -> Iterator[nn.Parameter]:
+        yield from self.value.parameters()
+        if self.gradient is not None:
+            yield from self.gradient.parameters()
+
+    def admissible_control(self, x: Tensor) -> Tensor:
+        """u, in the control set with every head."""
+        return self.control.controls.project(self.control(x))

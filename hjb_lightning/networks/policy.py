@@ -1,0 +1,140 @@
+"""The control network, and the heads that keep its output in the control set."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from hjb_lightning.networks.features import Features
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.sets import ControlSet
+from hjb_lightning.support import arguments
+
+
+class Head(ABC):
+    """Turns the network's output into a control."""
+
+    extra_outputs = 0
+
+    @abstractmethod
+    def __call__(self, output: Tensor, policy: "ControlNetwork") -> Tensor:
+        """The control that drives the paths in training."""
+
+    def penalty(self, policy: "ControlNetwork", x: Tensor) -> Tensor | float:
+        """A term for the actor's loss."""
+        return 0.0
+
+
+@dataclass
+class Projection(Head):
+    """The nearest point of the control set."""
+
+    def __call__(self, output: Tensor, policy: "ControlNetwork") -> Tensor:
+        return policy.admissible(policy.in_units(output))
+
+
+@dataclass
+class UnitBall(Head):
+    """u = direction / (δ + ReLU(length) + |direction|), the paper's head for the unit ball."""
+
+    extra_outputs = 1
+
+    def __call__(self, output: Tensor, policy: "ControlNetwork") -> Tensor:
+        length, direction = output[:, :1], output[:, 1:]
+        return direction / (1e-15 + length.relu() + direction.norm(dim=-1, keepdim=True))
+
+
+@dataclass
+class Penalty(Head):
+    """The raw output, with η'·E[dist(u, U)] in the actor's loss: ReLU(|u| - 1) for the unit ball.
+
+    Training calls the problem with controls outside the set. The solution's are projected.
+
+    Args:
+        weight: η'.
+    """
+
+    weight: float = 1.0
+
+    def __post_init__(self) -> None:
+        arguments.positive("weight", self.weight)
+
+    def __call__(self, output: Tensor, policy: "ControlNetwork") -> Tensor:
+        return policy.in_units(output)
+
+    def penalty(self, policy: "ControlNetwork", x: Tensor) -> Tensor:
+        u = policy(x)
+        return self.weight * (u - policy.controls.project(u.detach())).norm(dim=-1).mean()
+
+
+class ControlNetwork(nn.Module):
+    """u(x) = head(network(features(x)))."""
+
+    center: Tensor
+    scale: Tensor
+    edge: Tensor
+    softness: Tensor
+
+    def __init__(
+        self,
+        features: Features,
+        network: nn.Module,
+        head: Head,
+        controls: ControlSet,
+        scales: Scales,
+    ) -> None:
+        super().__init__()
+        self.features, self.network, self.head, self.controls = features, network, head, controls
+        self.margin = scales.control_margin
+        for name in ("center", "scale", "edge", "softness"):
+            self.register_buffer(name, getattr(scales, f"control_{name}").clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.head(self.output(x), self)
+
+    def output(self, x: Tensor) -> Tensor:
+        y = self.features(x)
+        if self.extra_inputs(self.features.dim):
+            # A control often depends on one coordinate alone, which random weights find slowly.
+            z = y[:, : self.features.dim] * self.features.dim**0.5  # of variance 1
+            y = torch.cat(
+                [y, *(reach * (reach * torch.tanh(z / reach) - z) for reach in (3, 1.5))], dim=-1
+            )
+        output = self.network(y)
+        if output.shape[1] == self.controls.dim + self.head.extra_outputs:
+            return output
+        # Where V steepens, all controls grow together. That would take a hidden unit for each.
+        gain = output[:, -1:]
+        return output[:, :-1] * (gain + torch.sqrt(1 + gain * gain))
+
+    @staticmethod
+    def extra_inputs(dim: int) -> int:
+        return 2 * dim if dim > 2 else 0
+
+    def in_units(self, output: Tensor) -> Tensor:
+        """The control that is wanted, before the projection. It nears a singular edge softly."""
+        u = self.center + self.scale * output
+        if not self.margin:
+            return u
+        softened = self.edge + self.softness * nn.functional.softplus(self._past_edge(u))
+        return torch.where(self.softness != 0, softened, u)
+
+    def unit(self, output: Tensor) -> Tensor:
+        """The derivative of `in_units`."""
+        if not self.margin:
+            return self.scale.expand_as(output)
+        past_edge = self._past_edge(self.center + self.scale * output)
+        return self.scale * torch.where(
+            self.softness != 0, past_edge.sigmoid().clamp(min=self.margin), 1.0
+        )
+
+    def _past_edge(self, u: Tensor) -> Tensor:
+        return (u - self.edge) / torch.where(self.softness != 0, self.softness, self.scale)
+
+    def admissible(self, u: Tensor) -> Tensor:
+        """The projection onto the set, shrunk toward its center if its edge is singular."""
+        if not self.margin:
+            return self.controls.project(u)
+        stretched = self.center + (u - self.center) / (1 - self.margin)
+        return self.center + (1 - self.margin) * (self.controls.project(stretched) - self.center)

@@ -1,0 +1,132 @@
+"""Value functions, and their derivatives."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from hjb_lightning.networks.features import Features
+from hjb_lightning.networks.gated import GatedNetwork
+
+
+class Derivatives(NamedTuple):
+    value: Tensor  # (batch,)
+    gradient: Tensor  # (batch, d)
+    curvatures: Tensor  # σₖᵀ (Hess V) σₖ for each column of σ, (batch, d_w)
+
+
+class Value(nn.Module):
+    """V(x), (batch,). Its derivatives come from autodiff unless a subclass knows better."""
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """∇V. It is differentiable in V's weights unless gradients are off."""
+        differentiable = torch.is_grad_enabled()
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            return torch.autograd.grad(self(x).sum(), x, create_graph=differentiable)[0]
+
+    def hessian(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """V, ∇V and Hess V, (batch, d, d), none of them differentiable."""
+        with torch.enable_grad():
+            x = x.detach().requires_grad_()
+            value = self(x)
+            (gradient,) = torch.autograd.grad(value.sum(), x, create_graph=True)
+            # The added zero keeps a linear V in the graph.
+            rows = [
+                torch.autograd.grad((entry + 0 * value).sum(), x, retain_graph=True)[0]
+                for entry in gradient.T
+            ]
+        return value.detach(), gradient.detach(), torch.stack(rows, dim=1)
+
+    def derivatives(self, x: Tensor, diffusion: Tensor) -> Derivatives:
+        """All that the generator 𝓛V needs."""
+        value, gradient, hessian = self.hessian(x)
+        second = hessian.diagonal(dim1=1, dim2=2) if diffusion.ndim == 2 else hessian
+        return Derivatives(value, gradient, column_curvatures(second, diffusion))
+
+
+def column_curvatures(second: Tensor, diffusion: Tensor) -> Tensor:
+    """σₖᵀ (Hess V) σₖ. For a diagonal σ, `second` is the Hessian's diagonal alone."""
+    if diffusion.ndim == 2:
+        return diffusion.square() * second
+    return (second @ diffusion * diffusion).sum(1)
+
+
+class KnownValue(Value):
+    """A value function given by a formula."""
+
+    def __init__(self, formula: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.formula = formula
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.formula(x)
+
+
+class ValueNetwork(Value):
+    """V(x) = offset + scale · network(features(x))."""
+
+    offset: Tensor
+    scale: Tensor
+
+    def __init__(self, features: Features, network: nn.Module, offset: float, scale: float) -> None:
+        super().__init__()
+        self.features, self.network = features, network
+        # Buffers, so that checkpoints and other ranks get them with the weights.
+        self.register_buffer("offset", torch.tensor(offset, dtype=torch.float64))
+        self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.offset + self.scale * self.network(self.features(x))[:, 0]
+
+    def gradient(self, x: Tensor) -> Tensor:
+        normals, slope, _ = self.features.wall_derivatives(x)
+        return self._by_state(self.network.input_gradient(self.features(x)), normals, slope)  # type: ignore[operator]
+
+    def _by_state(self, by_input: Tensor, normals: Tensor, slope: Tensor) -> Tensor:
+        """The chain rule through the features."""
+        features, gradient = self.features, by_input[:, : self.features.dim]
+        if features.walls:
+            gradient = gradient + (
+                (by_input[:, features.dim + 1 :] * slope)[:, :, None] * normals
+            ).sum(1)
+        return self.scale * gradient / features.length
+
+    def derivatives(self, x: Tensor, diffusion: Tensor) -> Derivatives:
+        """All are differentiable in the weights, if the network is gated."""
+        if not isinstance(self.network, GatedNetwork):
+            return super().derivatives(x, diffusion)
+        features = self.features
+        sweep = self.network.sweep(features(x))
+        normals, slope, bend = features.wall_derivatives(x)
+        # A diagonal σ needs the second derivative along each axis; a matrix, along its columns.
+        directions = None if diffusion.ndim == 2 else diffusion.mT / features.length
+        depth_tangents = normals.mT if directions is None else directions @ normals.mT
+        depth_bends = 2 * (
+            features.square.T if directions is None else directions.square() @ features.square.T
+        )
+        curvatures = self.network.curvatures(sweep, directions, depth_tangents * slope[:, None])
+        wall_bends = bend[:, None] * depth_tangents.square() + slope[:, None] * depth_bends
+        curvatures = curvatures + (wall_bends * sweep.gradient[:, None, features.dim + 1 :]).sum(-1)
+        if directions is None:
+            curvatures = curvatures * (diffusion / features.length).square()
+        return Derivatives(
+            self.offset + self.scale * sweep.value,
+            self._by_state(sweep.gradient, normals, slope),
+            self.scale * curvatures,
+        )
+
+
+class GradientNetwork(nn.Module):
+    """G(x), the paper's separate network for ∇V."""
+
+    scale: Tensor
+
+    def __init__(self, features: Features, network: nn.Module, scale: float) -> None:
+        super().__init__()
+        self.features, self.network = features, network
+        self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.scale / self.features.length * self.network(self.features(x))

@@ -1,0 +1,1 @@
+"""The authors' configs, and the paper's experiments."""

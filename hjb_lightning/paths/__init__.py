@@ -1,0 +1,1 @@
+"""Starts, increments, step rules, wall rules, and the one rollout loop."""

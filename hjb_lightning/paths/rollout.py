@@ -1,0 +1,88 @@
+"""The one loop that integrates paths under a policy."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.paths.scheme import Draw, Scheme
+from hjb_lightning.problem.equation import Equation, noise
+from hjb_lightning.problem.scales import Scales
+
+Policy = Callable[[Tensor], Tensor]
+
+
+@dataclass
+class Paths:
+    """Every step that was taken, as one flat batch, and where each path ended."""
+
+    shape: tuple[int, int]  # (steps, paths)
+    # One row for each path.
+    end: Tensor
+    end_time: Tensor
+    exited: Tensor
+    # One row for each step. The first `paths` rows are the starts.
+    slot: Tensor  # step · paths + path
+    x: Tensor
+    u: Tensor
+    drift: Tensor
+    diffusion: Tensor
+    time: Tensor  # at the step's beginning
+    duration: Tensor  # 0 once a path has exited
+    kick: Tensor  # σ ΔW
+    running: Tensor  # false once a path has exited
+
+    def by_step(self, values: Tensor) -> Tensor:
+        """Lay out one number for each row as (steps, paths), with 0 where no step was taken."""
+        steps, paths = self.shape
+        return values.new_zeros(steps * paths).index_copy(0, self.slot, values).view(steps, paths)
+
+    def total(self, values: Tensor) -> Tensor:
+        """The sum along each path, (paths,)."""
+        return self.by_step(values).sum(0)
+
+    def running_cost(self, equation: Equation) -> Tensor:
+        """Σ e^(-γtₙ) f(Xₙ, uₙ) hₙ, (paths,)."""
+        weight = torch.exp(-equation.discount * self.time) * self.duration
+        return self.total(weight * equation.running_cost(self.x, self.u))
+
+
+def rollout(
+    equation: Equation, scales: Scales, policy: Policy, scheme: Scheme, draw: Draw
+) -> Paths:
+    """Xₙ₊₁ = Xₙ + b h + σ ξ √h, until the path exits or has taken all its steps."""
+    x = end = draw.starts
+    steps, paths = draw.coins.shape
+    path = torch.arange(paths, device=x.device)
+    time = end_time = x.new_zeros(paths)
+    stopped = exited = torch.zeros_like(path, dtype=torch.bool)
+    rows = []
+    for step in range(steps):
+        u = policy(x)
+        drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
+        size = scheme.step_rule(equation, scales, x, drift, diffusion, steps)
+        kick = noise(diffusion, draw.increments[step].index_select(0, path)) * size.sqrt()[:, None]
+        coin = draw.coins[step].index_select(0, path)
+        move = scheme.exit_rule(equation.domain, x, drift * size[:, None], kick, coin)
+        duration = torch.where(stopped, 0.0, move.time_share * size)
+        kick = torch.where(stopped, 0.0, move.noise_share)[:, None] * kick
+        rows.append((path + step * paths, x, u, drift, diffusion, time, duration, kick, ~stopped))
+
+        time = time + duration
+        end = end.index_copy(
+            0, path, torch.where(stopped[:, None], end.index_select(0, path), move.end)
+        )
+        stopped = stopped | move.exited
+        end_time, exited = end_time.index_copy(0, path, time), exited.index_copy(0, path, stopped)
+        if x.is_cpu:
+            (alive,) = (~stopped).nonzero(as_tuple=True)
+            if len(alive) == 0:
+                break
+            x, path, time, stopped = (
+                part.index_select(0, alive) for part in (move.end, path, time, stopped)
+            )
+        else:
+            # Dropping rows would make the host wait for the device, so stopped paths idle inside.
+            x = torch.where(stopped[:, None], x, move.end)
+    return Paths((steps, paths), end, end_time, exited, *map(torch.cat, zip(*rows, strict=True)))

@@ -1,0 +1,68 @@
+"""The distribution μ of start points."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.sets import Domain
+from hjb_lightning.sets.draws import directions, uniform
+
+
+class Starts(ABC):
+    @abstractmethod
+    def sample(self, domain: Domain, count: int, generator: Generator) -> Tensor:
+        """Points inside the domain, (count, d), in float64."""
+
+
+@dataclass
+class Uniform(Starts):
+    """Uniform in volume, as in the paper."""
+
+    def sample(self, domain: Domain, count: int, generator: Generator) -> Tensor:
+        return domain.sample(count, generator)
+
+
+@dataclass
+class Mixed(Starts):
+    """Half uniform in volume, a quarter uniform in radius, and a quarter near the boundary.
+
+    In high dimensions volume alone leaves the middle empty; in low ones it misses thin layers.
+    """
+
+    def sample(self, domain: Domain, count: int, generator: Generator) -> Tensor:
+        points, quarter = domain.sample(count, generator), count // 4
+        points[:quarter] = toward_center(domain, points[:quarter], generator)
+        points[quarter : 2 * quarter] = toward_boundary(
+            domain, points[quarter : 2 * quarter], generator
+        )
+        return points
+
+
+def toward_center(domain: Domain, x: Tensor, generator: Generator) -> Tensor:
+    """Pull each point in by a uniform factor, unless that lands it in a hole."""
+    center = domain.frame()[0]
+    pulled = center + uniform(len(x), 1, generator=generator) * (x - center)
+    return torch.where(domain.contains(pulled)[:, None], pulled, x)
+
+
+def toward_boundary(domain: Domain, x: Tensor, generator: Generator) -> Tensor:
+    """Move each point along a random ray, until 0.1% to 30% of its way to the boundary is left."""
+    half_width = domain.frame()[1]
+    ray = 2.1 * domain.dim**0.5 * half_width * directions(len(x), domain.dim, generator)
+    # Random rays would all but miss an obstacle that is small, or in many dimensions.
+    obstacles = domain.cut_obstacles()
+    for index, obstacle in enumerate(obstacles):
+        aimed = slice(2 * index, None, 2 * len(obstacles))
+        ray[aimed] = obstacle.sample(len(x[aimed]), generator) - x[aimed]
+    left = 0.3 * 300 ** -uniform(len(x), 1, generator=generator)
+    pushed = x + (1 - left) * domain.share_before_leaving(x, ray)[:, None] * ray
+    return torch.where(domain.contains(pushed)[:, None], pushed, x)
+
+
+def off_the_boundary(domain: Domain, x: Tensor) -> Tensor:
+    """Replace the rare point that float32 could round to the outside, where b or σ may be NaN."""
+    nudge = 2e-5 * (x - domain.frame()[0])
+    safe = domain.contains(torch.cat([x + nudge, x - nudge])).view(2, -1).all(0)
+    return torch.where(safe[:, None], x, x[safe.int().argmax()])

@@ -1,0 +1,20 @@
+"""Errors against iterations."""
+
+from collections.abc import Mapping, Sequence
+
+from matplotlib.figure import Figure
+
+from hjb_lightning.plots.panels import panels_for
+
+
+def error_curves(history: Mapping[str, Sequence[tuple[int, float]]]) -> Figure:
+    figure, (axes,) = panels_for(1, "Errors on the validation points")
+    for name in ("value_error", "gradient_error", "control_error", "residual", "boundary_error"):
+        if rows := history.get(f"val/{name}"):
+            style = "--" if name in ("residual", "boundary_error") else "-"
+            axes.plot(*zip(*rows, strict=True), style, marker=".", label=name.replace("_", " "))
+    axes.set(xlabel="iteration", ylabel="relative error", yscale="log")
+    axes.grid(alpha=0.3)
+    if axes.lines:
+        axes.legend()
+    return figure

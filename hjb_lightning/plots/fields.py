@@ -1,0 +1,140 @@
+"""V and u over the domain."""
+
+from typing import Any, Protocol
+
+import numpy as np
+import torch
+from matplotlib.axes import Axes
+from matplotlib.colors import CenteredNorm
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from hjb_lightning.paths.starts import toward_center
+from hjb_lightning.plots.panels import EXACT, LEARNED, grid_of, panels_for
+from hjb_lightning.problem import Problem
+from hjb_lightning.problem.placement import moved
+
+MOST_CONTROLS = 4
+
+
+class Answer(Protocol):
+    def value(self, x: Tensor) -> Tensor: ...
+
+    def control(self, x: Tensor) -> Tensor: ...
+
+
+class View:
+    """A solution beside its problem's exact one, where that is known."""
+
+    def __init__(
+        self, solution: Answer, problem: Problem, dtype: torch.dtype = torch.float32
+    ) -> None:
+        self.solution, self.domain, self.dtype = solution, problem.domain, dtype
+        self.problem = moved(problem, dtype, "cpu")
+        self.title = f"{type(problem).__name__}, {problem.domain.dim}d"
+
+    def exact(self, name: str, x: Tensor) -> Tensor | None:
+        formula = getattr(self.problem, f"exact_{name}", None)
+        return None if formula is None else formula(x.to(self.dtype)).double()
+
+    def sample(self, count: int) -> Tensor:
+        return self.domain.sample(count, torch.Generator().manual_seed(0))
+
+
+def density(view: View, step: int) -> Figure:
+    """The law of V(X) for X uniform in the domain, as in the paper's figures."""
+    figure, (axes,) = panels_for(1, f"{view.title}: density of V at iteration {step}")
+    x = view.sample(8192)
+    learned, exact = view.solution.value(x), view.exact("value", x)
+    edges = np.histogram_bin_edges(learned if exact is None else torch.cat([learned, exact]), 50)
+    axes.stairs(
+        np.histogram(learned, edges, density=True)[0],
+        edges,
+        fill=True,
+        alpha=0.6,
+        color=LEARNED,
+        label="learned",
+    )
+    if exact is not None:
+        axes.stairs(
+            np.histogram(exact, edges, density=True)[0],
+            edges,
+            color=EXACT,
+            linewidth=2,
+            label="exact",
+        )
+    axes.set(xlabel="V(X), X uniform in the domain", ylabel="density")
+    axes.legend()
+    return figure
+
+
+def by_radius(view: View) -> Figure:
+    """|u| against |x|, and V's error (or V itself), on points uniform in radius."""
+    figure, (for_control, for_value) = panels_for(2, f"{view.title}: by distance from the center")
+    x = toward_center(view.domain, view.sample(1500), torch.Generator().manual_seed(1))
+    radius = (x - view.domain.frame()[0]).norm(dim=-1)
+    if (exact := view.exact("control", x)) is not None:
+        for_control.plot(radius, exact.norm(dim=-1), ".", color=EXACT, markersize=7, label="exact")
+    for_control.plot(
+        radius,
+        view.solution.control(x).norm(dim=-1),
+        ".",
+        color=LEARNED,
+        markersize=2,
+        label="learned",
+    )
+    for_control.set(xlabel="|x - center|", ylabel="|u|", ylim=(0, 1.05 * for_control.get_ylim()[1]))
+    for_control.legend(markerscale=2)
+    value, exact = view.solution.value(x), view.exact("value", x)
+    for_value.plot(
+        radius, value if exact is None else value - exact, ".", color=LEARNED, markersize=2
+    )
+    for_value.set(xlabel="|x - center|", ylabel="V" if exact is None else "learned V - exact V")
+    return figure
+
+
+def value_and_control(view: View) -> Figure:
+    """Lines in 1d, maps in 2d, and maps of a slice in the first two coordinates above that."""
+    dim, shown = (
+        view.domain.dim,
+        min(view.problem.controls.dim, MOST_CONTROLS if view.domain.dim == 1 else 2),
+    )
+    names = ["V", *(f"u[{index}]" for index in range(shown))]
+    x, grid = grid_of(view.domain)
+    inside = view.domain.contains(x)
+    fields = torch.full((len(x), 1 + shown), torch.nan, dtype=torch.float64)
+    fields[inside] = torch.column_stack(
+        [view.solution.value(x[inside]), view.solution.control(x[inside])[:, :shown]]
+    )
+    figure, panels = panels_for(
+        1 + shown, view.title + (": a slice in x[0] and x[1]" if dim > 2 else ""), fitted=True
+    )
+    for index, (axes, name, field) in enumerate(zip(panels, names, fields.T, strict=True)):
+        axes.set(title=name, xlabel="x[0]")
+        if dim > 1:
+            _map(axes, grid, field, signed=index > 0)
+            continue
+        axes.plot(x[:, 0], field, color=LEARNED, label="learned")
+        if (exact := view.exact("control" if index else "value", x[inside])) is not None:
+            axes.plot(
+                x[inside, 0],
+                exact[:, index - 1] if index else exact,
+                "--",
+                color=EXACT,
+                label="exact",
+            )
+            axes.legend()
+        if index:  # a constant control should look constant
+            axes.update_datalim([(x[0, 0].item(), 0.0)])
+            axes.autoscale_view()
+    return figure
+
+
+def _map(axes: Axes, grid: list[Tensor], field: Tensor, signed: bool) -> None:
+    colors: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm()} if signed else {}
+    mesh = axes.pcolormesh(*grid, field.view(len(grid[1]), -1), **colors)
+    axes.figure.colorbar(mesh, location="bottom")
+    axes.set(ylabel="x[1]", facecolor="0.8")
+    # Axes of like size probably share a unit.
+    if 1 / 4 <= grid[0].std() / grid[1].std() <= 4:
+        axes.set_aspect("equal")

@@ -1,0 +1,152 @@
+"""Measure a problem's scales from its coefficients alone."""
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.scales import Scales, crossing_rate
+from hjb_lightning.sets.extent import FAR, extent, extremes, is_separable, typical_controls
+
+POINTS = 256
+SHARPEST = 500.0  # the actor's output may range over this many times the control set
+
+
+@torch.no_grad()
+def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Generator) -> Scales:
+    """Scales from uniform points of the domain and of its boundary, both in float64."""
+    dim, dtype, controls = inside.shape[1], equation.dtype, equation.controls
+    center, half_width = equation.domain.frame()
+    # A ball's points spread by R / √(d + 2) along each axis.
+    length = half_width * (inside.std(0) / half_width).mean() * (dim + 2) ** 0.5
+    x, span = inside[:POINTS].to(dtype), length.to(dtype)
+    g = equation.boundary_cost(boundary.to(dtype)).double()
+    # On a sphere, a function with a slope of 1 / R spreads by only 1 / √d.
+    offset, from_boundary = g.mean().item(), g.std().item() * dim**0.5
+    if from_boundary < 10 * torch.finfo(dtype).eps * abs(offset):
+        from_boundary = 0.0
+
+    def rate_and_value(u: Tensor) -> tuple[float, float]:
+        rate = (
+            crossing_rate(equation.drift(x, u), equation.diffusion(x, u), span, equation.discount)
+            .nanmean()
+            .item()
+        )
+        source = (equation.running_cost(x, u).double() - equation.discount * offset).abs()
+        typical = source.nanquantile(0.75).item() or source.nanmean().item()
+        return rate, max(from_boundary, typical / rate if rate > 0 else 0.0) or abs(offset) or 1.0
+
+    # V's size depends on the controls in use, and their size on V's slope, so the two take turns.
+    shape = extent(controls, dtype)
+    size = shape.size
+    value = from_boundary or rate_and_value(typical_controls(controls, len(x), dtype, generator))[1]
+    for _ in range(6):
+        moved, wanted = best_responses(
+            equation, x, shape.center(size / 1e3), span, value, generator
+        )
+        size = torch.where(moved.isfinite(), moved, size)
+        u = typical_controls(controls, len(x), dtype, generator, size)
+        rate, value = rate_and_value(u)
+    wanted = torch.where(wanted.isfinite(), wanted, size)
+    if not is_separable(controls):  # a projection that mixes the axes needs one unit for all
+        wanted = wanted.median().repeat(controls.dim)
+    control_center = controls.project(shape.center(size)[None])[0]
+    edge, side = singular_edges(equation, x, control_center)
+    soft = side * is_separable(controls)
+
+    drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
+    spread, speed = (variances(diffusion) / span**2).nanmean(0), (drift / span).abs().nanmean(0)
+    layers = (spread / (2 * speed))[spread > 0]
+    norms = (
+        diffusion.abs().amax(-1)
+        if diffusion.ndim == 2
+        else torch.linalg.matrix_norm(diffusion.nan_to_num(), 2)
+    )
+    return Scales(
+        center=center,
+        length=length,
+        rate=rate,
+        layer=min(1.0, layers.min().item()) if len(layers) else 0.0,
+        value_offset=offset,
+        value_scale=value,
+        control_center=control_center.double(),
+        control_size=size.double(),
+        control_scale=torch.where(soft != 0, size, wanted).double(),
+        control_edge=edge.double(),
+        control_softness=(soft * torch.minimum(size, (control_center - edge).abs()) / 2).double(),
+        control_margin=(1e-5 if is_separable(controls) else 1e-4) if side.any() else 0.0,
+        noise_dim=diffusion.shape[-1],
+        diffusion_bound=norms.max().item(),
+        controlled_diffusion=not torch.equal(diffusion, equation.diffusion(x, u.roll(1, 0))),
+    )
+
+
+def best_responses(
+    equation: Equation, x: Tensor, start: Tensor, length: Tensor, value: float, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Minimise the Hamiltonian along each control axis, for a made-up convex V of the right size.
+
+    Returns, for each axis, the typical move, and the move wanted if the set did not stop it.
+    Both are NaN on an axis that finds no finite minimum.
+    """
+    dim, axes = x.shape[1], len(start)
+    repeats = max(4, 1024 // axes)
+    x = x[torch.randint(len(x), (axes * repeats,), generator=generator)]
+    slope = value / length * torch.randn(x.shape, generator=generator, dtype=x.dtype) / dim**0.5
+    direction = torch.eye(axes, dtype=x.dtype).repeat_interleave(repeats, 0)
+
+    def point(distance: Tensor) -> Tensor:
+        return torch.lerp(
+            equation.controls.project(start + distance[:, None] * direction), start, 1e-3
+        )
+
+    def descent(distance: Tensor) -> Tensor:
+        with torch.enable_grad():
+            u = point(distance).requires_grad_()
+            curving = variances(equation.diffusion(x, u)) @ (value / length**2) / 2
+            hamiltonian = (
+                equation.running_cost(x, u) + (equation.drift(x, u) * slope).sum(-1) + curving
+            )
+            if not hamiltonian.requires_grad:
+                return torch.zeros_like(distance)
+            gradient = torch.autograd.grad(hamiltonian.sum(), u, materialize_grads=True)[0]
+        return -(gradient * direction).sum(-1)
+
+    first = descent(x.new_zeros(len(x)))
+    direction, first = direction * first.sign()[:, None], first.abs()
+    low, high = x.new_full((len(x),), 1 / FAR), x.new_full((len(x),), FAR)
+    for _ in range(11):
+        middle = (low * high).sqrt()
+        further = descent(middle) > 0
+        low, high = torch.where(further, middle, low), torch.where(further, high, middle)
+    moved = ((point(low) - start) * direction).sum(-1)
+    last = descent(low).clamp(min=0)
+    curvature = torch.maximum(first - last, first / SHARPEST) / moved
+    found = (moved > 2 / FAR) & (moved < FAR / 1e3) & (first > 0) & curvature.isfinite()
+
+    def typical(values: Tensor) -> Tensor:
+        return torch.where(found, values, torch.nan).view(axes, repeats).nanquantile(0.7, dim=-1)
+
+    return typical(moved), typical(first / curvature)
+
+
+def singular_edges(equation: Equation, x: Tensor, center: Tensor) -> tuple[Tensor, Tensor]:
+    """For each axis, a bound at which a coefficient or its slope blows up, as log u does at 0.
+
+    The second result is +1 for a lower bound, -1 for an upper one and 0 if there is none.
+    """
+    corners = extremes(equation.controls, center)
+    finite = corners.abs().amax(-1) < FAR / 1e3
+    with torch.enable_grad():
+        u = torch.where(finite[:, :, None], corners, center).flatten(0, 1).requires_grad_()
+        x = x[torch.arange(len(u)) % len(x)]
+        total = (
+            equation.running_cost(x, u)
+            + equation.drift(x, u).sum(-1)
+            + equation.diffusion(x, u).flatten(1).sum(-1)
+            + 0 * u.sum(-1)
+        )
+        (slope,) = torch.autograd.grad(total.sum(), u)
+    above, below = (~(total.isfinite() & slope.isfinite().all(-1))).view(2, -1)
+    high, low = corners.diagonal(dim1=1, dim2=2)
+    side = torch.where(below, 1.0, torch.where(above, -1.0, 0.0)).to(center)
+    return torch.where(below, low, torch.where(above, high, center)), side

@@ -1,0 +1,65 @@
+"""The sizes of a problem, which make the solver independent of its units."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.equation import variances
+
+
+@dataclass(frozen=True)
+class Scales:
+    """What probing finds. Tensors have one entry for each axis."""
+
+    center: Tensor
+    length: Tensor  # L: a ball's radius, and its match for other shapes
+    rate: float  # a typical tr σσᵀ/L² + |b|/L + γ
+    layer: float  # the thickness σ²/2|b| of a boundary layer, as a share of L
+    value_offset: float
+    value_scale: float
+    control_center: Tensor  # a control well inside the set
+    control_size: Tensor  # how far a good control strays from that
+    control_scale: Tensor  # the same before the projection, so larger if the control saturates
+    control_edge: Tensor  # a bound at which the problem is singular, as log u is at 0
+    control_softness: Tensor  # the width of the approach to it: + above, - below, 0 if none
+    control_margin: float  # the share by which controls keep off the edge of the set
+    noise_dim: int
+    diffusion_bound: float
+    controlled_diffusion: bool
+
+    def to(self, dtype: torch.dtype, device: torch.device) -> "Scales":
+        tensors = {name: item for name, item in self.as_dict().items() if isinstance(item, Tensor)}
+        return replace(self, **{name: item.to(device, dtype) for name, item in tensors.items()})  # type: ignore[arg-type]
+
+    def as_dict(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def as_text(self) -> dict[str, str]:
+        """Rounded, and with one figure for a vector whose entries agree."""
+        found = {}
+        for name, item in self.as_dict().items():
+            entries = [
+                f"{entry:.3g}" if isinstance(entry, float) else str(entry)
+                for entry in (item.tolist() if isinstance(item, Tensor) else [item])
+            ]
+            found[name] = entries[0] if len(set(entries)) == 1 else ", ".join(entries)
+        return found
+
+    def unit(self) -> "Scales":
+        """The same problem in its raw units, as the paper solves it."""
+        return replace(
+            self,
+            center=torch.zeros_like(self.center),
+            length=torch.ones_like(self.length),
+            value_offset=0.0,
+            value_scale=1.0,
+            control_center=self.control_center if self.control_margin else 0 * self.control_center,
+            control_scale=torch.ones_like(self.control_scale),
+        )
+
+
+def crossing_rate(drift: Tensor, diffusion: Tensor, length: Tensor, discount: float) -> Tensor:
+    """One over the time in which noise, drift or discount make the start irrelevant, (batch,)."""
+    return variances(diffusion) @ length**-2 + (drift / length).norm(dim=-1) + discount

@@ -1,0 +1,39 @@
+"""Opening a stored solution."""
+
+import os
+import re
+import tempfile
+
+from hjb_lightning.formats import archive
+from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.problem import Problem
+from hjb_lightning.solution.queries import Solution, require_match
+from hjb_lightning.support import files
+from hjb_lightning.tracking import store
+
+
+def load(source: str | os.PathLike[str], problem: Problem | None = None) -> Solution:
+    """Open a saved solution, a checkpoint, or the solution of an MLflow run id.
+
+    Nothing in the file is imported or run. `problem` is only needed by `check` and `simulate`.
+    """
+    path = files.place(source)
+    if not path.exists() and re.fullmatch("[0-9a-f]{32}", str(source)):
+        with tempfile.TemporaryDirectory() as folder:
+            return load(store.download(str(source), "solution.hjb", folder), problem)
+    if not path.is_file():
+        raise FileNotFoundError(
+            f"{source} is neither a file nor a run id, which has 32 hexadecimal digits."
+        )
+    content = archive.read(path, "solution", "checkpoint")
+    try:
+        snapshot = Snapshot.from_data(content["solution"])
+    except Exception as error:  # any field may be missing or of the wrong type
+        raise ValueError(
+            f"{path} is damaged: {type(error).__name__}: {error}. Save it again."
+        ) from error
+    if problem is not None:
+        require_match(snapshot, problem)
+    solution = Solution(snapshot, problem)
+    solution.run_id = content.get("run_id")
+    return solution

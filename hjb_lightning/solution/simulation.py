@@ -1,0 +1,98 @@
+"""Paths, exit times and costs under a learned policy."""
+
+import os
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjb_lightning.solution.closed_loop import ClosedLoop
+from hjb_lightning.support import arguments
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+STEP = 0.002  # as a share of the time to cross the domain
+
+
+@dataclass
+class Simulation:
+    """One entry for each path, those of the first start first.
+
+    Attributes:
+        paths: The states, each (steps + 1, d).
+        times: The time of each state.
+        controls: The control at each state but the last.
+        exited: Whether the path reached the boundary within `max_steps`.
+        exit_times: When it did, or NaN.
+        costs: The discounted cost, or reward. For a path that did not exit, V stands for the rest.
+    """
+
+    paths: list[np.ndarray]
+    times: list[np.ndarray]
+    controls: list[np.ndarray]
+    exited: np.ndarray
+    exit_times: np.ndarray
+    costs: np.ndarray
+    _closed_loop: ClosedLoop
+
+    def __repr__(self) -> str:
+        return (
+            f"Simulation({len(self.costs)} paths, {self.exited.sum()} exited, mean cost "
+            f"{self.costs.mean():.4g})"
+        )
+
+    def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
+        """The first paths and the histogram of costs. Saved if a path is given."""
+        from hjb_lightning.plots.paths import simulated_paths  # matplotlib is slow to import
+
+        figure = simulated_paths(self._closed_loop.domain, self.paths, self.times, self.costs)
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+
+def simulate(
+    loop: ClosedLoop, starts: Tensor, repeats: int, seed: int, max_steps: int
+) -> Simulation:
+    equation = loop.equation
+    if not (inside := loop.domain.contains(starts)).all():
+        raise ValueError(f"The start {starts[~inside][0].tolist()} is outside {loop.domain!r}.")
+    starts = starts.repeat_interleave(arguments.count("paths", repeats), 0).to(equation.dtype)
+    max_steps = arguments.count("max_steps", max_steps)
+    end, end_time, costs = (
+        starts.clone(),
+        starts.new_zeros(len(starts)),
+        starts.new_zeros(len(starts)),
+    )
+    exited, rows = torch.zeros(len(starts), dtype=torch.bool), []
+    for index, time, leg in loop.legs(
+        starts, STEP, max_steps, torch.Generator().manual_seed(seed), negligible=0.0
+    ):
+        costs[index] += torch.exp(-equation.discount * time) * leg.running_cost(equation)
+        end[index], end_time[index], exited[index] = leg.end, time + leg.end_time, leg.exited
+        local = leg.slot % len(index)
+        rows.append((index[local], leg.x, leg.u, time[local] + leg.time))
+    end[exited] = equation.domain.snap_to_boundary(end[exited])
+    final = loop.networks.value(end)
+    final[exited] = equation.boundary_cost(end[exited])
+    costs += torch.exp(-equation.discount * end_time) * final
+
+    owner, *columns = map(torch.cat, zip(*rows, strict=True))
+    order, lengths = owner.argsort(stable=True), owner.bincount().tolist()
+    states, controls, times = (column[order].split(lengths) for column in columns)
+    return Simulation(
+        paths=[
+            np.vstack([path.numpy(), last.numpy()]) for path, last in zip(states, end, strict=True)
+        ],
+        times=[
+            np.append(time.numpy(), last.item()) for time, last in zip(times, end_time, strict=True)
+        ],
+        controls=[control.numpy() for control in controls],
+        exited=exited.numpy(),
+        exit_times=torch.where(exited, end_time, torch.nan).numpy(),
+        costs=(equation.sign * costs).double().numpy(),
+        _closed_loop=loop,
+    )

@@ -1,0 +1,1 @@
+"""Lightning: the module, its batches, the trainer and a whole fit."""

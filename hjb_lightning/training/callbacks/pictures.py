@@ -1,0 +1,77 @@
+"""Figures of the solution, as training goes and at its end, for whichever loggers there are."""
+
+import logging
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.loggers import Logger, MLFlowLogger, TensorBoardLogger
+
+from hjb_lightning.support import files
+from hjb_lightning.tracking.logger import RunLogger
+from hjb_lightning.training.callbacks.curves import Curves
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+log = logging.getLogger(__name__)
+
+
+class Pictures(Callback):
+    """The plots are imported late, since matplotlib is slow to import."""
+
+    def __init__(self, curves: Curves) -> None:
+        self.curves = curves
+
+    def on_train_batch_end(
+        self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any
+    ) -> None:
+        # Early, when V still changes by enough to see.
+        step, total = trainer.global_step, trainer.max_steps
+        if step >= 10 and step in (total // 100, total // 30, total // 5):
+            self._draw(trainer, pl_module, ending=False)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._draw(trainer, pl_module, ending=True)
+
+    def _draw(self, trainer: Trainer, module: Any, ending: bool) -> None:
+        senders = [send for logger in trainer.loggers if (send := _sender(logger))]
+        if not senders or not trainer.is_global_zero or trainer.fast_dev_run:  # type: ignore[attr-defined]
+            return
+        from hjb_lightning.plots import curves, fields
+
+        step = trainer.global_step
+        view = fields.View(module.solution, module.problem, module.equation.dtype)
+        figures = {f"density_at_{step:06d}": fields.density(view, step)}
+        if ending:
+            figures["error_curves"] = curves.error_curves(self.curves.history)
+            figures["value_and_control"] = fields.value_and_control(view)
+            figures["by_radius"] = fields.by_radius(view)
+        for name, figure in figures.items():
+            for send in senders:
+                try:
+                    send(figure, f"figures/{name}.png", step)
+                except OSError as error:
+                    log.warning("Warning: cannot write the figure %s (%s).", name, error)
+
+
+def _sender(logger: Logger) -> Callable[["Figure", str, int], object] | None:
+    """How this logger takes a figure, its file name and its step. Lightning has no common way."""
+
+    def upload(figure: "Figure", name: str, step: int) -> None:
+        with logger.artifact(name) as path:  # type: ignore[attr-defined]
+            figure.savefig(path)
+
+    def write(figure: "Figure", name: str, step: int) -> None:
+        with files.replacing(f"{logger.log_dir}/{name}") as path:
+            figure.savefig(path)
+
+    if isinstance(logger, RunLogger):
+        return upload
+    if isinstance(logger, MLFlowLogger):
+        return lambda figure, name, _: logger.experiment.log_figure(logger.run_id, figure, name)
+    if isinstance(logger, TensorBoardLogger):
+        return lambda figure, name, step: logger.experiment.add_figure(
+            name.removesuffix(".png").partition("_at_")[0], figure, step, close=False
+        )
+    return write if logger.log_dir else None

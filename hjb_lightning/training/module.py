@@ -1,0 +1,298 @@
+"""The LightningModule: Algorithm 1 of the paper."""
+
+import copy
+import os
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from lightning.pytorch import Callback, LightningModule
+from lightning_utilities import apply_to_collection
+from torch import Tensor
+
+from hjb_lightning.formats import archive
+from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.learning.recipe import Effort
+from hjb_lightning.learning.settings import Actor, Critic
+from hjb_lightning.networks.value import KnownValue, Value
+from hjb_lightning.paths.rollout import Policy, rollout
+from hjb_lightning.paths.step_rules import relative_step
+from hjb_lightning.problem import Problem
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.placement import moved
+from hjb_lightning.solution import Solution
+from hjb_lightning.training import cadence, resuming
+from hjb_lightning.training.batches import Batch, Trajectories
+from hjb_lightning.training.callbacks.curves import Curves
+from hjb_lightning.training.callbacks.pictures import Pictures
+from hjb_lightning.training.divergence import LARGEST_LOSS, diagnosis
+from hjb_lightning.training.plan import Plan, make_plan
+from hjb_lightning.training.precision import precision_for
+from hjb_lightning.training.request import Learn, Request
+from hjb_lightning.training.validation import FixedPoints, Points, validate
+
+
+class CurrentSolution(Solution):
+    def __call__(self) -> Solution:
+        """Callbacks written for earlier releases call `module.solution()`."""
+        return self
+
+
+class ActorCritic(LightningModule):
+    """Learns a problem's value V, its gradient G and its control u.
+
+    It brings its own batches. What is left at None follows from the checkpoint that is loaded, if
+    there is one, and else from probing the problem.
+
+    Args:
+        problem: The control problem.
+        effort: How long to train: a quarter of the default, or four times as long.
+        critic: How V is learned.
+        actor: How u is learned.
+        learn: A diagnostic. "critic" uses the problem's exact_control, and "actor" its exact_value.
+        normalize: Scale the networks' inputs and outputs to the problem. The paper does not.
+        seed: By default the one given to Lightning's `seed_everything`, or else 0.
+    """
+
+    plan: Plan
+
+    def __init__(
+        self,
+        problem: Problem,
+        effort: Effort | None = None,
+        critic: Critic = Critic(),  # noqa: B008 (never changed, and the parser shows its fields)
+        actor: Actor = Actor(),  # noqa: B008
+        learn: Learn | None = None,
+        normalize: bool | None = None,
+        seed: int | None = None,
+    ) -> None:
+        super().__init__()
+        self.automatic_optimization = False
+        # Held apart, so that a problem that is a torch module does not join the weights.
+        self.request = Request(problem, critic, actor, seed, effort, learn, normalize)
+        self.curves = Curves()
+        self._scores: dict[str, float] | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return self.request.problem
+
+    @property
+    def solution(self) -> CurrentSolution:
+        """A copy of the averaged networks as they are now."""
+        if not hasattr(self, "plan"):
+            raise ValueError("This module has no solution yet. Fit it, or load a checkpoint.")
+        problem, scheme = self.problem, self.plan.critic.scheme
+        step = relative_step(scheme.step_rule, self.plan.probed, scheme.steps)
+        return CurrentSolution(
+            Snapshot(self.averaged, problem.domain, problem.maximize, step, self.equation.dtype),
+            problem,
+        )
+
+    def training_step(self, batch: Batch) -> dict[str, Tensor]:
+        equation, scales, plan = self.equation, self.scales, self.plan
+        critic, actor, value, policy = plan.critic, plan.actor, self._value(), self._policy()
+        losses: dict[str, Tensor] = {}
+        if plan.request.learn != "actor":
+            with torch.no_grad():
+                paths = rollout(equation, scales, policy, critic.scheme, batch.critic)
+            td, boundary = critic.loss(
+                equation, scales, value, self.networks.value_gradient, paths, batch.boundary
+            )
+            losses |= self._descend(
+                0, td + critic.loss.boundary_weight * boundary, td=td, boundary=boundary
+            )
+        if plan.request.learn != "critic":
+            cost = actor.loss(
+                equation, scales, value, self.networks.control, actor.scheme, batch.actor
+            )
+            losses |= self._descend(1, cost, actor=cost)
+        self._show({f"train/{name}_loss": loss for name, loss in losses.items()})
+        if self.global_step == self.trainer.max_steps:
+            self.trainer.should_stop = True  # so Lightning validates once more
+        self._scores = None
+        if cadence.validation_follows(self.trainer):
+            # Already now, since callbacks of earlier releases read them when the batch ends.
+            self._scores = self._validate(self.fixed_points.points)
+            self.trainer.callback_metrics.update(
+                {name: torch.tensor(score) for name, score in self._scores.items()}
+            )
+        return losses
+
+    def _validate(self, points: Points) -> dict[str, float]:
+        return validate(self.plan, self.equation, self.averaged, points)
+
+    def validation_step(self, batch: Points) -> dict[str, float]:
+        scores, self._scores = self._scores or self._validate(batch), None
+        self._show(scores)
+        return scores
+
+    def _show(self, scores: Mapping[str, Tensor | float]) -> None:
+        """To callbacks. In a fit, it is `Curves` that tells the loggers."""
+        for name, score in scores.items():
+            shown = name in ("val/value_error", "val/control_error", "val/residual")
+            self.log(
+                name,
+                score,
+                shown,
+                logger=self.trainer.state.fn != "fit",
+                batch_size=1,
+                sync_dist=not self.training,
+            )
+
+    def _descend(self, index: int, loss: Tensor, **reported: Tensor) -> dict[str, Tensor]:
+        """One optimiser step on the mean gradient of all ranks. Returns the mean of `reported`."""
+        optimizer = self.optimizers()[index]  # type: ignore[index]
+        (group,) = optimizer.param_groups
+        gradients = torch.autograd.grad(loss, group["params"], materialize_grads=True)
+        # Reduced by hand: DDP's own hooks expect every weight in every backward pass.
+        flat = torch.cat(
+            [torch.stack(list(reported.values())).detach(), *(part.flatten() for part in gradients)]
+        )
+        flat = self.trainer.strategy.reduce(flat, reduce_op="mean")
+        if not flat.abs().max() < LARGEST_LOSS:
+            raise self._diagnose(("critic", "actor")[index], flat)
+        means, *pieces = flat.split([len(reported), *(part.numel() for part in gradients)])
+        for parameter, piece in zip(group["params"], pieces, strict=True):
+            parameter.grad = piece.view_as(parameter)
+        schedule, iteration = (self.plan.critic, self.plan.actor)[index].optimizer, self.global_step
+        group["lr"] = schedule.rate_at(iteration, self.trainer.max_steps)
+        # Lightning counts each step of its wrapper, and an iteration must count once.
+        is_last = index == 1 or self.plan.request.learn == "critic"
+        (optimizer if is_last else optimizer.optimizer).step()
+        averages = (
+            self.averaged.control.parameters() if index else self.averaged.critic_parameters()
+        )
+        for average, parameter in zip(averages, group["params"], strict=True):
+            average.lerp_(parameter.detach(), schedule.share_at(iteration))
+        return dict(zip(reported, means, strict=True))
+
+    @torch.no_grad()
+    def _diagnose(self, learner: str, numbers: Tensor) -> Exception:
+        equation, batch = self.equation, self.train_dataloader().batch(self.global_step)
+        draw = batch.critic.to(equation.dtype, self.device)
+        paths = rollout(equation, self.scales, self._policy(), self.plan.critic.scheme, draw)
+        return diagnosis(equation, paths, learner, numbers, self.global_step + 1)
+
+    def _value(self) -> Value:
+        """V as a cost to be minimised."""
+        if self.plan.request.learn == "actor":
+            exact = self._exact("exact_value")
+            return KnownValue(lambda x: self.equation.sign * exact(x))
+        return self.networks.value
+
+    def _policy(self) -> Policy:
+        known = self.plan.request.learn == "critic"
+        return self._exact("exact_control") if known else self.networks.control
+
+    def _exact(self, name: str) -> Callable[[Tensor], Tensor]:
+        return getattr(moved(self.problem, self.equation.dtype, self.device), name)
+
+    def prepare(self, plan: Plan | None = None, checkpoint: dict[str, Any] | None = None) -> None:
+        """Build the networks. By default the plan is that of this module's own request."""
+        # Lightning's seed_everything leaves its seed there.
+        seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
+        self.plan = plan or make_plan(self.request, checkpoint, seed)
+        self.equation, self.scales = self.plan.equation, self.plan.scales
+        self.networks = self.plan.networks(checkpoint)
+        self.to(self.equation.dtype)
+        # Training uses the latest weights. Validation and the solution use their running average.
+        self.averaged = copy.deepcopy(self.networks).requires_grad_(False)
+
+    def configure_callbacks(self) -> list[Callback]:
+        # Now, since callbacks read it before `setup` to learn that validation is not by epochs.
+        self.trainer.check_val_every_n_epoch = None
+        return [self.curves, Pictures(self.curves)]
+
+    def setup(self, stage: str) -> None:
+        # 32-true is also what a Trainer says when it was told nothing, so the problem decides.
+        if precision_for(self.trainer.precision) == "float64":
+            self.request = replace(self.request, precision="float64")
+        if not hasattr(self, "plan"):
+            self.prepare()
+        elif self.request.dtype not in (None, self.equation.dtype):  # loaded, then fitted further
+            request = replace(self.plan.request, precision=self.request.precision)
+            self.plan = replace(
+                self.plan, request=request, equation=Equation(self.problem, torch.float64)
+            )
+            self.equation = self.plan.equation
+            self.to(torch.float64)
+
+    def on_fit_start(self) -> None:
+        cadence.pace(self.trainer, self.plan.max_steps)
+        self._follow_device()
+        measured = {f"scales.{name}": text for name, text in self.plan.probed.as_text().items()}
+        for logger in self.loggers:
+            logger.log_hyperparams(self.settings() | measured)
+
+    def on_validation_start(self) -> None:
+        if self.trainer.state.fn != "fit":
+            self._follow_device()
+
+    def _follow_device(self) -> None:
+        self.equation = Equation(self.problem, self.equation.dtype, self.device)
+        self.scales = self.plan.scales.to(self.equation.dtype, self.device)
+        self.networks.control.controls = self.averaged.control.controls = self.equation.controls
+
+    def configure_optimizers(self) -> list[torch.optim.Optimizer]:
+        return [
+            self.plan.critic.optimizer.build(self.networks.critic_parameters()),
+            self.plan.actor.optimizer.build(self.networks.control.parameters()),
+        ]
+
+    def train_dataloader(self) -> Trajectories:
+        critic = self.plan.critic
+        return Trajectories(
+            self.problem.domain,
+            self.scales.noise_dim,
+            critic.scheme,
+            self.plan.actor.scheme,
+            critic.scheme.paths if critic.loss.samples_boundary else 0,
+            self.plan.seed,
+            self.global_rank,
+            lambda: self.global_step,
+        )
+
+    def val_dataloader(self) -> FixedPoints:
+        self.fixed_points = FixedPoints(
+            self.problem.domain, self.global_rank, self.trainer.world_size
+        )
+        return self.fixed_points
+
+    def transfer_batch_to_device(
+        self, batch: Any, device: torch.device, dataloader_idx: int
+    ) -> Any:
+        return apply_to_collection(batch, Tensor, Tensor.to, device, self.equation.dtype)
+
+    def settings(self) -> dict[str, str]:
+        """All that decides the weights, as text."""
+        steps = self.trainer.max_steps if self.trainer.max_steps > 0 else self.plan.max_steps
+        ranks = self.trainer.world_size
+        return self.plan.request.settings() | {"max_steps": str(steps), "ranks": str(ranks)}
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint.update(
+            archive.stamp("checkpoint"),
+            solution=self.solution.snapshot.to_data(),
+            settings=self.settings(),
+            fingerprint=self.plan.fingerprint(self.plan.scales.control_size),
+        )
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        archive.upgraded(checkpoint, "The file", "checkpoint")
+        if conflicts := resuming.differences(self.request.settings(), checkpoint):
+            raise resuming.refusal("this checkpoint", conflicts)
+        self.prepare(checkpoint=checkpoint)
+        if conflicts := resuming.changed_coefficients(self.plan, checkpoint):
+            raise resuming.refusal("this checkpoint", conflicts)
+
+    @classmethod
+    def load_from_checkpoint(cls, *args: Any, **kwargs: Any) -> Self:
+        """Lightning's, which here needs `problem=`. No class that the file names is imported."""
+        return super().load_from_checkpoint(*args, **kwargs, _instantiator=None)
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
+        if not hasattr(self, "plan"):  # as when ddp_spawn hands the weights back
+            self.prepare()
+        return super().load_state_dict(state_dict, *args, **kwargs)

@@ -1,0 +1,98 @@
+"""A request with every choice made, and the networks that follow from it."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.learning import recipe
+from hjb_lightning.learning.recipe import ActorRecipe, CriticRecipe
+from hjb_lightning.networks.bundle import Blueprint, Networks
+from hjb_lightning.networks.features import Features
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.inspection import examine
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.sets.extent import typical_controls
+from hjb_lightning.training.batches import seeded
+from hjb_lightning.training.request import Request
+
+
+@dataclass
+class Plan:
+    request: Request  # with nothing left open
+    critic: CriticRecipe
+    actor: ActorRecipe
+    equation: Equation  # on the CPU
+    probed: Scales
+    scales: Scales  # those in use, which are raw units unless the request normalises
+    seed: int
+    max_steps: int
+
+    def networks(self, checkpoint: dict[str, Any] | None = None) -> Networks:
+        """Fresh ones, or ones that are shaped to take a checkpoint's weights."""
+        problem, scales = self.request.problem, self.scales
+        blueprint = Blueprint(
+            self.critic.network, self.actor.network, self.actor.head, self.critic.gradient_network
+        )
+        if checkpoint:
+            walls, dim = checkpoint["solution"]["weights"]["value.features.origin"].shape
+            features = Features(dim, walls)
+        else:
+            layer = recipe.wall_layer(self.probed) if blueprint.reads_walls else None
+            features = Features.of(problem.domain, scales.center, scales.length, layer)
+        return Networks(blueprint, features, scales, problem.controls, seeded(self.seed))
+
+    def fingerprint(self, control_size: Tensor) -> Tensor:
+        """The problem's coefficients at fixed points, which show a change in its code or data."""
+        equation, domain, generator = self.equation, self.request.problem.domain, seeded(0)
+        x = domain.sample(8, generator).to(equation.dtype)
+        u = typical_controls(equation.controls, 8, equation.dtype, generator, control_size)
+        boundary = domain.sample_boundary(8, generator).to(equation.dtype)
+        parts = (
+            x,
+            equation.drift(x, u),
+            equation.diffusion(x, u),
+            equation.running_cost(x, u),
+            equation.boundary_cost(boundary),
+        )
+        return torch.stack([part.double().abs().mean() for part in parts])
+
+
+def make_plan(
+    request: Request, checkpoint: dict[str, Any] | None = None, fallback_seed: int = 0
+) -> Plan:
+    """Check and probe the problem. What is open follows from the checkpoint, then the recipe."""
+    if checkpoint:
+        request = request.adopting(checkpoint["settings"])
+    problem, normalize = request.problem, request.normalize is not False
+    equation, probed = examine(problem, request.dtype)
+    scales = probed if normalize else probed.unit()
+    if checkpoint:  # a later release may measure them otherwise
+        scales = Scales(**checkpoint["solution"]["scales"])
+        probed = scales if normalize else probed
+    layer = recipe.wall_layer(probed)
+    walls = Features.of(problem.domain, scales.center, scales.length, layer).layer.tolist()
+    critic, actor = recipe.choose(request.critic, request.actor, probed, min([layer, *walls]))
+    recipe.refuse_mismatches(critic, actor, probed, problem.controls)
+    recipe.refuse_oversize(critic, actor, probed, equation.dtype.itemsize)
+    effort = request.effort or "default"
+    seed = fallback_seed if request.seed is None else request.seed
+    max_steps = request.max_steps or recipe.default_iterations(probed, effort)
+    complete = Request(
+        problem,
+        _filled(request.critic, critic),
+        _filled(request.actor, actor),
+        seed,
+        effort,
+        request.learn or "both",
+        normalize,
+        str(equation.dtype).removeprefix("torch."),
+        max_steps,
+    )
+    return Plan(complete, critic, actor, equation, probed, scales, seed, max_steps)
+
+
+def _filled(learner: Any, chosen: CriticRecipe | ActorRecipe) -> Any:
+    parts = vars(chosen) | vars(chosen.scheme)
+    return replace(learner, **{field.name: parts[field.name] for field in fields(learner)})

@@ -1,0 +1,69 @@
+"""`hjb.solve`: a whole fit in one call."""
+
+import os
+import signal
+import warnings
+from typing import Any
+
+from hjb_lightning.learning import recipe
+from hjb_lightning.learning.settings import Actor, Critic
+from hjb_lightning.problem import Problem
+from hjb_lightning.solution import Solution
+from hjb_lightning.support import arguments
+from hjb_lightning.training.callbacks.survival import Stopped
+from hjb_lightning.training.fit import fit
+from hjb_lightning.training.module import ActorCritic
+from hjb_lightning.training.request import Learn
+
+
+def solve(
+    problem: Problem,
+    *,
+    seed: int | None = None,
+    iterations: int | None = None,
+    effort: recipe.Effort | None = None,
+    critic: Critic | None = None,
+    actor: Actor | None = None,
+    learn: Learn | None = None,
+    normalize: bool | None = None,
+    check: bool | None = None,
+    run_name: str | None = None,
+    ckpt_path: str | os.PathLike[str] | None = None,
+    **trainer_options: Any,
+) -> Solution:
+    """Solve the problem's HJB equation.
+
+    Args:
+        problem: The control problem.
+        seed: The same seed gives the same solution on the same machine. By default it is 0.
+        iterations: How many critic and actor updates to make. By default it follows from `effort`.
+        effort: "quick", "default" or "precise".
+        critic: How V is learned. See `hjb.parts`.
+        actor: How u is learned.
+        learn: A diagnostic. "critic" uses the problem's exact_control, and "actor" its exact_value.
+        normalize: Scale the networks' inputs and outputs to the problem. By default, True.
+        check: End with `solution.check()`. By default, if the problem has no exact_value.
+        run_name: The run's name in MLflow.
+        ckpt_path: A checkpoint to resume from, or "last". It decides whatever is left at None.
+        **trainer_options: For Lightning's Trainer. `logger=False` tracks nothing and writes no
+            files; `enable_progress_bar=False` prints nothing but warnings.
+    """
+    if iterations is not None:
+        if "max_steps" in trainer_options:
+            raise TypeError("iterations and max_steps mean the same. Give one of them.")
+        trainer_options["max_steps"] = arguments.count("iterations", iterations)
+    writes = trainer_options.get("logger") is not False or "default_root_dir" in trainer_options
+    if not (writes or ckpt_path or trainer_options.get("enable_checkpointing")):
+        trainer_options["enable_checkpointing"] = False
+    module = ActorCritic(
+        problem, effort, critic or Critic(), actor or Actor(), learn, normalize, seed
+    )
+    try:
+        solution = fit(module, trainer_options, check, run_name, ckpt_path)
+    except Stopped as stop:
+        raise (
+            KeyboardInterrupt() if stop.number == signal.SIGINT else SystemExit(128 + stop.number)
+        ) from None
+    if solution.report and not solution.report.ok:
+        warnings.warn(f"The check finds this solution poor. {solution.report.advice}", stacklevel=2)
+    return solution

@@ -1,0 +1,109 @@
+"""Lightning's Trainer, set up for this algorithm."""
+
+import inspect
+from typing import Any
+
+import torch
+from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+
+from hjb_lightning.support import arguments, files
+from hjb_lightning.tracking import store
+from hjb_lightning.tracking.logger import RunLogger
+from hjb_lightning.training.callbacks.progress import Iterations
+from hjb_lightning.training.callbacks.survival import Survival
+from hjb_lightning.training.checkpoint_io import SafeCheckpoints
+from hjb_lightning.training.module import ActorCritic
+from hjb_lightning.training.outputs import Run
+
+OPTIONS = inspect.signature(Trainer).parameters
+# These would be ignored, or would break the count of iterations.
+UNUSED = (
+    "max_epochs",
+    "min_epochs",
+    "limit_train_batches",
+    "overfit_batches",
+    "fast_dev_run",
+    "barebones",
+    "accumulate_grad_batches",
+    "gradient_clip_val",
+)
+
+
+def vetted(options: dict[str, Any]) -> dict[str, Any]:
+    """The options that differ from Lightning's defaults."""
+    for name in options:
+        if name not in OPTIONS:
+            known = [
+                *OPTIONS,
+                "iterations",
+                "seed",
+                "effort",
+                "critic",
+                "actor",
+                "learn",
+                "normalize",
+                "check",
+                "ckpt_path",
+                "run_name",
+            ]
+            raise TypeError(
+                f"{name} is neither a setting nor a trainer option.{arguments.hint(name, known)}"
+            )
+    options = {
+        name: value
+        for name, value in options.items()
+        if value is not None and (name == "devices" or value != OPTIONS[name].default)
+    }
+    for name in UNUSED:
+        if name in options:
+            raise ValueError(
+                f"The trainer option {name} does not apply here. A run is one stream of batches; "
+                "set its length with max_steps."
+            )
+    if "max_steps" in options:
+        options["max_steps"] = arguments.count("max_steps (iterations)", options["max_steps"])
+    return options
+
+
+def run_for(options: dict[str, Any]) -> Run:
+    """Where a fit with these options writes. Nothing is written yet."""
+    return Run(
+        files.place(options.get("default_root_dir", store.FOLDER)) / "runs",
+        RunLogger() if options.get("logger", True) is True else None,
+    )
+
+
+def assemble(module: ActorCritic, options: dict[str, Any], run: Run) -> Trainer:
+    """The trainer for a prepared module."""
+    given = _as_list(options.get("callbacks"))
+    callbacks = [*given, Survival(run, options.get("enable_checkpointing", True))]
+    if options.get("enable_progress_bar", True) and not any(
+        isinstance(item, ProgressBar) for item in given
+    ):
+        callbacks.insert(0, Iterations(module.curves))
+    defaults: dict[str, Any] = {
+        "max_steps": module.plan.max_steps,
+        "devices": 1,
+        # Apple's GPU has no float64, which sampling and the metrics need.
+        "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
+        "log_every_n_steps": 25,
+        "num_sanity_val_steps": 0,
+        "enable_model_summary": False,
+    }
+    fixed: dict[str, Any] = {
+        "logger": run.logger or options["logger"],
+        "callbacks": callbacks,
+        "plugins": [SafeCheckpoints(), *_as_list(options.get("plugins"))],
+        "precision": "64-true" if module.equation.dtype == torch.float64 else "32-true",
+        "enable_checkpointing": True,  # Survival also stops the run on a signal
+    }
+    try:
+        return Trainer(**(defaults | options | fixed))
+    except MisconfigurationException as error:
+        raise ValueError(str(error)) from error
+
+
+def _as_list(items: Any) -> list[Any]:
+    return [] if items is None else list(items) if isinstance(items, list | tuple) else [items]

@@ -1,0 +1,96 @@
+"""Errors on fixed points, which training never sees. Each rank measures its share."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torchmetrics import MeanSquaredError, Metric
+
+from hjb_lightning.learning.residual import terms_under
+from hjb_lightning.networks.bundle import Networks
+from hjb_lightning.paths.starts import toward_center
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.placement import moved
+from hjb_lightning.sets import Domain
+from hjb_lightning.training.batches import seeded
+from hjb_lightning.training.metrics import LargestError, RelativeError
+from hjb_lightning.training.plan import Plan
+
+POINTS = 4096
+
+
+class Points(NamedTuple):
+    inside: Tensor
+    radial: Tensor
+    boundary: Tensor
+
+
+class FixedPoints:
+    """A loader of one batch."""
+
+    def __init__(self, domain: Domain, rank: int, ranks: int) -> None:
+        generator = seeded(0, 0, 0, 2)
+        inside = domain.sample(POINTS, generator)
+        radial = toward_center(domain, inside, generator)
+        boundary = domain.sample_boundary(POINTS // 8, generator)
+        self.points = Points(*(part[rank::ranks] for part in (inside, radial, boundary)))
+
+    def __iter__(self) -> Iterator[Points]:
+        yield self.points
+
+    def __len__(self) -> int:
+        return 1
+
+
+# Some derivatives come from autograd, which `Trainer.validate` would otherwise shut off.
+@torch.inference_mode(False)
+@torch.no_grad()
+def validate(
+    plan: Plan, equation: Equation, networks: Networks, points: Points
+) -> dict[str, float]:
+    points = Points(*(part.to(equation.device, equation.dtype, copy=True) for part in points))
+    learn, probed = plan.request.learn, plan.probed
+    problem: Any = moved(plan.request.problem, equation.dtype, equation.device)
+    x, scores = points.inside, {}
+
+    def measure(
+        name: str, learned: Tensor, exact: Tensor, kind: Callable[[], Metric] = RelativeError
+    ) -> None:
+        metric = kind().to(x.device)
+        metric.update(learned, exact)
+        scores[f"val/{name}"] = metric.compute().item()
+
+    def measure_size(name: str, errors: Tensor) -> None:
+        measure(name, errors, torch.zeros_like(errors), lambda: MeanSquaredError(squared=False))
+
+    def value(x: Tensor) -> Tensor:
+        return equation.sign * networks.value(x)
+
+    if learn != "actor":
+        few = x[: POINTS // 16]
+        u = problem.exact_control(few) if learn == "critic" else networks.control(few)
+        residual = terms_under(equation, networks.value, few, u).residual
+        measure_size("residual", residual / (probed.value_scale * probed.rate))
+        mismatch = networks.value(points.boundary) - equation.boundary_cost(points.boundary)
+        measure_size("boundary_error", mismatch / probed.value_scale)
+    if learn != "actor" and hasattr(problem, "exact_value"):
+        learned, exact = value(x), problem.exact_value(x)
+        measure("value_error", learned, exact)
+        measure("value_max_error", learned, exact, LargestError)
+        measure("value_error_radial", value(points.radial), problem.exact_value(points.radial))
+        if (slope := _gradient(problem.exact_value, x)) is not None:
+            measure("gradient_error", equation.sign * networks.value_gradient(x), slope)
+    if learn != "critic" and hasattr(problem, "exact_control"):
+        measure("control_error", networks.admissible_control(x), problem.exact_control(x))
+    return scores
+
+
+def _gradient(function: Any, x: Tensor) -> Tensor | None:
+    """None if the function is not differentiable in torch, as a table look-up is not."""
+    with torch.enable_grad():
+        x = x.detach().requires_grad_()
+        try:
+            return torch.autograd.grad(function(x).sum(), x)[0]
+        except RuntimeError:
+            return None

@@ -1,0 +1,94 @@
+"""What releases stored, and the numbers that those releases gave for it."""
+
+import json
+import subprocess
+import sys
+import tarfile
+
+import numpy as np
+import pytest
+from helpers import FIXTURES, METHODS, last_checkpoint, quick_solve
+from lightning.pytorch import Trainer
+
+import hjb_lightning as hjb
+from hjb_lightning.benchmarks import LQR, Eikonal
+from hjb_lightning.cli import main
+from hjb_lightning.networks import gated
+
+EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
+
+
+def assert_numbers(solution, name, **tolerance):
+    for method in METHODS:
+        assert getattr(solution, method)(EXPECTED[name]["x"]) == pytest.approx(
+            np.array(EXPECTED[name][method]), **tolerance or {"rel": 1e-9}
+        )
+
+
+@pytest.mark.parametrize("name", [name for name in EXPECTED if name.endswith((".hjb", ".ckpt"))])
+def test_released_files_still_give_their_numbers(name):
+    assert_numbers(hjb.load(FIXTURES / name), name)
+
+
+@pytest.mark.parametrize(
+    ("name", "dim", "length"),
+    [("version_1.ckpt", 3, 300), ("version_1_5d.ckpt", 5, 300), ("version_2_5d.ckpt", 5, 600)],
+)
+@pytest.mark.parametrize("repeated", [True, False], ids=["settings repeated", "settings adopted"])
+def test_a_released_checkpoint_resumes(name, dim, length, repeated):
+    settings = {
+        "iterations": length,
+        "critic": hjb.parts.Critic(network=hjb.parts.Gated([8])),
+        "actor": hjb.parts.Actor(network=hjb.parts.Gated([4])),
+    }
+    solution = quick_solve(LQR(dim), ckpt_path=FIXTURES / name, **settings if repeated else {})
+    assert last_checkpoint()["global_step"] == length
+    assert solution.value([0.6] + [0.0] * (dim - 1)) == pytest.approx(0.36 * LQR(2).k, rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("name", "problem"), [("version_2_default.ckpt", LQR(5)), ("version_2_paper.ckpt", Eikonal(5))]
+)
+def test_an_interrupted_run_ends_where_its_release_would_have(name, problem):
+    # Other processors round otherwise.
+    finished = {"name": f"{name}, finished", "abs": 2e-5}
+    assert_numbers(quick_solve(problem, ckpt_path=FIXTURES / name), **finished)
+
+    assert_numbers(
+        hjb.ActorCritic.load_from_checkpoint(FIXTURES / name, problem=problem).solution, name
+    )
+    module = hjb.ActorCritic(problem)
+    Trainer(accelerator="cpu", logger=False).fit(module, ckpt_path=FIXTURES / name)
+    assert_numbers(module.solution, **finished)
+
+
+def test_a_version_1_actor_too_large_for_a_full_skip_keeps_it(monkeypatch):
+    monkeypatch.setattr(gated, "LARGEST_SKIP", 20)  # the limit of 290 dimensions, reached in 5
+    assert_numbers(hjb.load(FIXTURES / "version_1_5d.ckpt"), "version_1_5d.ckpt")
+    solution = quick_solve(LQR(5), ckpt_path=FIXTURES / "version_1_5d.ckpt")
+    solution.save("again.hjb")
+    assert hjb.load("again.hjb").control([0.6, 0, 0, 0, 0])[0] == pytest.approx(
+        -0.6 * LQR(5).k, rel=0.05
+    )
+
+
+@pytest.mark.parametrize("name", ["version_2_config.yaml", "version_2_printed.yaml"])
+def test_a_released_config_runs(name):
+    flags = ["--trainer.max_steps=2", "--trainer.logger=false"]
+    assert main(["fit", "--config", str(FIXTURES / name), *flags]) == 0
+    assert last_checkpoint()["global_step"] == 2
+
+
+@pytest.mark.parametrize("first", ["import hjb_lightning", "pass"], ids=["our code", "its code"])
+def test_a_released_model_is_served(first):
+    with tarfile.open(FIXTURES / "version_2_model.tar.gz") as archive:
+        archive.extractall(filter="data")
+    expected = EXPECTED["version_2_model.tar.gz"]
+    script = (
+        f"{first}; import os; os.environ['MLFLOW_DISABLE_TELEMETRY'] = 'true'\n"
+        "import mlflow.pyfunc, numpy\n"
+        f"found = mlflow.pyfunc.load_model('model').predict(numpy.array({expected['x']}))\n"
+        "print(found['control'].tolist())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True)
+    assert json.loads(printed) == pytest.approx(np.array(expected["control"]), rel=1e-9)

@@ -1,0 +1,132 @@
+import json
+import signal
+from pathlib import Path
+
+import pytest
+from helpers import tracked_runs
+
+from hjb_lightning.cli import main
+from hjb_lightning.cli.program import Program
+from hjb_lightning.training.module import ActorCritic
+
+
+def authors_config(equation, **training):
+    roles = ("critic", "actor")
+    return {
+        "eqn_config": {"_comment": "a test", "dim": 4, "control_dim": 4, "discount": 1.0, "R": 1.0}
+        | {
+            "total_time_critic": 0.2,
+            "total_time_actor": 0.1,
+            "num_time_interval_critic": 5,
+            "num_time_interval_actor": 3,
+        }
+        | equation,
+        "net_config": {
+            "num_iterations": 2,
+            "batch_size": 16,
+            "valid_size": 16,
+            "logging_frequency": 1,
+            "dtype": "float64",
+            "verbose": True,
+        }
+        | {f"num_hiddens_{role}": [6, 6] for role in roles}
+        | {f"lr_values_{role}": [1e-3, 1e-4] for role in roles}
+        | {f"lr_boundaries_{role}": [1] for role in roles},
+        "train_config": {
+            "sample_type": "normal",
+            "scheme": "adaptive",
+            "TD_type": "TD1",
+            "train": "actor-critic",
+        }
+        | training,
+    }
+
+
+LQR = {"eqn_name": "LQR", "p": 2.0, "q": 1, "beta": 1.0}
+
+
+@pytest.mark.parametrize(
+    ("theirs", "expected"),
+    [
+        (
+            authors_config(LQR),
+            {
+                "problem.p": "2.0",
+                "critic.loss": "VRLSTD",
+                "critic.gradient_network": "True",
+                "actor.scheme.steps": "3",
+                "actor.scheme.step_rule.horizon": "0.1",
+            },
+        ),
+        (
+            authors_config(
+                {"eqn_name": "VDP", "control_dim": 2, "a": 1, "epsilon": 0.1, "q": 1},
+                TD_type="TD2",
+                train="critic",
+            ),
+            {"problem": "VanDerPol", "critic.loss": "LSTD", "learn": "critic"},
+        ),
+        (
+            authors_config(
+                {"eqn_name": "EKN", "discount": 0, "a2": 1.2, "a3": 0.2},
+                scheme="naive",
+                train="actor",
+            ),
+            {"actor.head": "UnitBall", "critic.scheme.step_rule": "NaiveStep"},
+        ),
+        (
+            authors_config(
+                {"eqn_name": "LQR_var", "q": 1, "beta": 1, "epsilon": 0.1}, sample_type="bounded"
+            ),
+            {"problem.epsilon": "0.1", "actor.scheme.increments": "Bounded"},
+        ),
+    ],
+)
+def test_the_authors_configs_convert_and_train(theirs, expected):
+    Path("theirs.json").write_text(json.dumps(theirs), encoding="utf-16")
+    assert main(["convert", "theirs.json", "ours.yaml"]) == 0
+    assert main(["fit", "--config", "ours.yaml", "--trainer.logger", "false"]) == 0
+    module = Program(["--config", "ours.yaml"]).model
+    module.prepare()
+    assert expected.items() <= module.plan.request.settings().items()
+
+
+@pytest.mark.parametrize(
+    ("theirs", "words"),
+    [
+        (authors_config(LQR | {"eqn_name": "Heat"}), "'Heat'"),
+        (
+            authors_config(LQR | {"betta": 1}),
+            "Unknown field betta in eqn_config. Did you mean beta?",
+        ),
+        (authors_config(LQR, scheme="exact"), "scheme must be one of"),
+        (authors_config({"eqn_name": "LQR"}), "field p is missing"),
+        ([], "JSON object"),
+    ],
+)
+def test_what_the_converter_does_not_know_is_named(theirs, words, capsys):
+    Path("theirs.json").write_text(json.dumps(theirs))
+    assert main(["convert", "theirs.json"]) == 2
+    assert words in capsys.readouterr().err
+
+
+def test_reproduce_continues_where_it_was_interrupted(monkeypatch):
+    steps, training_step = [], ActorCritic.training_step
+
+    def counted(module, batch):
+        steps.append(module.global_step)
+        if len(steps) == 6:
+            signal.raise_signal(signal.SIGINT)
+        return training_step(module, batch)
+
+    monkeypatch.setattr(ActorCritic, "training_step", counted)
+    command = ["reproduce", "--budget", "1e-4", "--batch", "8", "--only", "table1"]
+    assert main(command) == 130
+    assert main(command) == 0
+    assert steps == [0, 1, 2, 3] * 4
+    runs, report = tracked_runs()[1], Path("reproduction/report.md").read_text()
+    assert [tracked.info.status for tracked in runs] == ["FINISHED"] * 4
+    for tracked in runs:
+        (row,) = (line for line in report.splitlines() if tracked.info.run_id in line)
+        assert f"{tracked.data.metrics['val/value_error']:.2e}" in row
+    assert "1.58e-01" in report and len(list(Path("reproduction").glob("*/by_radius.png"))) == 4

@@ -1,0 +1,99 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from helpers import Bowl, generator, quick_solve
+
+import hjb_lightning as hjb
+from hjb_lightning import parts
+from hjb_lightning.benchmarks import LQR
+
+
+def test_a_good_solution_passes(solved):
+    report = solved.check()
+    assert report.ok is True and report.value_error < 2e-3 and report.unfinished == 0
+    assert "not a proof" in str(report) and "good" in str(report)
+
+
+def test_a_shifted_value_fails_by_its_shift(solved):
+    shifted = copy.deepcopy(solved)
+    shifted.snapshot.networks.value.offset += 0.1
+    report = shifted.check()
+    expected = (
+        0.1 / solved.value(Bowl().domain.sample(4000, generator())).square().mean().sqrt().item()
+    )
+    assert not report.ok and "Train longer" in str(report)
+    assert report.value_error == pytest.approx(expected, rel=0.05)
+    assert report.boundary_error == pytest.approx(expected, rel=0.05)
+
+
+def test_a_poor_policy_fails_though_it_is_evaluated_well():
+    class Lazy(LQR):
+        def exact_control(self, x):
+            return 0 * x
+
+    solution = quick_solve(Lazy(2), learn="critic", iterations=300)
+    solution.snapshot.networks.control.network.last.zero_()
+    report = solution.check()
+    assert report.value_error < 3e-3 and report.control_error == pytest.approx(1, abs=0.01)
+    assert not report.ok and "best response" in str(report)
+
+
+def test_a_poor_fit_warns():
+    with pytest.warns(UserWarning, match="poor.*Train longer"):
+        assert not quick_solve(Bowl(), iterations=2, check=None).report.ok
+
+
+def test_a_relu_network_is_checked_too():
+    critic = parts.Critic(
+        loss=parts.VRLSTD(), network=parts.Residual([16]), step_rule=parts.ScaledStep(0.02)
+    )
+    problem = LQR(2)
+    solution = quick_solve(problem, iterations=30, critic=critic)
+    x = problem.domain.sample(2000, generator())
+    true_error = (solution.value(x) - problem.exact_value(x)).norm() / problem.exact_value(x).norm()
+    assert solution.check().value_error == pytest.approx(true_error.item(), rel=0.4)
+
+
+def test_paths_that_never_end_are_reported():
+    class Trapped(LQR):
+        def drift(self, x, u):
+            return -x
+
+        def diffusion(self, x, u):
+            return 0.01
+
+    report = quick_solve(Trapped(1, discount=1e-6), iterations=2).check()
+    assert report.unfinished > 0.9 and not report.ok and "did not exit" in str(report)
+
+
+def test_simulated_rewards_average_to_v(solved, tmp_path):
+    simulation = solved.simulate([0.3, -0.2], paths=400)
+    assert simulation.costs.mean() == pytest.approx(
+        solved.value([0.3, -0.2]), abs=4 * simulation.costs.std() / 20
+    )
+    assert simulation.exited.all()
+    for path, times, exit_time in zip(
+        simulation.paths, simulation.times, simulation.exit_times, strict=True
+    ):
+        assert path[0] == pytest.approx([0.3, -0.2]) and np.abs(path[-1]).max() == 1
+        assert (np.diff(times) >= 0).all() and times[-1] == pytest.approx(exit_time)
+    assert len(simulation.plot(tmp_path / "paths.png").axes[0].lines) == 20
+
+
+def test_a_simulation_cut_short_says_so(solved):
+    simulation = solved.simulate(torch.zeros(3, 2), max_steps=4)
+    assert not simulation.exited.any() and np.isnan(simulation.exit_times).all()
+    assert [len(path) for path in simulation.paths] == [5] * 3
+    with pytest.raises(ValueError, match="outside"):
+        solved.simulate([5.0, 0.0])
+
+
+def test_a_loaded_solution_needs_its_own_problem(saved):
+    loaded = hjb.load(saved)
+    assert loaded.check(Bowl()).ok
+    with pytest.raises(ValueError, match=r"check\(problem\)"):
+        loaded.check()
+    with pytest.raises(ValueError, match="problem that it solved"):
+        loaded.check(LQR(3))

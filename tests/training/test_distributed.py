@@ -1,0 +1,88 @@
+import os
+import signal
+import sys
+from pathlib import Path
+
+import pytest
+import torch
+from helpers import (
+    ROOT,
+    TRAIN,
+    environment,
+    free_port,
+    last_checkpoint,
+    same_weights,
+    started,
+    tracked_runs,
+    wait_for,
+)
+
+import hjb_lightning as hjb
+from hjb_lightning.training.batches import seeded
+
+FIT = ["fit", "--config", "lqr_5d", "--trainer.strategy", "ddp", "--trainer.callbacks+=spy.Spy"]
+LOCAL = {"PYTHONPATH": ROOT / "tests", "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}
+
+
+def assert_ranks_agree():
+    first, second = (torch.load(f"rank_{rank}.pt") for rank in (0, 1))
+    assert not torch.equal(first.pop("starts"), second.pop("starts"))
+    torch.testing.assert_close(first, second, rtol=0, atol=0)
+    return first
+
+
+def test_two_processes_survive_a_death_and_a_stop_and_match_two_nodes():
+    command = [*TRAIN, *FIT, "--trainer.max_steps", 150]
+    two = [*command, "--trainer.devices", 2, "--ckpt_path", "last"]
+    for number, step, rank, status in [
+        (signal.SIGKILL, 15, 1, "FAILED"),
+        (signal.SIGTERM, 60, 0, "KILLED"),
+    ]:
+        with started(two, env=environment(**LOCAL)) as process:
+            wait_for(lambda step=step: last_checkpoint()["global_step"] >= step)
+            os.kill(int(Path(f"pid_{rank}").read_text()), number)
+            assert process.wait(timeout=120) != 0
+        assert [tracked.info.status for tracked in tracked_runs()[1]] == [status]
+    with started(two, env=environment(**LOCAL)) as process:
+        assert process.wait(timeout=300) == 0
+    resumed = assert_ranks_agree()
+    (tracked,) = tracked_runs()[1]
+    assert tracked.info.status == "FINISHED"
+
+    # The logged error is that of all the validation points, not of one rank's half.
+    problem = hjb.benchmarks.LQR(5)
+    x = problem.domain.sample(4096, seeded(0, 0, 0, 2))
+    error = (
+        hjb.load(tracked.info.run_id).value(x) - problem.exact_value(x)
+    ).norm() / problem.exact_value(x).norm()
+    assert tracked.data.metrics["val/value_error"] == pytest.approx(error.item(), rel=1e-3)
+
+    nodes, port = [*command, "--trainer.num_nodes", 2, "--trainer.logger", "false"], free_port()
+    first, second = (
+        started(nodes, env=environment(**LOCAL, MASTER_PORT=port, NODE_RANK=node))
+        for node in (0, 1)
+    )
+    with first as one, second as other:
+        assert (one.wait(timeout=300), other.wait(timeout=60)) == (0, 0)
+    assert same_weights(assert_ranks_agree()["weights"], resumed["weights"])
+
+
+def test_torchrun():
+    launcher = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node",
+        2,
+        "--master-addr",
+        "127.0.0.1",
+        "--master-port",
+        free_port(),
+    ]
+    with started(
+        [*launcher, TRAIN[1], *FIT, "--trainer.devices", 2, "--trainer.max_steps", 10],
+        env=environment(**LOCAL),
+    ) as process:
+        assert process.wait(timeout=300) == 0
+    assert_ranks_agree()
+    assert len(tracked_runs()[1]) == 1
