@@ -1,6 +1,6 @@
 """Default runs of the twelve benchmarks and the examples: errors, times and memory.
 
-python benchmarks/accuracy.py [NAME ...] [--seeds 0 1 2] [--checks]
+python benchmarks/accuracy.py [NAME ...] [--seeds 11 12 13] [--checks]
 
 Each run is a process of its own, timed from its start to its exit. The table has the worst figure
 over the seeds.
@@ -26,18 +26,27 @@ from hjb_lightning.support import machine
 ROOT = Path(__file__).resolve().parents[1]
 sys.path.append(str(ROOT / "examples"))
 EXAMPLES = ["current", "merton", "chain", "inventory"]
-STAGES = {"early": 0.03, "halfway": 0.5, "end": 1.0}
+STAGES = {"early": 2, "later": 15, "end": None}  # by iteration
 
 
 class Snapshots(Callback):
+    """Also writes down when training began and ended."""
+
+    def on_train_start(self, *_):
+        self.began = time.time()
+
     def on_train_batch_end(self, trainer, module, *_):
-        for stage, share in STAGES.items():
-            if trainer.global_step == round(share * trainer.max_steps):
-                module.solution.save(f"{trainer.default_root_dir}/{stage}.hjb")
+        folder = Path(trainer.default_root_dir)
+        for stage, iteration in STAGES.items():
+            if trainer.global_step == iteration or (trainer.should_stop and stage == "end"):
+                module.solution.save(folder / f"{stage}.hjb")
+        if trainer.should_stop:
+            clock = {"began": self.began, "ended": time.time(), "iterations": trainer.global_step}
+            (folder / "clock.json").write_text(json.dumps(clock))
 
 
 def fit(config, seed, folder, flags):
-    """The process's seconds and its peak memory."""
+    """The process's times and its peak memory."""
     command = [
         sys.executable,
         ROOT / "train.py",
@@ -49,13 +58,22 @@ def fit(config, seed, folder, flags):
         *flags,
     ]
     environment = os.environ | {"PYTHONPATH": str(ROOT / "benchmarks")}
-    start = time.monotonic()
+    # Each run makes a store of its own, as a user's first one does.
+    environment["MLFLOW_TRACKING_URI"] = f"sqlite:///{folder.resolve()}/{time.time_ns()}.db"
+    start = time.time()
     with (folder / "log.txt").open("w") as log:
         process = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
         _, status, usage = os.wait4(process.pid, 0)
     if status:
         sys.exit(f"The run failed. See {log.name}.")
-    return {"seconds": time.monotonic() - start, "megabytes": usage.ru_maxrss / 1024}
+    seconds, clock = time.time() - start, json.loads((folder / "clock.json").read_text())
+    return {
+        "seconds": seconds,
+        "start": clock["began"] - start,
+        "training": clock["ended"] - clock["began"],
+        "iterations": clock["iterations"],
+        "megabytes": usage.ru_maxrss / 1024,
+    }
 
 
 def measure(name, seed, folder, checks, flags):
@@ -79,8 +97,12 @@ def measure(name, seed, folder, checks, flags):
     figures["constant"] = (truth[1].std() / truth[1].square().mean().sqrt()).item()
     rows = []
     for stage in STAGES if checks else []:
-        solution = hjb.load(folder / f"{stage}.hjb")
-        (value, control), report = references.errors(solution, *truth), solution.check(problem)
+        if not (folder / f"{stage}.hjb").exists():  # the run was over by then
+            continue
+        solution, start = hjb.load(folder / f"{stage}.hjb"), time.monotonic()
+        report = solution.check(problem)
+        figures["check"] = time.monotonic() - start
+        value, control = references.errors(solution, *truth)
         scores = value, report.value_error, report.policy_loss, control, report.control_error
         verdict = "good" if report.ok else "poor"
         rows.append([name, str(seed), stage, *(f"{score:.1e}" for score in scores), verdict])
@@ -94,7 +116,9 @@ def table_row(name, runs):
         row += [f"{worst[key]:.1e}", f"{paper:.2e} ({paper / worst[key]:.0f}×)" if paper else "-"]
     row += [f"{worst[key]:.1e}" if key in worst else "-" for key in ("radial", "constant")]
     fastest = min(run["figures"]["seconds"] for run in runs)
-    return [*row, f"{fastest:.0f} to {worst['seconds']:.0f}", f"{worst['megabytes']:.0f}"]
+    row.append(f"{fastest:.0f} to {worst['seconds']:.0f}")
+    row += [f"{worst[key]:.1f}" if key in worst else "-" for key in ("start", "training", "check")]
+    return [*row, f"{worst['megabytes']:.0f}"]
 
 
 def show(*rows):
@@ -108,14 +132,17 @@ def show_header(names):
 def main():
     parser = argparse.ArgumentParser(description=__doc__, epilog="Other flags go to `fit`.")
     parser.add_argument("names", nargs="*", default=[*BENCHMARKS, *EXAMPLES])
-    parser.add_argument("--seeds", type=int, nargs="+", default=[0, 1, 2])
+    parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13])
     parser.add_argument("--checks", action="store_true", help="test the check at three stages")
     parser.add_argument("--resume", action="store_true", help="keep the output's finished runs")
     parser.add_argument("--output", type=Path, default=Path("mlruns/benchmarks"))
     options, flags = parser.parse_known_args()
     torch.set_num_threads(1)
     print(f"{machine.processor()}; torch {torch.__version__}; seeds {options.seeds}\n")
-    show_header("Problem; V; paper; u; paper; V by radius; a constant; seconds; MB")
+    show_header(
+        "Problem; V; paper; u; paper; V by radius; a constant; seconds; "
+        "to start; training; check; MB"
+    )
     checks = []
     for name in options.names:
         runs = []

@@ -1,4 +1,4 @@
-"""What each departure from the paper is worth: the default recipe with one part put back."""
+"""What each departure from the paper is worth: the gradient recipe with one part put back."""
 
 import time
 
@@ -14,7 +14,7 @@ SAMPLED = {"loss": parts.VRLSTD(), "step_rule": parts.ScaledStep(0.02), "steps":
 PATHS = {"loss": parts.PathGradient(), "step_rule": parts.ScaledStep(0.02), "steps": 8}
 # For each row, the critic's settings and the actor's.
 ROWS = {
-    "Nothing": ({}, {}),
+    "Nothing": ({"starts": parts.Mixed()}, {}),
     "Adam": ({"optimizer": ADAM}, {"optimizer": ADAM}),
     "No local residual": ({"loss": parts.ItoTD(residual_weight=0)}, {}),
     "VR-LSTD": (SAMPLED, {}),

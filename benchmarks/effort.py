@@ -1,10 +1,11 @@
 """What more effort buys, on problems whose V is neither radial nor polynomial.
 
-python benchmarks/effort.py [DIMENSION ...] [--seed N]
+python benchmarks/effort.py [DIMENSION ...] [--seeds 11 12 13] [--efforts precise]
 """
 
 import argparse
 import time
+from itertools import product
 
 import torch
 
@@ -14,16 +15,17 @@ from hjb_lightning.learning.recipe import EFFORTS
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("dimensions", type=int, nargs="*", default=[5])
-    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13])
+    parser.add_argument("--efforts", nargs="+", choices=list(EFFORTS), default=list(EFFORTS))
     options = parser.parse_args()
-    print("| Problem | Effort | V | u | seconds |", "| --- " * 5 + "|", sep="\n")
+    print("| Problem | Effort | Seed | V | u | seconds |", "| --- " * 6 + "|", sep="\n")
     for dim in options.dimensions:
         problem = hjb.benchmarks.Ridges(dim)
         x = problem.domain.sample(20_000, torch.Generator().manual_seed(1))
-        for effort in EFFORTS:
+        for effort, seed in product(options.efforts, options.seeds):
             start = time.monotonic()
             solution = hjb.solve(
-                problem, seed=options.seed, effort=effort, logger=False, enable_progress_bar=False
+                problem, seed=seed, effort=effort, logger=False, enable_progress_bar=False
             )
             seconds = time.monotonic() - start
             value, control = (
@@ -34,6 +36,7 @@ if __name__ == "__main__":
                 )
             )
             print(
-                f"| ridges_{dim}d | {effort} | {value:.1e} | {control:.1e} | {seconds:.0f} |",
+                f"| ridges_{dim}d | {effort} | {seed} | "
+                f"{value:.1e} | {control:.1e} | {seconds:.0f} |",
                 flush=True,
             )

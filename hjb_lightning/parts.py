@@ -1,10 +1,12 @@
 """The exchangeable parts of the algorithm, for `critic=` and `actor=`. See docs/settings.md."""
 
 from hjb_lightning.learning.actor_losses import HamiltonianDescent, PathGradient
+from hjb_lightning.learning.best_response import BestResponse
 from hjb_lightning.learning.critic_losses import LSTD, VRLSTD, ItoTD
-from hjb_lightning.learning.optimizers import Adam, Soap
+from hjb_lightning.learning.optimizers import Adam, GaussNewton, Regression, Soap
+from hjb_lightning.learning.point_residual import PointResidual
 from hjb_lightning.learning.settings import Actor, Critic
-from hjb_lightning.networks.architectures import Gated, Residual
+from hjb_lightning.networks.architectures import Gated, Residual, Wide
 from hjb_lightning.networks.policy import Penalty, Projection, UnitBall
 from hjb_lightning.paths.increments import Bounded, Normal, Signs
 from hjb_lightning.paths.starts import Mixed, Uniform
@@ -17,10 +19,12 @@ __all__ = [
     "Actor",
     "Adam",
     "AdaptiveStep",
+    "BestResponse",
     "Bounded",
     "Critic",
     "FairWalk",
     "Gated",
+    "GaussNewton",
     "HamiltonianDescent",
     "ItoTD",
     "LastInside",
@@ -29,7 +33,9 @@ __all__ = [
     "Normal",
     "PathGradient",
     "Penalty",
+    "PointResidual",
     "Projection",
+    "Regression",
     "Residual",
     "RootCrossing",
     "ScaledStep",
@@ -38,4 +44,5 @@ __all__ = [
     "Soap",
     "Uniform",
     "UnitBall",
+    "Wide",
 ]

@@ -20,7 +20,7 @@ def own_folder(tmp_path, monkeypatch):
 
 @pytest.fixture(scope="session")
 def solved():
-    return quick_solve(Bowl(), iterations=400)
+    return quick_solve(Bowl(), effort="quick")
 
 
 @pytest.fixture

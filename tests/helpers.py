@@ -24,6 +24,8 @@ from hjb_lightning.training.plan import make_plan
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 METHODS = "value", "control", "gradient"
+# Naming one part for gradient steps brings in their whole recipe.
+BY_GRADIENTS = {"critic": parts.Critic(loss=parts.ItoTD())}
 TRAIN = [sys.executable, str(ROOT / "train.py")]
 
 

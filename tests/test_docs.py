@@ -29,7 +29,7 @@ def executed(page):
 
 
 def test_the_readme_runs(monkeypatch):
-    monkeypatch.setattr(hjb, "solve", partial(hjb.solve, iterations=150), raising=False)
+    monkeypatch.setattr(hjb, "solve", partial(hjb.solve, iterations=40), raising=False)
     solution = executed("README.md")["solution"]
     assert solution.control([2.0, 0.0])[0] > 0.8, "the boat heads east"
     assert hjb.load("docking.hjb").run_id == solution.run_id
@@ -55,7 +55,7 @@ def test_the_guide_gives_the_numbers_that_it_states():
 def test_the_lightning_page_runs():
     names = executed("docs/lightning.md")
     assert names["again"].solution.value([0.1] * 5) == pytest.approx(
-        0.05 * names["problem"].k, abs=0.05
+        0.05 * names["problem"].k, abs=1e-3
     )
 
 
@@ -77,15 +77,15 @@ def test_links_lead_somewhere(page):
 
 
 @pytest.mark.parametrize(
-    ("kind", "limits"), [(Merton, (1e-2, 1e-1)), (Chain, (1e-2, 1e-1)), (Inventory, (2e-2, 2e-1))]
+    ("kind", "limits"), [(Merton, (1e-4, 1e-3)), (Chain, (1e-3, 1e-2)), (Inventory, (2e-3, 5e-2))]
 )
 def test_a_short_fit_of_an_example_nears_its_reference(kind, limits):
     value, control = references.errors(
-        quick_solve(kind(), iterations=500), *references.reference(kind())
+        quick_solve(kind(), effort="quick"), *references.reference(kind())
     )
     assert value < limits[0] and control < limits[1]
 
 
 def test_the_finite_element_reference_agrees_with_a_short_fit():
     x, value, _ = references.finite_elements(Current(), gap=0.1)
-    assert error(quick_solve(Current(), iterations=500).value(x), value) < 2e-2
+    assert error(quick_solve(Current(), effort="quick").value(x), value) < 1e-2

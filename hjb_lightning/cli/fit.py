@@ -2,8 +2,10 @@
 
 import sys
 from dataclasses import replace
+from importlib import import_module
 
 from hjb_lightning.cli.fit_options import fit_help
+from hjb_lightning.support.garbage import without_collections
 
 
 def main(arguments: list[str]) -> int:
@@ -11,10 +13,13 @@ def main(arguments: list[str]) -> int:
         print(fit_help(), end="")
         return 0
 
-    from hjb_lightning.cli.keys import public_path
-    from hjb_lightning.cli.program import Program
-    from hjb_lightning.training.callbacks.survival import Stopped
-    from hjb_lightning.training.fit import fit
+    with without_collections():
+        from hjb_lightning.cli.keys import public_path
+        from hjb_lightning.cli.program import Program
+        from hjb_lightning.training.callbacks.survival import Stopped
+        from hjb_lightning.training.fit import fit
+
+        import_module("torch._dynamo")  # which the first optimiser would import
 
     program = Program(arguments)
     module, settings = program.model, program.config_init

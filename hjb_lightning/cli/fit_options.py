@@ -15,8 +15,8 @@ LEARNER = {
     "exit_rule": "What happens at the boundary. One of FairWalk, LastInside, RootCrossing, "
     "SegmentCrossing.",
     "increments": "The law of the Brownian increments. One of Bounded, Normal, Signs.",
-    "network": "The network's shape. One of Gated, Residual.",
-    "optimizer": "The optimiser and its learning rates. One of Adam, Soap.",
+    "network": "The network's shape. One of Gated, Residual, Wide.",
+    "optimizer": "The optimiser. One of Adam, GaussNewton, Regression, Soap.",
 }
 OPTIONS = {
     "config": "A YAML file, or a shipped name such as lqr_5d or paper/lqr_5d.",
@@ -27,17 +27,18 @@ OPTIONS = {
     "run_name": "The run's name in MLflow.",
     "model.problem": "The problem's class. Its arguments follow, as in --model.problem.dim 10.",
     "model.effort": "How long to train. One of quick, default, precise.",
+    "model.tolerance": "Stop once the check puts V's relative error under this.",
     "model.learn": "A diagnostic: critic uses the problem's exact_control, and actor its "
     "exact_value. One of both, critic, actor.",
     "model.normalize": "false leaves the networks' inputs and outputs in raw units.",
     **{f"model.critic.{name}": text for name, text in LEARNER.items()},
-    "model.critic.loss": "The temporal-difference loss. One of LSTD, VRLSTD, ItoTD.",
+    "model.critic.loss": "The temporal-difference loss. One of LSTD, VRLSTD, ItoTD, PointResidual.",
     "model.critic.gradient_network": "Give ∇V a network G of its own, for VRLSTD.",
     **{f"model.actor.{name}": text for name, text in LEARNER.items()},
-    "model.actor.loss": "The policy's loss. One of HamiltonianDescent, PathGradient.",
+    "model.actor.loss": "The policy's loss. One of BestResponse, HamiltonianDescent, PathGradient.",
     "model.actor.head": "How the network's output becomes a control. One of Penalty, Projection, "
     "UnitBall.",
-    "trainer.max_steps": "The number of iterations. By default it follows from --model.effort.",
+    "trainer.max_steps": "The number of iterations. By default, until the run gains no more.",
     "trainer.accelerator": "cpu or cuda.",
     "trainer.devices": "The number of processes or GPUs on each node; 1 by default.",
     "trainer.num_nodes": "The number of machines.",

@@ -8,6 +8,7 @@ LAST_LAYER = "control.network.last"
 
 
 def upgrade(content: dict[str, Any]) -> None:
+    """Version 3 only adds kinds of part, so a file of version 2 is one of version 3."""
     if content["format_version"] == 1:
         _from_version_1(content)
 

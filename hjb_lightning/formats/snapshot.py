@@ -6,7 +6,7 @@ from typing import Any
 import torch
 
 from hjb_lightning.formats import sets
-from hjb_lightning.networks.architectures import Gated, Residual
+from hjb_lightning.networks.architectures import Gated, Residual, Wide
 from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.policy import Penalty, Projection, UnitBall
@@ -15,7 +15,7 @@ from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import Domain
 
 PARTS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Gated, Residual, Projection, UnitBall, Penalty)
+    kind.__name__: kind for kind in (Gated, Residual, Wide, Projection, UnitBall, Penalty)
 }
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 
@@ -26,7 +26,7 @@ class Snapshot:
     domain: Domain
     maximize: bool
     step: float  # training's time step, as a share of the time to cross the domain
-    dtype: torch.dtype  # of training
+    dtype: torch.dtype  # in which training called the problem
 
     def to_data(self) -> dict[str, Any]:
         networks, blueprint = self.networks, self.networks.blueprint

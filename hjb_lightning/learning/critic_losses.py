@@ -3,7 +3,6 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -21,10 +20,13 @@ Gradient = Callable[[Tensor], Tensor]
 @dataclass
 class CriticLoss(ABC):
     boundary_weight: float = 1.0
-    samples_boundary: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         arguments.positive("boundary_weight", self.boundary_weight, or_zero=True)
+
+    def boundary_points(self, paths: int, dim: int) -> int:
+        """How many points of the boundary go with a batch of paths."""
+        return paths
 
     @abstractmethod
     def __call__(
@@ -99,11 +101,13 @@ class ItoTD(CriticLoss):
     """
 
     residual_weight: float = 1.0
-    samples_boundary: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         super().__post_init__()
         arguments.positive("residual_weight", self.residual_weight, or_zero=True)
+
+    def boundary_points(self, paths: int, dim: int) -> int:
+        return 0
 
     def errors(self, equation: Equation, paths: Paths, residual: Tensor, at_exit: Tensor) -> Tensor:
         """The TD error from each row of `paths` on, given g - V for each path (0 if no exit)."""

@@ -98,3 +98,35 @@ class Soap(Optimizer):
     def share_at(self, iteration: int) -> float:
         # At these rates most of the error is jitter. Early on, a long memory would lag behind.
         return max(1 / 30, 10 / (iteration + 10))
+
+
+class LeastSquaresOptimizer(Optimizer):
+    """It steps on the rows of a least-squares problem, not on a gradient, and has no rate."""
+
+    def build(self, parameters: Iterable[nn.Parameter]) -> torch.optim.Optimizer:
+        raise TypeError(f"{type(self).__name__} needs a Wide network, not its parameters.")
+
+    def rate_at(self, iteration: int, iterations: int) -> float:
+        return 1.0
+
+
+@dataclass
+class GaussNewton(LeastSquaresOptimizer):
+    """Damped Gauss-Newton steps for the critic. Its units and points double when progress slows.
+
+    Args:
+        goal: The run ends once the root mean square of the rows is under this.
+        patience: It also ends once so many iterations with all units have gained little.
+    """
+
+    goal: float = 4e-6
+    patience: int = 15
+
+    def __post_init__(self) -> None:
+        arguments.positive("goal", self.goal)
+        self.patience = arguments.count("patience", self.patience)
+
+
+@dataclass
+class Regression(LeastSquaresOptimizer):
+    """For the actor: an exact solve for the last layer, and Gauss-Newton steps for the units."""

@@ -8,6 +8,8 @@ import torch
 from torch import Generator, Tensor, nn
 
 from hjb_lightning.networks.gated import GatedNetwork
+from hjb_lightning.networks.wide import WideNetwork
+from hjb_lightning.networks.wide_policy import WideRegression
 from hjb_lightning.support import arguments
 
 
@@ -92,3 +94,28 @@ class Residual(Architecture):
             nn.init.uniform_(weight, -bound, bound, generator)
             nn.init.uniform_(bias, -bound, bound, generator)
         return network
+
+
+@dataclass
+class Wide(Architecture):
+    """One layer of sigmoids for `GaussNewton`. V adds a quadratic form, and u also reads ∇V.
+
+    Args:
+        widths: One number: how many units learn their own place.
+        rungs: About how many fixed units stand along the axes, and as many along the walls.
+    """
+
+    widths: list[int] = field(default_factory=lambda: [64])
+    rungs: int = 64
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.widths) > 1:
+            raise ValueError(f"Wide has one hidden layer, so give one width, not {self.widths}.")
+        self.rungs = arguments.count("rungs", self.rungs)
+
+    def build(self, dim: int, inputs: int, outputs: int, generator: Generator | None) -> nn.Module:
+        return WideNetwork(dim, inputs, self.widths[0], self.rungs).double()
+
+    def build_regression(self, dim: int, inputs: int, outputs: int) -> WideRegression:
+        return WideRegression(dim, inputs + dim, outputs, self.widths[0], self.rungs).double()

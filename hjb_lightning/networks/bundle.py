@@ -3,12 +3,14 @@
 from collections.abc import Iterator
 from dataclasses import dataclass
 
+import torch
 from torch import Generator, Tensor, nn
 
-from hjb_lightning.networks.architectures import Architecture, Gated
+from hjb_lightning.networks.architectures import Architecture, Gated, Wide
 from hjb_lightning.networks.features import Features
-from hjb_lightning.networks.policy import ControlNetwork, Head
+from hjb_lightning.networks.policy import ControlNetwork, GuidedControl, Head
 from hjb_lightning.networks.value import GradientNetwork, ValueNetwork
+from hjb_lightning.networks.wide import WideLayer
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import ControlSet
 
@@ -24,7 +26,16 @@ class Blueprint:
 
     @property
     def reads_walls(self) -> bool:
-        return isinstance(self.critic, Gated) or isinstance(self.actor, Gated)
+        return isinstance(self.critic, Gated | Wide) or isinstance(self.actor, Gated)
+
+    @property
+    def smooth(self) -> bool:
+        """Whether V has second derivatives."""
+        return isinstance(self.critic, Gated | Wide)
+
+    def working_dtype(self, of_problem: torch.dtype) -> torch.dtype:
+        """Least squares leave large weights that cancel, so those networks need float64."""
+        return torch.float64 if isinstance(self.critic, Wide) else of_problem
 
 
 class Networks(nn.Module):
@@ -54,6 +65,11 @@ class Networks(nn.Module):
             self.gradient = GradientNetwork(
                 features, build(blueprint.critic, features.dim), scales.value_scale
             )
+        self.control: ControlNetwork
+        if isinstance(blueprint.actor, Wide):
+            network = blueprint.actor.build_regression(features.dim, features.size, controls.dim)
+            self.control = GuidedControl(self.value, network, blueprint.head, controls, scales)
+            return
         gains = 1 if isinstance(blueprint.actor, Gated) and features.dim > 3 else 0
         outputs = controls.dim + blueprint.head.extra_outputs + gains
         self.control = ControlNetwork(
@@ -63,6 +79,14 @@ class Networks(nn.Module):
             controls,
             scales,
         )
+
+    def spread_over(self, x: Tensor, generator: Generator) -> None:
+        """Place a wide layer's units among these points of the domain."""
+        y = self.value.features(x)
+        if isinstance(network := self.value.network, WideLayer):
+            network.spread_over(y, generator)
+        if isinstance(network := self.control.network, WideLayer):
+            network.spread_over(nn.functional.pad(y, (0, x.shape[1])), generator)
 
     def value_gradient(self, x: Tensor) -> Tensor:
         """G if it has a network of its own, else ∇V."""

@@ -2,11 +2,14 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from hjb_lightning.networks.features import Features
+from hjb_lightning.networks.value import ValueNetwork
+from hjb_lightning.networks.wide_policy import WideRegression
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import ControlSet
 from hjb_lightning.support import arguments
@@ -120,6 +123,14 @@ class ControlNetwork(nn.Module):
         softened = self.edge + self.softness * nn.functional.softplus(self._past_edge(u))
         return torch.where(self.softness != 0, softened, u)
 
+    def output_for(self, u: Tensor) -> Tensor:
+        """The reverse of `in_units`."""
+        if self.margin:
+            past_edge = self._past_edge(u).clamp(min=self.margin**2)
+            hardened = self.edge + self.softness * (past_edge + (-(-past_edge).expm1()).log())
+            u = torch.where(self.softness != 0, hardened, u)
+        return (u - self.center) / self.scale
+
     def unit(self, output: Tensor) -> Tensor:
         """The derivative of `in_units`."""
         if not self.margin:
@@ -138,3 +149,21 @@ class ControlNetwork(nn.Module):
             return self.controls.project(u)
         stretched = self.center + (u - self.center) / (1 - self.margin)
         return self.center + (1 - self.margin) * (self.controls.project(stretched) - self.center)
+
+
+class GuidedControl(ControlNetwork):
+    """u(x) = head(network(features(x), ∇V(x))), which follows the critic without being told."""
+
+    network: WideRegression
+
+    def __init__(self, value: ValueNetwork, *arguments: Any) -> None:
+        super().__init__(value.features, *arguments)
+        self._guide = (value,)  # in a tuple, so that V's weights do not join the actor's
+
+    def inputs(self, x: Tensor) -> Tensor:
+        (value,) = self._guide
+        slope = value.gradient(x) * (self.features.length / value.scale)
+        return torch.cat([self.features(x), slope], dim=-1)
+
+    def output(self, x: Tensor) -> Tensor:
+        return self.network(self.inputs(x))

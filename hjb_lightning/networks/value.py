@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.gated import GatedNetwork
+from hjb_lightning.networks.wide import Operator, WideNetwork
 
 
 class Derivatives(NamedTuple):
@@ -94,8 +95,8 @@ class ValueNetwork(Value):
         return self.scale * gradient / features.length
 
     def derivatives(self, x: Tensor, diffusion: Tensor) -> Derivatives:
-        """All are differentiable in the weights, if the network is gated."""
-        if not isinstance(self.network, GatedNetwork):
+        """All are differentiable in the weights, unless the network is a ReLU one."""
+        if not isinstance(self.network, GatedNetwork | WideNetwork):
             return super().derivatives(x, diffusion)
         features = self.features
         sweep = self.network.sweep(features(x))
@@ -106,7 +107,7 @@ class ValueNetwork(Value):
         depth_bends = 2 * (
             features.square.T if directions is None else directions.square() @ features.square.T
         )
-        curvatures = self.network.curvatures(sweep, directions, depth_tangents * slope[:, None])
+        curvatures = self.network.curvatures(sweep, directions, depth_tangents * slope[:, None])  # type: ignore[arg-type]
         wall_bends = bend[:, None] * depth_tangents.square() + slope[:, None] * depth_bends
         curvatures = curvatures + (wall_bends * sweep.gradient[:, None, features.dim + 1 :]).sum(-1)
         if directions is None:
@@ -115,6 +116,29 @@ class ValueNetwork(Value):
             self.offset + self.scale * sweep.value,
             self._by_state(sweep.gradient, normals, slope),
             self.scale * curvatures,
+        )
+
+    def operator(self, x: Tensor, drift: Tensor, diffusion: Tensor, decay: Tensor) -> Operator:
+        """𝓛 - decay at the points x, carried over to the network's inputs by Itô's formula."""
+        features = self.features
+        normals, slope, bend = features.wall_derivatives(x)
+        drift, tangents = drift / features.length, normals * slope[:, :, None]
+        if diffusion.ndim == 2:
+            state = variances = (diffusion / features.length).square()
+            mixed = normals * state[:, None]
+        else:
+            columns = diffusion / features.length[:, None]
+            state, variances = columns @ columns.mT, columns.square().sum(-1)
+            mixed = normals @ state
+        deepening = (normals * drift[:, None]).sum(-1) + variances @ features.square.T
+        by_wall = slope * deepening + bend * (mixed * normals).sum(-1) / 2
+        mixed = nn.functional.pad(mixed * slope[:, :, None], (0, 1))
+        return Operator(
+            features(x),
+            torch.cat([nn.functional.pad(drift, (0, 1)), by_wall], dim=1),
+            state,
+            torch.cat([mixed, mixed[:, :, :-1] @ tangents.mT], dim=2),
+            decay,
         )
 
 

@@ -24,6 +24,14 @@ class Draw(NamedTuple):
     def to(self, dtype: torch.dtype, device: torch.device) -> "Draw":
         return Draw(*(part.to(device, dtype) for part in self))
 
+    def thinned(self, share: float) -> "Draw":
+        """This share of the paths, evenly spaced, since starts of one kind stand together."""
+        if share >= 1:
+            return self
+        count = max(1, round(share * len(self.starts)))
+        kept = torch.arange(count, device=self.starts.device) * len(self.starts) // count
+        return Draw(self.starts[kept], self.increments[:, kept], self.coins[:, kept])
+
 
 @dataclass
 class Scheme:

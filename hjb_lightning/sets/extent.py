@@ -27,8 +27,13 @@ def is_separable(controls: ControlSet) -> bool:
 
 def extremes(controls: ControlSet, start: Tensor) -> Tensor:
     """The projections of points far up and far down each axis, (2, d_u, d_u)."""
-    axes = FAR * torch.eye(controls.dim, dtype=start.dtype)
+    axes = FAR * torch.eye(controls.dim, dtype=start.dtype, device=start.device)
     return torch.stack([controls.project(start + axes), controls.project(start - axes)])
+
+
+def open_axes(controls: ControlSet, start: Tensor) -> Tensor:
+    """Whether the set is unbounded along each axis."""
+    return extremes(controls, start).diagonal(dim1=1, dim2=2).abs().amax(0) > FAR / 1e3
 
 
 def extent(controls: ControlSet, dtype: torch.dtype) -> Extent:

@@ -9,7 +9,6 @@ from torch import Generator, Tensor
 from hjb_lightning.learning.actor_losses import slope_and_bend
 from hjb_lightning.learning.critic_losses import VRLSTD, exit_mismatch
 from hjb_lightning.learning.residual import hamiltonian, hjb_residual, terms_under
-from hjb_lightning.networks.architectures import Gated
 from hjb_lightning.paths.rollout import Paths
 from hjb_lightning.paths.starts import Mixed
 from hjb_lightning.sets.extent import is_separable
@@ -18,7 +17,9 @@ from hjb_lightning.solution.verdict import Report
 
 STARTS = 192
 REPEATS = 4
-MAX_STEPS = 2000
+CROSSINGS = 50  # the budget of a path, in times to cross the domain
+MOST_STEPS = 2000
+FADED = 0.02  # the paths' mean discount factor at which the rest can be made up by scaling
 POINTS = 2048
 ROWS_FOR_A_LEG = 3000  # the residual is sampled at about this many points of each later leg
 
@@ -37,9 +38,11 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     generator = torch.Generator().manual_seed(seed)
     equation, value = loop.equation, loop.networks.value
     x = loop.domain.sample(POINTS, generator).to(equation.dtype)
-    step = min(loop.training_step, 0.05) / 2
-    fine = _gaps(loop, x[:STARTS], step, MAX_STEPS, generator)
-    coarse = _gaps(loop, x[:STARTS], 2 * step, MAX_STEPS // 2, generator)
+    # With a smooth V the step only decides where its residual is sampled, so it can be longer.
+    step = min(loop.training_step, 0.1 if loop.networks.blueprint.smooth else 0.05) / 2
+    steps = min(MOST_STEPS, round(CROSSINGS / step))
+    fine = _gaps(loop, x[:STARTS], step, steps, generator)
+    coarse = _gaps(loop, x[:STARTS], 2 * step, steps // 2, generator)
 
     # A path cut short sees only the share of V's error that has been discounted or has exited.
     unfinished = fine.remaining.mean().item()
@@ -65,7 +68,7 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         policy_loss=_rms(saving) / size,
         residual=relative_residual(loop, x[:512], best[:512]),
         boundary_error=_rms(exits) / size if len(exits) else 0.0,
-        unfinished=unfinished,
+        unfinished=unfinished if unfinished >= FADED else 0.0,
     )
 
 
@@ -90,6 +93,8 @@ def _gaps(
         )
         remaining[index] = torch.where(leg.exited, 0.0, discount * end_discount)
         mismatch[index[leg.exited]] = at_exit[leg.exited]
+        if remaining.mean() < FADED:
+            break
     remaining = torch.where(remaining < NEGLIGIBLE, 0.0, remaining)
     return Gaps(*(part.view(-1, REPEATS).double() for part in (gap, lifetime, remaining, mismatch)))
 
@@ -97,7 +102,7 @@ def _gaps(
 def _td_errors(loop: ClosedLoop, leg: Paths, share: float, generator: Generator) -> Tensor:
     """A leg's cost, plus V at its end, less V at its start and less terms of mean zero."""
     equation, networks = loop.equation, loop.networks
-    if not isinstance(networks.blueprint.critic, Gated):
+    if not networks.blueprint.smooth:
         return VRLSTD().errors(equation, networks.value, networks.value_gradient, leg)
     # A smooth V lets the second-order term be a control variate too, which leaves the residual.
     rows = torch.rand(len(leg.x), generator=generator) < share

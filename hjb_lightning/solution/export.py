@@ -21,15 +21,16 @@ class Graph(nn.Module):
     def __init__(self, solution: Solution) -> None:
         super().__init__()
         snapshot = solution.snapshot
-        self.networks = copy.deepcopy(snapshot.networks).to(snapshot.dtype)
+        self.working = snapshot.networks.blueprint.working_dtype(snapshot.dtype)
+        self.networks = copy.deepcopy(snapshot.networks).to(self.working)
         self.sign = -1.0 if snapshot.maximize else 1.0
 
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        networks = self.networks
+        networks, y = self.networks, x.to(self.working)
         return (
-            self.sign * networks.value(x),
-            networks.admissible_control(x),
-            self.sign * networks.value_gradient(x),
+            self.sign * networks.value(y).to(x.dtype),
+            networks.control.controls.project(networks.control(y).to(x.dtype)),
+            self.sign * networks.value_gradient(y).to(x.dtype),
         )
 
 

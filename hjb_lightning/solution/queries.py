@@ -13,6 +13,7 @@ from torch import Tensor
 from hjb_lightning.formats import archive
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.problem import Problem
+from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.solution.check import check
@@ -93,6 +94,8 @@ class Solution:
             )
         require_match(self.snapshot, problem)
         equation, scales = examine(problem, self.snapshot.dtype)
+        working = self.snapshot.networks.blueprint.working_dtype(equation.dtype)
+        equation = Equation(problem, working, problem_dtype=equation.dtype)
         networks = copy.deepcopy(self.snapshot.networks).to(equation.dtype)
         networks.control.controls = equation.controls
         return ClosedLoop(

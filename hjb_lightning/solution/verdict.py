@@ -39,6 +39,14 @@ class Report:
         return not self._faults()
 
     @property
+    def error(self) -> float:
+        """V's distance from the best cost: its own error at most, plus what the policy loses."""
+        return self.value_error_interval[1] + self.policy_loss
+
+    def meets(self, tolerance: float) -> bool:
+        return self.error <= tolerance and self.ok
+
+    @property
     def advice(self) -> str:
         """What to try, if the verdict is poor."""
         return " ".join(self._faults())

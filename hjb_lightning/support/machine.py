@@ -1,7 +1,6 @@
 """Process-wide settings for a fit, and a record of where it ran."""
 
 import ctypes
-import gc
 import logging
 import os
 import platform
@@ -49,19 +48,6 @@ def keep_freed_memory() -> None:
         trim_threshold, mmap_threshold = -1, -3
         ctypes.CDLL(None).mallopt(trim_threshold, 1 << 30)
         ctypes.CDLL(None).mallopt(mmap_threshold, 1 << 25)
-
-
-@contextmanager
-def short_collections() -> Iterator[None]:
-    """Spare the garbage collector its walks through the million objects that the imports made."""
-    ours = gc.get_freeze_count() == 0
-    if ours:
-        gc.freeze()
-    try:
-        yield
-    finally:
-        if ours:
-            gc.unfreeze()
 
 
 @contextmanager

@@ -7,6 +7,7 @@ import time
 from argparse import Namespace
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path, PurePosixPath
 from typing import TYPE_CHECKING, Any
 
@@ -28,7 +29,9 @@ class RunLogger(Logger):
 
     def __init__(self) -> None:
         super().__init__()
-        self.uri, self.run_id = store.tracking_uri(), ""
+        self.uri, self._run_id = store.tracking_uri(), ""
+        self._opening: Callable[[], None] | None = None
+        self._parameters: dict[str, Any] = {}
         self.pending: list[tuple[str, float, int, int]] = []  # key, value, milliseconds, step
         self.failing = False
         self._logged_up_to: dict[str, int] = {}
@@ -37,6 +40,31 @@ class RunLogger(Logger):
     @property
     def name(self) -> str:
         return os.environ.get("MLFLOW_EXPERIMENT_NAME") or "hjb-lightning"
+
+    @property
+    def run_id(self) -> str:
+        """Whoever asks for it ends the wait of a run that was put off."""
+        opening, self._opening = self._opening, None
+        if opening:
+            opening()
+        return self._run_id
+
+    @property
+    def waiting(self) -> bool:
+        return self._opening is not None
+
+    def put_off(self, opening: Callable[[], None]) -> None:
+        """Hold parameters and metrics back, and call this once the run is first needed."""
+        helper = store.create_in_background(self.uri)
+
+        def open_now() -> None:
+            import_module("mlflow.store.tracking.sqlalchemy_store")  # while the helper still works
+            if helper:
+                helper.wait()
+            opening()
+            self.log_hyperparams(self._parameters)
+
+        self._opening = open_now
 
     @property
     def version(self) -> str:
@@ -53,7 +81,7 @@ class RunLogger(Logger):
                 client = self.experiment
                 if run_id and self._reopen(client, run_id):
                     return
-                self.run_id = client.create_run(
+                self._run_id = client.create_run(
                     self._experiment_id(client), run_name=run_name
                 ).info.run_id
         except Exception as error:
@@ -77,7 +105,7 @@ class RunLogger(Logger):
             return False
         if run.info.lifecycle_stage != "active":
             return False
-        self.run_id = run_id
+        self._run_id = run_id
         # The run repeats the steps since its checkpoint exactly, so those rows are already right.
         for key in run.data.metrics:
             self._logged_up_to[key] = max(
@@ -112,7 +140,7 @@ class RunLogger(Logger):
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         now = int(1000 * time.time())
         self.queue([(key, float(value), now, step or 0) for key, value in metrics.items()])
-        if time.monotonic() >= self._next_flush:
+        if time.monotonic() >= self._next_flush and not self.waiting:
             self.flush()
 
     def queue(self, rows: list[tuple[str, float, int, int]]) -> None:
@@ -136,12 +164,15 @@ class RunLogger(Logger):
     def log_hyperparams(
         self, params: dict[str, Any] | Namespace, *args: Any, **kwargs: Any
     ) -> None:
+        self._parameters |= vars(params) if isinstance(params, Namespace) else params
+        if self.waiting:
+            return
         from mlflow.entities import Param
 
         def send(client: "MlflowClient") -> None:
             # A resumed run keeps its first values, since MLflow refuses to change one.
             known = client.get_run(self.run_id).data.params
-            items = (vars(params) if isinstance(params, Namespace) else params).items()
+            items = self._parameters.items()
             client.log_batch(
                 self.run_id,
                 params=[Param(key, str(value)[:500]) for key, value in items if key not in known],
@@ -183,7 +214,7 @@ class RunLogger(Logger):
 
     def finalize(self, status: str) -> None:
         """Lightning cannot tell a stop from a failure, and the run has more to log after it."""
-        if not self.failing:
+        if not (self.failing or self.waiting):
             self.flush()
 
     def close(self, status: str) -> None:
@@ -191,7 +222,7 @@ class RunLogger(Logger):
         self._attempt(lambda client: client.set_terminated(self.run_id, status))
 
     def _attempt(self, action: Callable[["MlflowClient"], object]) -> None:
-        if self.failing and time.monotonic() < self._next_flush:
+        if not self.run_id or (self.failing and time.monotonic() < self._next_flush):
             return
         try:
             action(self.experiment)

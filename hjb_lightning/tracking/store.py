@@ -5,6 +5,7 @@ import os
 import re
 import shlex
 import shutil
+import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -74,6 +75,28 @@ def exclusive(uri: str) -> Iterator[None]:
     file.parent.mkdir(parents=True, exist_ok=True)
     with FileLock(f"{file}.lock"):
         yield
+
+
+def create_in_background(uri: str) -> subprocess.Popen[bytes] | None:
+    """A new SQLite store takes seconds to make, which another process can spend meanwhile.
+
+    Whatever goes wrong there goes wrong again when the run opens, and is reported then.
+    """
+    with exclusive(uri):
+        if (file := database(uri)) is None or file.exists():
+            return None
+    script = (
+        "import sys, filelock\n"
+        "with filelock.FileLock(sys.argv[1] + '.lock'):\n"
+        "    import mlflow; mlflow.MlflowClient('sqlite:///' + sys.argv[1]).search_experiments()"
+    )
+    return subprocess.Popen(
+        [sys.executable, "-P", "-c", script, str(file)],
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.DEVNULL,
+        stderr=subprocess.DEVNULL,
+        start_new_session=True,  # Ctrl-C must not leave half a store
+    )
 
 
 def download(run_id: str, name: str, folder: str) -> Path:

@@ -13,11 +13,21 @@ class DivergedError(FloatingPointError):
     """Training met a NaN, or a loss beyond any meaning."""
 
 
+class BrokenLossError(Exception):
+    """Its arguments are the learner's name and the numbers at fault."""
+
+
+def require_sound(learner: str, numbers: Tensor) -> None:
+    if not numbers.abs().max() < LARGEST_LOSS:
+        raise BrokenLossError(learner, numbers)
+
+
 @torch.no_grad()
 def diagnosis(
-    equation: Equation, paths: Paths, learner: str, numbers: Tensor, iteration: int
+    equation: Equation, paths: Paths, broken_loss: BrokenLossError, iteration: int
 ) -> DivergedError:
     """Look for the cause on the paths of the iteration that failed."""
+    learner, numbers = broken_loss.args
     sound = paths.x.isfinite().all(-1) & paths.u.isfinite().all(-1)
     x, u = paths.x[sound], paths.u[sound]
     cause = (

@@ -5,9 +5,11 @@ import os
 import signal
 import sys
 import time
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +18,10 @@ from lightning.pytorch import Trainer
 
 from hjb_lightning.learning import recipe
 from hjb_lightning.learning.critic_losses import ItoTD
+from hjb_lightning.learning.point_residual import PointResidual
 from hjb_lightning.serving import save_model
 from hjb_lightning.solution import Solution
-from hjb_lightning.support import machine
+from hjb_lightning.support import garbage, machine
 from hjb_lightning.tracking import store
 from hjb_lightning.training import resuming
 from hjb_lightning.training.callbacks.survival import Stopped, handle_signals
@@ -61,22 +64,30 @@ def fit(
             trainer = assemble(module, options, run)
     machine.keep_freed_memory()
     threads = recipe.threads(module.plan.critic, module.plan.probed)
-    with machine.quiet(), machine.short_collections(), machine.threads(threads):
+    with machine.quiet(), garbage.short_collections(), machine.threads(threads):
         if not trainer.is_global_zero:
             trainer.fit(module, ckpt_path=path)
             return Solution(module.solution.snapshot, module.problem)
 
         started = time.monotonic()
         with _truthful_status(run):
-            run.open(run_name or _name(module), resumed)
-            _describe(run, module, trainer, config)
+            describe = partial(_describe, run, module, trainer, config)
+            run.open(run_name or _name(module), resumed, describe, module.plan.open_ended)
             trainer.fit(module, ckpt_path=path)
             solution = Solution(module.solution.snapshot, module.problem)
             solution.run_id = run.id if run.logger else None
             if run.logger or options.get("enable_checkpointing", True):
                 _keep(run, solution)
-            if not hasattr(module.problem, "exact_value") if check is None else check:
+            tolerance = module.plan.request.tolerance
+            unknown = not hasattr(module.problem, "exact_value")
+            if tolerance or (unknown if check is None else check):
                 _check(run, solution, trainer.global_step)
+    if tolerance and solution.report and solution.report.error > tolerance:
+        warnings.warn(
+            f"The tolerance {tolerance:.1e} was not reached: after {trainer.global_step} "
+            f"iterations the estimated error is {solution.report.error:.1e}.",
+            stacklevel=3,
+        )
     if options.get("enable_progress_bar", True) or config:
         print(
             _summary(
@@ -125,11 +136,12 @@ def _name(module: ActorCritic) -> str:
     """The UI's list shows only the first twenty characters, so the time comes early."""
     problem, plan, critic = module.problem, module.plan, module.plan.critic
     words = [f"{type(problem).__name__} {problem.domain.dim}d {time.strftime('%H:%M:%S')}"]
-    if not isinstance(critic.loss, ItoTD):
+    if not isinstance(critic.loss, ItoTD | PointResidual):
         words += [type(critic.loss).__name__, type(critic.scheme.step_rule).__name__]
     if plan.request.learn != "both":
         words.append(f"{plan.request.learn} only")
-    return ", ".join([*words, f"{plan.max_steps} steps", f"seed {plan.seed}"])
+    length = f"{plan.request.effort} effort" if plan.open_ended else f"{plan.max_steps} steps"
+    return ", ".join([*words, length, f"seed {plan.seed}"])
 
 
 def _describe(run: Run, module: ActorCritic, trainer: Trainer, config: str | None) -> None:

@@ -13,10 +13,11 @@ from torch import Tensor
 
 from hjb_lightning.formats import archive
 from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.learning.optimizers import GaussNewton
 from hjb_lightning.learning.recipe import Effort
 from hjb_lightning.learning.settings import Actor, Critic
 from hjb_lightning.networks.value import KnownValue, Value
-from hjb_lightning.paths.rollout import Policy, rollout
+from hjb_lightning.paths.rollout import Paths, Policy, rollout
 from hjb_lightning.paths.step_rules import relative_step
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.equation import Equation
@@ -26,10 +27,12 @@ from hjb_lightning.training import cadence, resuming
 from hjb_lightning.training.batches import Batch, Trajectories
 from hjb_lightning.training.callbacks.curves import Curves
 from hjb_lightning.training.callbacks.pictures import Pictures
-from hjb_lightning.training.divergence import LARGEST_LOSS, diagnosis
+from hjb_lightning.training.callbacks.tolerance import Tolerance
+from hjb_lightning.training.divergence import BrokenLossError, diagnosis
 from hjb_lightning.training.plan import Plan, make_plan
 from hjb_lightning.training.precision import precision_for
 from hjb_lightning.training.request import Learn, Request
+from hjb_lightning.training.updates import GradientUpdates, LeastSquaresUpdates, Updates
 from hjb_lightning.training.validation import FixedPoints, Points, validate
 
 
@@ -47,15 +50,17 @@ class ActorCritic(LightningModule):
 
     Args:
         problem: The control problem.
-        effort: How long to train: a quarter of the default, or four times as long.
+        effort: How far to go: quick, default or precise.
         critic: How V is learned.
         actor: How u is learned.
         learn: A diagnostic. "critic" uses the problem's exact_control, and "actor" its exact_value.
         normalize: Scale the networks' inputs and outputs to the problem. The paper does not.
         seed: By default the one given to Lightning's `seed_everything`, or else 0.
+        tolerance: Stop once the check puts V's relative error under this.
     """
 
     plan: Plan
+    updates: Updates
 
     def __init__(
         self,
@@ -66,12 +71,16 @@ class ActorCritic(LightningModule):
         learn: Learn | None = None,
         normalize: bool | None = None,
         seed: int | None = None,
+        tolerance: float | None = None,
     ) -> None:
         super().__init__()
         self.automatic_optimization = False
         # Held apart, so that a problem that is a torch module does not join the weights.
-        self.request = Request(problem, critic, actor, seed, effort, learn, normalize)
+        self.request = Request(
+            problem, critic, actor, seed, effort, learn, normalize, tolerance=tolerance
+        )
         self.curves = Curves()
+        self.open_ended = False  # whether the run may end before max_steps, once it gains no more
         self._scores: dict[str, float] | None = None
 
     @property
@@ -86,30 +95,27 @@ class ActorCritic(LightningModule):
         problem, scheme = self.problem, self.plan.critic.scheme
         step = relative_step(scheme.step_rule, self.plan.probed, scheme.steps)
         return CurrentSolution(
-            Snapshot(self.averaged, problem.domain, problem.maximize, step, self.equation.dtype),
+            Snapshot(
+                self.averaged, problem.domain, problem.maximize, step, self.equation.problem_dtype
+            ),
             problem,
         )
 
     def training_step(self, batch: Batch) -> dict[str, Tensor]:
-        equation, scales, plan = self.equation, self.scales, self.plan
-        critic, actor, value, policy = plan.critic, plan.actor, self._value(), self._policy()
+        learn, updates = self.plan.request.learn, self.updates
+        batch = updates.thinned(batch)
         losses: dict[str, Tensor] = {}
-        if plan.request.learn != "actor":
-            with torch.no_grad():
-                paths = rollout(equation, scales, policy, critic.scheme, batch.critic)
-            td, boundary = critic.loss(
-                equation, scales, value, self.networks.value_gradient, paths, batch.boundary
-            )
-            losses |= self._descend(
-                0, td + critic.loss.boundary_weight * boundary, td=td, boundary=boundary
-            )
-        if plan.request.learn != "critic":
-            cost = actor.loss(
-                equation, scales, value, self.networks.control, actor.scheme, batch.actor
-            )
-            losses |= self._descend(1, cost, actor=cost)
+        try:
+            if learn != "actor":
+                losses |= updates.critic(self._paths(batch), batch.boundary, self._value())
+            if learn != "critic":
+                losses |= updates.actor(batch.actor, self._value())
+        except BrokenLossError as broken:
+            raise diagnosis(
+                self.equation, self._paths(batch), broken, self.global_step + 1
+            ) from None
         self._show({f"train/{name}_loss": loss for name, loss in losses.items()})
-        if self.global_step == self.trainer.max_steps:
+        if self.global_step == self.trainer.max_steps or (updates.finished and self.open_ended):
             self.trainer.should_stop = True  # so Lightning validates once more
         self._scores = None
         if cadence.validation_follows(self.trainer):
@@ -141,39 +147,10 @@ class ActorCritic(LightningModule):
                 sync_dist=not self.training,
             )
 
-    def _descend(self, index: int, loss: Tensor, **reported: Tensor) -> dict[str, Tensor]:
-        """One optimiser step on the mean gradient of all ranks. Returns the mean of `reported`."""
-        optimizer = self.optimizers()[index]  # type: ignore[index]
-        (group,) = optimizer.param_groups
-        gradients = torch.autograd.grad(loss, group["params"], materialize_grads=True)
-        # Reduced by hand: DDP's own hooks expect every weight in every backward pass.
-        flat = torch.cat(
-            [torch.stack(list(reported.values())).detach(), *(part.flatten() for part in gradients)]
-        )
-        flat = self.trainer.strategy.reduce(flat, reduce_op="mean")
-        if not flat.abs().max() < LARGEST_LOSS:
-            raise self._diagnose(("critic", "actor")[index], flat)
-        means, *pieces = flat.split([len(reported), *(part.numel() for part in gradients)])
-        for parameter, piece in zip(group["params"], pieces, strict=True):
-            parameter.grad = piece.view_as(parameter)
-        schedule, iteration = (self.plan.critic, self.plan.actor)[index].optimizer, self.global_step
-        group["lr"] = schedule.rate_at(iteration, self.trainer.max_steps)
-        # Lightning counts each step of its wrapper, and an iteration must count once.
-        is_last = index == 1 or self.plan.request.learn == "critic"
-        (optimizer if is_last else optimizer.optimizer).step()
-        averages = (
-            self.averaged.control.parameters() if index else self.averaged.critic_parameters()
-        )
-        for average, parameter in zip(averages, group["params"], strict=True):
-            average.lerp_(parameter.detach(), schedule.share_at(iteration))
-        return dict(zip(reported, means, strict=True))
-
     @torch.no_grad()
-    def _diagnose(self, learner: str, numbers: Tensor) -> Exception:
-        equation, batch = self.equation, self.train_dataloader().batch(self.global_step)
-        draw = batch.critic.to(equation.dtype, self.device)
-        paths = rollout(equation, self.scales, self._policy(), self.plan.critic.scheme, draw)
-        return diagnosis(equation, paths, learner, numbers, self.global_step + 1)
+    def _paths(self, batch: Batch) -> Paths:
+        scheme = self.plan.critic.scheme
+        return rollout(self.equation, self.scales, self._policy(), scheme, batch.critic)
 
     def _value(self) -> Value:
         """V as a cost to be minimised."""
@@ -203,7 +180,7 @@ class ActorCritic(LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         # Now, since callbacks read it before `setup` to learn that validation is not by epochs.
         self.trainer.check_val_every_n_epoch = None
-        return [self.curves, Pictures(self.curves)]
+        return [self.curves, Pictures(self.curves), Tolerance()]
 
     def setup(self, stage: str) -> None:
         # 32-true is also what a Trainer says when it was told nothing, so the problem decides.
@@ -211,15 +188,15 @@ class ActorCritic(LightningModule):
             self.request = replace(self.request, precision="float64")
         if not hasattr(self, "plan"):
             self.prepare()
-        elif self.request.dtype not in (None, self.equation.dtype):  # loaded, then fitted further
+        elif self.request.dtype not in (None, self.equation.problem_dtype):  # loaded, then fitted
             request = replace(self.plan.request, precision=self.request.precision)
-            self.plan = replace(
-                self.plan, request=request, equation=Equation(self.problem, torch.float64)
-            )
-            self.equation = self.plan.equation
+            self.equation = Equation(self.problem, torch.float64)
+            self.plan = replace(self.plan, request=request, equation=self.equation)
             self.to(torch.float64)
 
     def on_fit_start(self) -> None:
+        if self.trainer.max_steps == -1:
+            self.open_ended = self.plan.open_ended
         cadence.pace(self.trainer, self.plan.max_steps)
         self._follow_device()
         measured = {f"scales.{name}": text for name, text in self.plan.probed.as_text().items()}
@@ -231,15 +208,16 @@ class ActorCritic(LightningModule):
             self._follow_device()
 
     def _follow_device(self) -> None:
-        self.equation = Equation(self.problem, self.equation.dtype, self.device)
+        self.equation = Equation(
+            self.problem, self.equation.dtype, self.device, self.equation.problem_dtype
+        )
         self.scales = self.plan.scales.to(self.equation.dtype, self.device)
         self.networks.control.controls = self.averaged.control.controls = self.equation.controls
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        return [
-            self.plan.critic.optimizer.build(self.networks.critic_parameters()),
-            self.plan.actor.optimizer.build(self.networks.control.parameters()),
-        ]
+        least_squares = isinstance(self.plan.critic.optimizer, GaussNewton)
+        self.updates = (LeastSquaresUpdates if least_squares else GradientUpdates)(self)
+        return self.updates.optimizers
 
     def train_dataloader(self) -> Trajectories:
         critic = self.plan.critic
@@ -248,7 +226,7 @@ class ActorCritic(LightningModule):
             self.scales.noise_dim,
             critic.scheme,
             self.plan.actor.scheme,
-            critic.scheme.paths if critic.loss.samples_boundary else 0,
+            critic.loss.boundary_points(critic.scheme.paths, self.problem.domain.dim),
             self.plan.seed,
             self.global_rank,
             lambda: self.global_step,
@@ -276,6 +254,7 @@ class ActorCritic(LightningModule):
             archive.stamp("checkpoint"),
             solution=self.solution.snapshot.to_data(),
             settings=self.settings(),
+            open_ended=self.open_ended,
             fingerprint=self.plan.fingerprint(self.plan.scales.control_size),
         )
 

@@ -1,9 +1,11 @@
 """One run's place on disk and in the tracking store."""
 
 import uuid
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from hjb_lightning.tracking import store
 from hjb_lightning.tracking.logger import RunLogger
 
 
@@ -12,7 +14,11 @@ class Run:
 
     def __init__(self, runs: Path, logger: RunLogger | None) -> None:
         self.runs, self.logger = runs, logger
-        self.id = uuid.uuid4().hex
+        self._own_id = uuid.uuid4().hex
+
+    @property
+    def id(self) -> str:
+        return (self.logger and self.logger.run_id) or self._own_id
 
     @property
     def folder(self) -> Path:
@@ -22,14 +28,26 @@ class Run:
     def checkpoint(self) -> Path:
         return self.folder / "last.ckpt"
 
-    def open(self, name: str, resumed: dict[str, Any] | None) -> None:
+    def open(
+        self, name: str, resumed: dict[str, Any] | None, describe: Callable[[], None], brief: bool
+    ) -> None:
+        """A local store takes longer to open than a brief fit to train, so such a fit starts first.
+
+        A server is asked at once, since it may well be down.
+        """
         # The id names a folder, so a stranger's checkpoint must not choose it freely.
         stored = str((resumed or {}).get("run_id") or "")
-        previous = stored if stored.isalnum() else None
-        if self.logger is None:
-            self.id = previous or self.id
+        previous, logger = stored if stored.isalnum() else None, self.logger
+        if logger is None:
+            self._own_id = previous or self._own_id
             return
-        self.logger.open(name, previous)
-        self.id = self.logger.run_id
-        if resumed:
-            self.logger.queue(resumed.get("pending_metrics", []))
+
+        def open_now() -> None:
+            logger.open(name, previous)
+            logger.queue((resumed or {}).get("pending_metrics", []))
+            describe()
+
+        if brief and not resumed and store.database(logger.uri):
+            logger.put_off(open_now)
+        else:
+            open_now()

@@ -7,9 +7,12 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.learning import recipe
+from hjb_lightning.learning.mismatches import refuse_mismatches, refuse_oversize
 from hjb_lightning.learning.recipe import ActorRecipe, CriticRecipe
+from hjb_lightning.networks.architectures import Wide
 from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.features import Features
+from hjb_lightning.paths.starts import Mixed
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.scales import Scales
@@ -28,6 +31,7 @@ class Plan:
     scales: Scales  # those in use, which are raw units unless the request normalises
     seed: int
     max_steps: int
+    open_ended: bool  # it ends once it gains no more, and max_steps is only a limit
 
     def networks(self, checkpoint: dict[str, Any] | None = None) -> Networks:
         """Fresh ones, or ones that are shaped to take a checkpoint's weights."""
@@ -37,11 +41,21 @@ class Plan:
         )
         if checkpoint:
             walls, dim = checkpoint["solution"]["weights"]["value.features.origin"].shape
-            features = Features(dim, walls)
+            features = Features(dim, walls).double()
         else:
-            layer = recipe.wall_layer(self.probed) if blueprint.reads_walls else None
+            layer = (
+                recipe.wall_layer(self.probed, isinstance(blueprint.critic, Wide))
+                if blueprint.reads_walls
+                else None
+            )
             features = Features.of(problem.domain, scales.center, scales.length, layer)
-        return Networks(blueprint, features, scales, problem.controls, seeded(self.seed))
+        generator = seeded(self.seed)
+        networks = Networks(blueprint, features, scales, problem.controls, generator)
+        networks.to(self.equation.dtype)
+        if not checkpoint:
+            x = Mixed().sample(problem.domain, 2000, generator).to(self.equation.dtype)
+            networks.spread_over(x, generator)
+        return networks
 
     def fingerprint(self, control_size: Tensor) -> Tensor:
         """The problem's coefficients at fixed points, which show a change in its code or data."""
@@ -63,6 +77,7 @@ def make_plan(
     request: Request, checkpoint: dict[str, Any] | None = None, fallback_seed: int = 0
 ) -> Plan:
     """Check and probe the problem. What is open follows from the checkpoint, then the recipe."""
+    open_ended = checkpoint.get("open_ended", False) if checkpoint else request.max_steps is None
     if checkpoint:
         request = request.adopting(checkpoint["settings"])
     problem, normalize = request.problem, request.normalize is not False
@@ -71,14 +86,25 @@ def make_plan(
     if checkpoint:  # a later release may measure them otherwise
         scales = Scales(**checkpoint["solution"]["scales"])
         probed = scales if normalize else probed
-    layer = recipe.wall_layer(probed)
-    walls = Features.of(problem.domain, scales.center, scales.length, layer).layer.tolist()
-    critic, actor = recipe.choose(request.critic, request.actor, probed, min([layer, *walls]))
-    recipe.refuse_mismatches(critic, actor, probed, problem.controls)
-    recipe.refuse_oversize(critic, actor, probed, equation.dtype.itemsize)
-    effort = request.effort or "default"
+    # A tolerance may call for all that the highest effort has, and stops the run if it does not.
+    effort = request.effort or ("precise" if request.tolerance else "default")
+    plain = normalize and request.learn in (None, "both")
+    least_squares = recipe.takes_least_squares(
+        request.critic, request.actor, problem.domain.dim, plain
+    )
+    if least_squares and not plain:
+        raise ValueError("The least-squares parts need learn=both and normalize=true.")
+    layer = recipe.wall_layer(probed, least_squares)
+    features = Features.of(problem.domain, scales.center, scales.length, layer)
+    critic, actor = recipe.choose(
+        request.critic, request.actor, probed, features, effort, least_squares
+    )
+    refuse_mismatches(critic, actor, probed, problem.controls)
+    if least_squares:
+        equation = Equation(problem, torch.float64, problem_dtype=equation.dtype)
+    refuse_oversize(critic, actor, probed, equation.dtype.itemsize)
     seed = fallback_seed if request.seed is None else request.seed
-    max_steps = request.max_steps or recipe.default_iterations(probed, effort)
+    max_steps = request.max_steps or recipe.default_iterations(critic, probed, effort)
     complete = Request(
         problem,
         _filled(request.critic, critic),
@@ -87,10 +113,21 @@ def make_plan(
         effort,
         request.learn or "both",
         normalize,
-        str(equation.dtype).removeprefix("torch."),
+        str(equation.problem_dtype).removeprefix("torch."),
         max_steps,
+        request.tolerance,
     )
-    return Plan(complete, critic, actor, equation, probed, scales, seed, max_steps)
+    return Plan(
+        complete,
+        critic,
+        actor,
+        equation,
+        probed,
+        scales,
+        seed,
+        max_steps,
+        open_ended and least_squares,
+    )
 
 
 def _filled(learner: Any, chosen: CriticRecipe | ActorRecipe) -> Any:

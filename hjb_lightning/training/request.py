@@ -15,7 +15,7 @@ from hjb_lightning.problem import Problem
 from hjb_lightning.support import arguments
 
 Learn = Literal["both", "critic", "actor"]
-PLAIN = "seed", "effort", "learn", "normalize", "precision", "max_steps"
+PLAIN = "seed", "effort", "learn", "normalize", "precision", "max_steps", "tolerance"
 
 
 @dataclass(frozen=True)
@@ -29,12 +29,15 @@ class Request:
     normalize: bool | None = None
     precision: str | None = None  # a key of DTYPES
     max_steps: int | None = None
+    tolerance: float | None = None
 
     def __post_init__(self) -> None:
         arguments.choice("effort", self.effort or "default", get_args(Effort))
         arguments.choice("learn", self.learn or "both", get_args(Learn))
         if self.seed is not None:
             object.__setattr__(self, "seed", arguments.count("seed", self.seed, least=0))
+        if self.tolerance is not None:
+            object.__setattr__(self, "tolerance", arguments.positive("tolerance", self.tolerance))
         needed = {"critic": "exact_control", "actor": "exact_value"}.get(str(self.learn))
         if needed and not hasattr(self.problem, needed):
             raise ValueError(f"learn={self.learn!r} needs the problem to define {needed}.")

@@ -26,6 +26,7 @@ def solve(
     actor: Actor | None = None,
     learn: Learn | None = None,
     normalize: bool | None = None,
+    tolerance: float | None = None,
     check: bool | None = None,
     run_name: str | None = None,
     ckpt_path: str | os.PathLike[str] | None = None,
@@ -36,12 +37,15 @@ def solve(
     Args:
         problem: The control problem.
         seed: The same seed gives the same solution on the same machine. By default it is 0.
-        iterations: How many critic and actor updates to make. By default it follows from `effort`.
+        iterations: How many critic and actor updates to make. By default the run ends when it
+            gains no more, within a limit that follows from `effort`.
         effort: "quick", "default" or "precise".
         critic: How V is learned. See `hjb.parts`.
         actor: How u is learned.
         learn: A diagnostic. "critic" uses the problem's exact_control, and "actor" its exact_value.
         normalize: Scale the networks' inputs and outputs to the problem. By default, True.
+        tolerance: Stop once the check puts V's relative error under this, and else go on as far
+            as `effort` allows, which is then "precise" by default.
         check: End with `solution.check()`. By default, if the problem has no exact_value.
         run_name: The run's name in MLflow.
         ckpt_path: A checkpoint to resume from, or "last". It decides whatever is left at None.
@@ -56,7 +60,7 @@ def solve(
     if not (writes or ckpt_path or trainer_options.get("enable_checkpointing")):
         trainer_options["enable_checkpointing"] = False
     module = ActorCritic(
-        problem, effort, critic or Critic(), actor or Actor(), learn, normalize, seed
+        problem, effort, critic or Critic(), actor or Actor(), learn, normalize, seed, tolerance
     )
     try:
         solution = fit(module, trainer_options, check, run_name, ckpt_path)

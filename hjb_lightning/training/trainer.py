@@ -8,11 +8,13 @@ from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
+from hjb_lightning.learning.optimizers import GaussNewton
 from hjb_lightning.support import arguments, files
 from hjb_lightning.tracking import store
 from hjb_lightning.tracking.logger import RunLogger
 from hjb_lightning.training.callbacks.progress import Iterations
 from hjb_lightning.training.callbacks.survival import Survival
+from hjb_lightning.training.callbacks.threads import Threads
 from hjb_lightning.training.checkpoint_io import SafeCheckpoints
 from hjb_lightning.training.module import ActorCritic
 from hjb_lightning.training.outputs import Run
@@ -39,6 +41,7 @@ def vetted(options: dict[str, Any]) -> dict[str, Any]:
                 *OPTIONS,
                 "iterations",
                 "seed",
+                "tolerance",
                 "effort",
                 "critic",
                 "actor",
@@ -79,12 +82,13 @@ def assemble(module: ActorCritic, options: dict[str, Any], run: Run) -> Trainer:
     """The trainer for a prepared module."""
     given = _as_list(options.get("callbacks"))
     callbacks = [*given, Survival(run, options.get("enable_checkpointing", True))]
+    if isinstance(module.plan.critic.optimizer, GaussNewton):
+        callbacks.append(Threads())
     if options.get("enable_progress_bar", True) and not any(
         isinstance(item, ProgressBar) for item in given
     ):
         callbacks.insert(0, Iterations(module.curves))
     defaults: dict[str, Any] = {
-        "max_steps": module.plan.max_steps,
         "devices": 1,
         # Apple's GPU has no float64, which sampling and the metrics need.
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
@@ -96,7 +100,7 @@ def assemble(module: ActorCritic, options: dict[str, Any], run: Run) -> Trainer:
         "logger": run.logger or options["logger"],
         "callbacks": callbacks,
         "plugins": [SafeCheckpoints(), *_as_list(options.get("plugins"))],
-        "precision": "64-true" if module.equation.dtype == torch.float64 else "32-true",
+        "precision": "64-true" if module.equation.problem_dtype == torch.float64 else "32-true",
         "enable_checkpointing": True,  # Survival also stops the run on a signal
     }
     try:

@@ -51,7 +51,14 @@ def validate(
 ) -> dict[str, float]:
     points = Points(*(part.to(equation.device, equation.dtype, copy=True) for part in points))
     learn, probed = plan.request.learn, plan.probed
-    problem: Any = moved(plan.request.problem, equation.dtype, equation.device)
+    problem: Any = moved(plan.request.problem, equation.problem_dtype, equation.device)
+
+    def exact_value(x: Tensor) -> Tensor:
+        return problem.exact_value(x.to(equation.problem_dtype)).to(x)
+
+    def exact_control(x: Tensor) -> Tensor:
+        return problem.exact_control(x.to(equation.problem_dtype)).to(x)
+
     x, scores = points.inside, {}
 
     def measure(
@@ -69,20 +76,20 @@ def validate(
 
     if learn != "actor":
         few = x[: POINTS // 16]
-        u = problem.exact_control(few) if learn == "critic" else networks.control(few)
+        u = exact_control(few) if learn == "critic" else networks.control(few)
         residual = terms_under(equation, networks.value, few, u).residual
         measure_size("residual", residual / (probed.value_scale * probed.rate))
         mismatch = networks.value(points.boundary) - equation.boundary_cost(points.boundary)
         measure_size("boundary_error", mismatch / probed.value_scale)
     if learn != "actor" and hasattr(problem, "exact_value"):
-        learned, exact = value(x), problem.exact_value(x)
+        learned, exact = value(x), exact_value(x)
         measure("value_error", learned, exact)
         measure("value_max_error", learned, exact, LargestError)
-        measure("value_error_radial", value(points.radial), problem.exact_value(points.radial))
-        if (slope := _gradient(problem.exact_value, x)) is not None:
+        measure("value_error_radial", value(points.radial), exact_value(points.radial))
+        if (slope := _gradient(exact_value, x)) is not None:
             measure("gradient_error", equation.sign * networks.value_gradient(x), slope)
     if learn != "critic" and hasattr(problem, "exact_control"):
-        measure("control_error", networks.admissible_control(x), problem.exact_control(x))
+        measure("control_error", networks.admissible_control(x), exact_control(x))
     return scores
 
 

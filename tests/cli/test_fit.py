@@ -118,7 +118,7 @@ def test_a_problem_beside_its_config_ends_with_the_check(capsys):
     Path("données/my_plant.py").write_text((ROOT / "examples" / "inventory.py").read_text())
     text = (
         "# café\nmodel:\n  problem:\n    class_path: my_plant.Inventory\n    init_args: "
-        "{capacity: 3}\ntrainer:\n  max_steps: 1e1\n"
+        "{capacity: 3}\ntrainer:\n  max_steps: 1e0\n"
     )
     Path("données/é.yaml").write_bytes(text.replace("\n", "\r\n").encode("utf-16"))
     assert main(["fit", "--config", "données/é.yaml"]) == 0

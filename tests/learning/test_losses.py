@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import (
+    BY_GRADIENTS,
     Bowl,
     Wander,
     generator,
@@ -97,7 +98,7 @@ def test_adams_rates_drop_at_the_milestones():
 )
 def test_a_rollout_never_reads_a_value_back_from_an_accelerator(problem, exit_rule):
     """The meta device holds no data, so any synchronisation, or any tensor left behind, raises."""
-    module = prepared(problem).to("meta")
+    module = prepared(problem, **BY_GRADIENTS).to("meta")
     equation, scales = (
         Equation(problem, torch.float64, "meta"),
         module.scales.to(torch.float64, "meta"),

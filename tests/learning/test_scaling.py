@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from helpers import error, generator, quick_solve, same_weights
+from helpers import BY_GRADIENTS, error, generator, quick_solve, same_weights
 from lightning.pytorch.callbacks import LambdaCallback
 from torch.utils.flop_counter import FlopCounterMode
 
@@ -52,7 +52,7 @@ def test_work_and_weights_grow_no_faster_than_the_dimension(monkeypatch):
 
 @pytest.mark.parametrize("dim", [16, 20, 30])
 def test_the_default_critic_has_twice_the_products_that_a_quadratic_form_takes(dim):
-    module = ActorCritic(LQR(dim))
+    module = ActorCritic(LQR(dim), **BY_GRADIENTS)
     module.prepare()
     (network,) = (part for part in module.networks.value.modules() if hasattr(part, "opening"))
     assert (network.opening > 0).sum() >= 2 * dim
@@ -77,7 +77,12 @@ def test_halfway_the_average_beats_the_latest_weights():
             found["solution"] = error(module.solution.value(x), problem.exact_value(x))
             trainer.should_stop = True
 
-    quick_solve(problem, iterations=800, callbacks=[LambdaCallback(on_train_batch_end=compare)])
+    quick_solve(
+        problem,
+        **BY_GRADIENTS,
+        iterations=800,
+        callbacks=[LambdaCallback(on_train_batch_end=compare)],
+    )
     assert found["solution"] < found["latest"] / 2
 
 
@@ -121,5 +126,10 @@ def test_the_effort_sets_the_iterations(effort, iterations):
         planned.append(trainer.max_steps)
         trainer.should_stop = True
 
-    quick_solve(Ridges(5), effort=effort, callbacks=[LambdaCallback(on_train_batch_start=stop)])
+    quick_solve(
+        Ridges(5),
+        **BY_GRADIENTS,
+        effort=effort,
+        callbacks=[LambdaCallback(on_train_batch_start=stop)],
+    )
     assert planned == [iterations]

@@ -12,7 +12,9 @@ from hjb_lightning.benchmarks import Eikonal
 from hjb_lightning.networks.value import Value
 
 
-@pytest.mark.parametrize("widths", [[8], [8, 6], [8, 6, 4]])
+@pytest.mark.parametrize(
+    "network", [parts.Gated([8]), parts.Gated([8, 6]), parts.Gated([8, 6, 4]), parts.Wide([8], 8)]
+)
 @pytest.mark.parametrize("matrix", [False, True])
 @pytest.mark.parametrize(
     "domain",
@@ -23,10 +25,8 @@ from hjb_lightning.networks.value import Value
     ],
     ids=["one wall", "seven", "none"],
 )
-def test_closed_form_derivatives_match_autodiff(domain, matrix, widths):
-    value = prepared(
-        Wander(domain), critic=parts.Critic(network=parts.Gated(widths))
-    ).networks.value
+def test_closed_form_derivatives_match_autodiff(domain, matrix, network):
+    value = prepared(Wander(domain), critic=parts.Critic(network=network)).networks.value
     x = domain.sample(20, generator())
     diffusion = torch.randn(*x.shape, *[2] * matrix, dtype=torch.float64)
     expected = Value.derivatives(value, x, diffusion)
@@ -62,3 +62,24 @@ def test_the_penalty_head_charges_for_leaving_the_ball():
     policy, x = module.networks.control, module.problem.domain.sample(50, generator())
     expected = 2 * (policy(x).norm(dim=-1) - 1).relu().mean()
     assert expected > 0 and torch.isclose(policy.head.penalty(policy, x), expected)
+
+
+@pytest.mark.parametrize("matrix", [False, True])
+@pytest.mark.parametrize(
+    "domain", [hjb.Box([0, 0, 0], [1, 2, 9]) - hjb.Ball(3, 0.5), hjb.Box([0] * 9, [1] * 9)]
+)
+def test_the_jacobian_by_the_weights_matches_autodiff(domain, matrix):
+    value = prepared(Wander(domain), critic=parts.Critic(network=parts.Wide([5], 8))).networks.value
+    x, network = domain.sample(6, generator()), value.network
+    drift, decay = torch.randn_like(x), torch.rand_like(x[:, 0])
+    diffusion = torch.randn(*x.shape, *[2] * matrix, dtype=torch.float64)
+    here = value.derivatives(x, diffusion)
+    applied = here.curvatures.sum(-1) / 2 + (drift * here.gradient).sum(-1) - decay * here.value
+    weights = list(network.parameters())
+    expected = [
+        torch.cat([part.flatten() for part in torch.autograd.grad(row, weights, retain_graph=True)])
+        for row in applied / value.scale
+    ]
+    jacobian = network.jacobian(value.operator(x, drift, diffusion, decay))
+    assert torch.allclose(jacobian, torch.stack(expected))
+    assert len(network.families()) == jacobian.shape[1]

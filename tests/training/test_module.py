@@ -13,7 +13,7 @@ from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import hjb_lightning as hjb
-from hjb_lightning.benchmarks import LQR
+from hjb_lightning.benchmarks import LQR, Ridges
 
 X = [0.3, -0.2]
 
@@ -25,11 +25,15 @@ def fitted(module=None, ckpt_path=None, **options):
     return module
 
 
-def by_solve(**options):
-    quick_solve(LQR(2), iterations=options.pop("max_steps", 30), **options)
+def by_solve(problem, **options):
+    quick_solve(problem, iterations=options.pop("max_steps", 30), **options)
 
 
-both_ways = pytest.mark.parametrize("fit", [fitted, by_solve], ids=["Trainer", "solve"])
+def by_trainer(problem, **options):
+    fitted(hjb.ActorCritic(problem), **options)
+
+
+both_ways = pytest.mark.parametrize("fit", [by_trainer, by_solve], ids=["Trainer", "solve"])
 
 
 def test_a_plain_trainer_gives_what_solve_gives():
@@ -77,14 +81,14 @@ def test_a_monitored_checkpoint_is_the_best_one(fit, weights_only):
             {trainer.callback_metrics["val/value_error"].item(): module.solution.value(X)}
         )
     )
-    fit(callbacks=[keeper, watch], max_steps=35, num_sanity_val_steps=0)
+    fit(Ridges(2), callbacks=[keeper, watch], max_steps=35, num_sanity_val_steps=0)
     assert len(seen) == 4 and max(seen) != list(seen)[-1]
     path = keeper.best_model_path
-    loaded = hjb.ActorCritic.load_from_checkpoint(path, problem=LQR(2))
+    loaded = hjb.ActorCritic.load_from_checkpoint(path, problem=Ridges(2))
     assert hjb.load(path).value(X) == loaded.solution.value(X) == seen[max(seen)]
     if weights_only:
         with pytest.raises(ValueError, match="holds weights only"):
-            quick_solve(LQR(2), ckpt_path=path)
+            quick_solve(Ridges(2), ckpt_path=path)
 
 
 def test_early_stopping_ends_a_plain_fit():
@@ -95,7 +99,7 @@ def test_early_stopping_ends_a_plain_fit():
 @both_ways
 def test_stock_loggers_get_parameters_metrics_and_figures(fit):
     table, board = CSVLogger("csv"), TensorBoardLogger("board")
-    fit(logger=[table, board], log_every_n_steps=15)
+    fit(LQR(2), logger=[table, board], log_every_n_steps=15)
     for logger in table, board:
         parameters = yaml.safe_load(Path(logger.log_dir, "hparams.yaml").read_text())
         assert parameters["max_steps"] == "30" and "scales.rate" in parameters

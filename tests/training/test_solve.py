@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 import torch
-from helpers import Bowl, error, generator, quick_solve, same_weights
+from helpers import BY_GRADIENTS, Bowl, error, generator, quick_solve, same_weights
 
 import hjb_lightning as hjb
 from hjb_lightning import parts
@@ -19,8 +19,8 @@ def errors(solution, problem, value="exact_value", control="exact_control"):
     )
 
 
-def test_a_short_fit_beats_the_paper():
-    value, control = errors(quick_solve(LQR(5), iterations=500), LQR(5))
+def test_a_short_fit_by_gradients_beats_the_paper():
+    value, control = errors(quick_solve(LQR(5), iterations=500, **BY_GRADIENTS), LQR(5))
     assert value < 1e-3 and control < 4e-3
     assert not list(Path().iterdir())
 
@@ -34,9 +34,10 @@ def test_a_short_fit_beats_the_paper():
     ],
     ids=["plain", "large", "small and far"],
 )
-def test_units_do_not_matter(units, solved):
+@pytest.mark.parametrize("recipe", [{"effort": "quick"}, BY_GRADIENTS | {"iterations": 400}])
+def test_units_do_not_matter(units, recipe):
     problem = Bowl(**units)
-    solution = quick_solve(problem, iterations=400) if units else solved
+    solution = quick_solve(problem, **recipe)
     value, control = errors(solution, problem, "true_value", "true_control")
     assert value < 1e-3 and control < 1e-2
 
@@ -95,8 +96,9 @@ class Strict(hjb.Problem):
         return x.sum(-1)
 
 
-def test_the_problem_is_only_called_inside_its_sets():
-    solution = quick_solve(Strict(), iterations=100, check=True)
+@pytest.mark.parametrize("recipe", [{"iterations": 40}, BY_GRADIENTS | {"iterations": 100}])
+def test_the_problem_is_only_called_inside_its_sets(recipe):
+    solution = quick_solve(Strict(), **recipe, check=True)
     u = solution.control(100 * torch.randn(500, 2, generator=generator()))
     assert Strict().controls.contains(u).all() and (u[:, 0] > 0).all()
     assert math.isfinite(solution.report.value_error)
@@ -121,8 +123,9 @@ class Inflow(hjb.Problem):
         return 0 * x[:, 0]
 
 
-def test_an_unreachable_boundary_is_ignored_and_a_linear_cost_saturates():
-    solution, x = quick_solve(Inflow(), iterations=400), torch.linspace(0, 1, 50)[:, None]
+@pytest.mark.parametrize("recipe", [{}, BY_GRADIENTS | {"iterations": 400}])
+def test_an_unreachable_boundary_is_ignored_and_a_linear_cost_saturates(recipe):
+    solution, x = quick_solve(Inflow(), **recipe), torch.linspace(0, 1, 50)[:, None]
     assert error(solution.value(x), (1 - x[:, 0]) / 2) < 1e-2
     assert (solution.control(x) == 2).all()
 

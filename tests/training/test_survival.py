@@ -248,3 +248,33 @@ def test_a_server_that_is_down_then_up_then_gone(monkeypatch, caplog):
     assert hjb.load(f"mlruns/runs/{solution.run_id}/solution.hjb").value(
         [0.1, 0.2]
     ) == solution.value([0.1, 0.2])
+
+
+@pytest.mark.parametrize(
+    ("problem", "stop"),
+    [(hjb.benchmarks.VariableDiffusionLQR(2), 3), (hjb.benchmarks.Ridges(4), 33)],
+)
+def test_a_run_that_ends_by_itself_resumes_to_the_same_bits(problem, stop):
+    settings = {"effort": "quick"}
+    quick_solve(problem, default_root_dir="straight", **settings)
+    with pytest.raises(KeyboardInterrupt):
+        quick_solve(
+            problem, default_root_dir="here", callbacks=[at_step(stop, interrupt)], **settings
+        )
+    quick_solve(problem, default_root_dir="here", ckpt_path="last")
+    resumed, straight = last_checkpoint("here"), last_checkpoint("straight")
+    assert stop < resumed["global_step"] == straight["global_step"]
+    assert same_weights(resumed["state_dict"], straight["state_dict"])
+
+
+def test_a_run_that_trains_before_its_store_is_open_loses_nothing():
+    waiting = []
+    watch = LambdaCallback(on_train_start=lambda trainer, _: waiting.append(trainer.logger.waiting))
+    solution = hjb.solve(LQR(2), callbacks=[watch], log_every_n_steps=1)
+    client, (tracked,) = tracked_runs()
+    assert waiting == [True] and tracked.info.status == "FINISHED"
+    assert tracked.data.params["critic.optimizer"] == "GaussNewton"
+    steps = [row.step for row in client.get_metric_history(solution.run_id, "train/td_loss")]
+    assert sorted(steps) == list(range(1, last_checkpoint()["global_step"] + 1))
+    stored = {item.path for item in client.list_artifacts(solution.run_id)}
+    assert stored == {"config.yaml", "figures", "last.ckpt", "model", "solution.hjb"}

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 log = logging.getLogger(__name__)
+Sender = Callable[["Figure", str, int], object]
 
 
 class Pictures(Callback):
@@ -22,40 +23,49 @@ class Pictures(Callback):
 
     def __init__(self, curves: Curves) -> None:
         self.curves = curves
+        self.undrawn: dict[int, Any] = {}  # solutions by their step
 
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, *args: Any, **kwargs: Any
     ) -> None:
         # Early, when V still changes by enough to see.
         step, total = trainer.global_step, trainer.max_steps
-        if step >= 10 and step in (total // 100, total // 30, total // 5):
+        if step >= 10 and step in (total // 100, total // 30, total // 5) and _senders(trainer):
+            self.undrawn[step] = pl_module.solution
+        if self.undrawn and not any(getattr(each, "waiting", False) for each in trainer.loggers):
             self._draw(trainer, pl_module, ending=False)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._draw(trainer, pl_module, ending=True)
+        if _senders(trainer):
+            self.undrawn[trainer.global_step] = pl_module.solution
+            self._draw(trainer, pl_module, ending=True)
 
     def _draw(self, trainer: Trainer, module: Any, ending: bool) -> None:
-        senders = [send for logger in trainer.loggers if (send := _sender(logger))]
-        if not senders or not trainer.is_global_zero or trainer.fast_dev_run:  # type: ignore[attr-defined]
-            return
         from hjb_lightning.plots import curves, fields
 
-        step = trainer.global_step
-        view = fields.View(module.solution, module.problem, module.equation.dtype)
-        figures = {f"density_at_{step:06d}": fields.density(view, step)}
+        figures, undrawn, self.undrawn = {}, self.undrawn, {}
+        for step, solution in undrawn.items():
+            view = fields.View(solution, module.problem, module.equation.problem_dtype)
+            figures[f"density_at_{step:06d}"] = fields.density(view, step), step
         if ending:
-            figures["error_curves"] = curves.error_curves(self.curves.history)
-            figures["value_and_control"] = fields.value_and_control(view)
-            figures["by_radius"] = fields.by_radius(view)
-        for name, figure in figures.items():
-            for send in senders:
+            figures["error_curves"] = curves.error_curves(self.curves.history), step
+            figures["value_and_control"] = fields.value_and_control(view), step
+            figures["by_radius"] = fields.by_radius(view), step
+        for name, (figure, step) in figures.items():
+            for send in _senders(trainer):
                 try:
                     send(figure, f"figures/{name}.png", step)
                 except OSError as error:
                     log.warning("Warning: cannot write the figure %s (%s).", name, error)
 
 
-def _sender(logger: Logger) -> Callable[["Figure", str, int], object] | None:
+def _senders(trainer: Trainer) -> list[Sender]:
+    if not trainer.is_global_zero or trainer.fast_dev_run:  # type: ignore[attr-defined]
+        return []
+    return [send for logger in trainer.loggers if (send := _sender(logger))]
+
+
+def _sender(logger: Logger) -> Sender | None:
     """How this logger takes a figure, its file name and its step. Lightning has no common way."""
 
     def upload(figure: "Figure", name: str, step: int) -> None:

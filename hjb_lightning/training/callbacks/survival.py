@@ -14,6 +14,7 @@ from hjb_lightning.training.outputs import Run
 
 CHECKPOINTS = 10
 LONGEST_GAP_SECONDS = 300
+OPEN_ENDED_GAP_SECONDS = 5  # such a run has no tenths, and may be over in seconds
 SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
@@ -41,6 +42,7 @@ class Survival(Checkpoint):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         handle_signals(self._on_signal)
+        self.saved_at = time.monotonic()
 
     def _on_signal(self, number: int, frame: object) -> None:
         if self.received == number == signal.SIGINT:  # a second Ctrl-C does not wait
@@ -56,23 +58,25 @@ class Survival(Checkpoint):
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
             return
-        received, overdue = self.received, time.monotonic() - self.saved_at > LONGEST_GAP_SECONDS
+        open_ended = pl_module.open_ended
+        gap = OPEN_ENDED_GAP_SECONDS if open_ended else LONGEST_GAP_SECONDS
+        received, overdue = self.received, time.monotonic() - self.saved_at > gap
         if trainer.world_size > 1:  # all ranks must decide alike
             flags = torch.tensor([received, overdue], device=pl_module.device)
             received, overdue = trainer.strategy.reduce(flags, reduce_op="max").tolist()
         # The first iteration's checkpoint ties the run's id to the command from the start.
-        if self.saves and (
-            received or overdue or trainer.global_step == 1 or is_due(trainer, CHECKPOINTS)
-        ):
+        counted = not open_ended and (trainer.global_step == 1 or is_due(trainer, CHECKPOINTS))
+        if received or overdue or counted or trainer.should_stop:
             self._save(trainer)
         if received:
             raise Stopped(received)
 
     def _save(self, trainer: Trainer) -> None:
-        self.saved_at = time.monotonic()
         if self.run.logger:
             self.run.logger.flush()
-        trainer.save_checkpoint(str(self.run.checkpoint), weights_only=False)
+        if self.saves:
+            trainer.save_checkpoint(str(self.run.checkpoint), weights_only=False)
+        self.saved_at = time.monotonic()
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]

@@ -1,0 +1,134 @@
+"""The critic's damped Gauss-Newton step."""
+
+import math
+from dataclasses import asdict
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.learning import trust
+from hjb_lightning.learning.linear_algebra import LeastSquares
+from hjb_lightning.learning.pace import FIRST_UNITS, Pace
+from hjb_lightning.learning.point_residual import Rows
+from hjb_lightning.learning.ranks import Ranks
+from hjb_lightning.networks.wide import Family, Operator, WideNetwork
+
+ATTEMPTS = 6
+MOMENTUM = 0.5  # more piles up the noise of what the network cannot represent
+SPARING_MOMENTUM = 0.8  # with the products held back, there is less of that noise
+OVERFITTED = 20  # a fresh batch's loss, over that which the last step left on its own batch
+NOISE_SHARE = 1e-3  # of the loss that a step leaves: the least damping, so that noise moves little
+FLOAT32_RIDGE = 1e-4  # of the Gram matrix's diagonal: a ridge above this hides float32's rounding
+
+
+class LevenbergMarquardt(torch.optim.Optimizer):
+    """The damping follows how well the linear model predicted the last step's gain."""
+
+    def __init__(self, network: WideNetwork, rows: int) -> None:
+        state = {"damping": 1e-4, "diagonal": 0.0, "fitted": math.inf, "steps": 0}
+        super().__init__(network.parameters(), state | {"trust": [1.0] * len(Family)})
+        self.network = network
+        # A loaded network goes on with all the units that it has used.
+        units = max(FIRST_UNITS, int(network.hidden_output.count_nonzero()))
+        self.pace = Pace(min(1.0, units / len(network.hidden)), 2 * len(network.quadratic) > rows)
+        network.share = self.pace.share
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"pace": asdict(self.pace)}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        self.pace = Pace(**state_dict["pace"])
+        self.network.share = self.pace.share
+
+    def follow_pace(self) -> None:
+        before, self.network.share = self.network.learning, self.pace.share
+        if self.network.learning > before:
+            self.network.aim(before)
+
+    @torch.no_grad()
+    def step(self, closure: Any = None, *, rows: Rows, ranks: Ranks) -> None:  # type: ignore[override]
+        """If no damping gives a step that helps, the weights stay as they are."""
+        if closure:
+            closure()
+        network, (group,), length = self.network, self.param_groups, self.pace.length
+        state, families = self.state[network.linear], network.families()
+        count, trusted = ranks.count * len(rows.errors), rows.errors.new_tensor(group["trust"])
+        sizes = trust.first_sizes(network, families, self.pace.sparing) * trusted[families]
+        rough = 0 < FLOAT32_RIDGE * group["diagonal"] < group["damping"] * count
+        # A shorter step sets out to remove only a part of the errors.
+        trial = Trial(network, rows._replace(errors=length * rows.errors), sizes, ranks, rough)
+        system, loss = trial.system, trial.loss(trial.errors)
+        group["diagonal"], group["steps"] = system.size, group["steps"] + 1
+        overfitted = count < 1.5 * len(sizes) and loss > OVERFITTED * group["fitted"]
+
+        # With fewer rows than weights, the last step knows of directions that these rows miss.
+        last, carried = state.get("last_step", sizes[:0]), torch.zeros_like(sizes)
+        if system.by_rows and len(last) == len(sizes):
+            carried = (SPARING_MOMENTUM if self.pace.sparing else MOMENTUM) * length * last / sizes
+        for _ in range(ATTEMPTS):
+            if system.damp(group["damping"] * count):
+                straight = carried + system.step(trial.errors + system.change(carried))
+                step, promised, left = trial.bent(straight)
+                if (gain := (loss - left) / max(loss - promised, 1e-300)) > 0.05:
+                    break
+            group["damping"], carried = min(5 * group["damping"], 1e6), torch.zeros_like(sizes)
+        else:
+            trial.move(carried)
+            state.pop("last_step", None)
+            return
+        trial.move(step)
+        state["last_step"] = step * sizes
+        if length < 1:
+            return
+        if not system.by_rows:  # with fewer rows than weights, the evidence is misleading
+            group["trust"] = trust.revised(
+                trusted, system, straight, families, group["steps"]
+            ).tolist()
+        factor = 2.0 if overfitted or gain < 0.5 else 1.0 if gain < 0.8 else 0.4
+        least = max(NOISE_SHARE * left / rows.magnitude**2, 1e-20)
+        group["damping"], group["fitted"] = max(factor * group["damping"], least), left
+
+
+class Trial:
+    """One batch's rows as a function of the step, which is measured in `sizes`."""
+
+    def __init__(
+        self, network: WideNetwork, rows: Rows, sizes: Tensor, ranks: Ranks, rough: bool
+    ) -> None:
+        self.network, self.operator, self.errors = network, rows.operator, rows.errors
+        self.sizes, self.ranks = sizes, ranks
+        operator = Operator(*(part.float() for part in rows.operator)) if rough else rows.operator
+        jacobian = network.jacobian(operator)
+        self.system = LeastSquares(jacobian.mul_(sizes.to(jacobian)), ranks)
+        self.start = [part.clone() for part in network.in_use()]
+        self.linear_part = rows.errors - network.learning_part(rows.operator)
+
+    def loss(self, errors: Tensor) -> float:
+        return self.ranks.mean(errors.square().mean()).item()
+
+    def move(self, step: Tensor) -> None:
+        pieces = (step * self.sizes).split([part.numel() for part in self.start])
+        for part, origin, piece in zip(self.network.in_use(), self.start, pieces, strict=True):
+            part.copy_(origin + piece.view_as(part))
+
+    def errors_after(self, step: Tensor) -> Tensor:
+        self.move(step)
+        jacobian, first = self.system.jacobian, self.start[0].numel() + len(self.start[1])
+        linear = (jacobian[:, first:] @ step[first:].to(jacobian)).double()
+        return self.linear_part + linear + self.network.learning_part(self.operator)
+
+    def bent(self, step: Tensor) -> tuple[Tensor, float, float]:
+        """The step, the loss that the linear model promises, and the loss that it leaves.
+
+        A second solve with the same factor takes back most of what the units' curvature spoils.
+        """
+        promised, found = self.errors + self.system.change(step), self.errors_after(step)
+        corrected = step + self.system.step(found - promised)
+        plain, better = self.loss(found), self.loss(self.errors_after(corrected))
+        return (
+            (corrected, self.loss(promised), better)
+            if better < plain
+            else (step, self.loss(promised), plain)
+        )

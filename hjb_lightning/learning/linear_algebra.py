@@ -1,0 +1,62 @@
+"""Damped least squares by Cholesky's method, over the rows of all ranks."""
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.learning.ranks import Ranks
+
+BLOCK = 192  # rows; large enough for a matrix product to run at full speed
+
+
+def gram(rows: Tensor, ranks: Ranks | None = None) -> Tensor:
+    """The lower triangle of rows · rowsᵀ, at half the cost. Ranks take turns at its blocks."""
+    ranks, count = ranks or Ranks(), len(rows)
+    product = rows.new_zeros(count, count)
+    for start in range(BLOCK * ranks.own, count, BLOCK * ranks.count):
+        stop = start + BLOCK
+        product[start:stop, :stop] = rows[start:stop] @ rows[:stop].T
+    return ranks.sum(product)
+
+
+def factor(lower: Tensor, ridge: Tensor | float) -> Tensor | None:
+    """Cholesky's factor of the matrix plus a ridge, in float64. None if there is none."""
+    matrix = lower.to(torch.float64, copy=True)
+    matrix.diagonal().add_(ridge)
+    result, failed = torch.linalg.cholesky_ex(matrix)
+    return None if failed or not result[-1, -1].isfinite() else result
+
+
+def solved(cholesky: Tensor, right: Tensor) -> Tensor:
+    half = torch.linalg.solve_triangular(cholesky, right, upper=False)
+    return torch.linalg.solve_triangular(cholesky.mT, half, upper=True)
+
+
+class LeastSquares:
+    """min |errors + J·step|² + ridge·|step|², by way of JᵀJ or JJᵀ, whichever is smaller."""
+
+    def __init__(self, jacobian: Tensor, ranks: Ranks) -> None:
+        self.jacobian, self.ranks = jacobian, ranks
+        self.by_rows = ranks.count * len(jacobian) < jacobian.shape[1]
+        if self.by_rows:
+            self.all_rows = ranks.stack(jacobian)
+            self.product = gram(self.all_rows, ranks)
+        else:
+            self.product = ranks.sum(gram(jacobian.T))
+        self.size = self.product.diagonal().mean().item()
+
+    def damp(self, ridge: float) -> bool:
+        """Whether the system can be solved with this ridge."""
+        self.ridge, self.cholesky = ridge, factor(self.product, ridge)
+        return self.cholesky is not None
+
+    def change(self, step: Tensor) -> Tensor:
+        """J·step, on this rank's rows."""
+        return (self.jacobian @ step.to(self.jacobian)).double()
+
+    def step(self, errors: Tensor) -> Tensor:
+        assert self.cholesky is not None
+        if self.by_rows:
+            multipliers = solved(self.cholesky, self.ranks.stack(errors)[:, None])[:, 0]
+            return -(multipliers.to(self.jacobian) @ self.all_rows).double()
+        gradient = self.ranks.sum((errors.to(self.jacobian) @ self.jacobian).double())
+        return -solved(self.cholesky, gradient[:, None])[:, 0]

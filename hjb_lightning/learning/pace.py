@@ -1,0 +1,61 @@
+"""When a least-squares run takes more units and points, and when it has no more to gain."""
+
+import math
+from dataclasses import dataclass, field
+
+FIRST_UNITS = 4  # so few leave a problem almost linear, and a quadratic V is then found at once
+WINDOW = 5  # iterations; one batch's loss is too noisy to judge by
+SLOW = 5.0  # a loss that falls by less in a window is held back by the network's size
+STALLED = 1.5  # a smaller fall is within the noise
+POOR = 1e-3  # a run that stalls above this has little to lose
+LOST = 2e-2  # and one that slows down above this has found no few directions that matter
+SETTLING = 10  # last iterations, whose shrinking steps average out the batches' noise
+CATCHING_UP = 8  # at the goal there is no noise to average, and only the actor needs more steps
+
+
+@dataclass
+class Pace:
+    """It follows the critic's loss on each fresh batch, which no step has been fitted to."""
+
+    share: float  # of the learning units, and so of the points
+    sparing: bool = False  # with the products of coordinates, while they outnumber the rows
+    log_losses: list[float] = field(default_factory=list)  # since the share last grew
+    doublings: int = 0
+    settled: int = 0
+    reached_goal: bool = False
+
+    @property
+    def length(self) -> float:
+        """The share of a step that is taken. A run of a set length may outlast all its steps."""
+        if self.settled >= (CATCHING_UP if self.reached_goal else 3 * SETTLING):
+            return 0.0
+        return 1.0 if self.reached_goal else 1 / (1 + self.settled / 2)
+
+    @property
+    def finished(self) -> bool:
+        return self.settled >= (CATCHING_UP if self.reached_goal else SETTLING)
+
+    def observe(self, loss: float, goal: float, patience: int, ending: bool) -> None:
+        """`ending` is whether the run is about to reach its limit of iterations."""
+        self.log_losses.append(math.log(max(loss, 1e-300)))
+        self.reached_goal |= not self.settled and max(self.log_losses[-2:]) < 2 * math.log(goal)
+        stalled = self.share == 1 and self._gain(patience) < math.log(STALLED)
+        grown = self.doublings > 0
+        slow = self._gain(WINDOW) < math.log(SLOW)
+        if self.settled or self.reached_goal or ending:
+            self.settled += 1
+        elif self.sparing and ((stalled and loss > POOR**2) or (slow and grown and loss > LOST**2)):
+            self.sparing, self.log_losses = False, []  # V has more directions than there are units
+        elif stalled:
+            self.settled += 1
+        elif slow and self.share < 1:
+            self.share, self.log_losses = min(1.0, 2 * self.share), []
+            self.doublings += 1
+
+    def _gain(self, window: int) -> float:
+        """The fall of the log loss from one window to the next."""
+        if len(self.log_losses) < 2 * window:
+            return math.inf
+        return (
+            sum(self.log_losses[-2 * window : -window]) - sum(self.log_losses[-window:])
+        ) / window

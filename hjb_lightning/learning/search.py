@@ -1,0 +1,59 @@
+"""The control that minimises the Hamiltonian at each point."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.learning.actor_losses import LEASH, slope_and_bend
+from hjb_lightning.networks.policy import ControlNetwork
+from hjb_lightning.sets.extent import is_separable, open_axes
+
+Hamiltonian = Callable[[Tensor], Tensor]
+SHORTENINGS = 1.0, 0.25, 0.02
+
+
+class Found(NamedTuple):
+    """Derivatives are by the network's output. Where the set mixes the axes, `bend` is shared."""
+
+    u: Tensor
+    slope: Tensor
+    bend: Tensor
+
+
+def shared(policy: ControlNetwork, sizes: Tensor) -> Tensor:
+    """One size for all the axes if the projection mixes them, and else each its own."""
+    if is_separable(policy.controls):
+        return sizes.abs()
+    return sizes.norm(dim=-1, keepdim=True) / sizes.shape[1] ** 0.5
+
+
+def descend(at: Hamiltonian, policy: ControlNetwork, u: Tensor, steps: int, slack: float) -> Found:
+    """Projected Newton steps with H's diagonal. One may raise H by `slack`, its rounding error."""
+    cost = at(u)
+    for step in range(steps + 1):
+        output = policy.output_for(u)
+        unit = policy.unit(output)
+        slope, bend, convexity = slope_and_bend(at, u, unit)
+        slope, bend = slope.nan_to_num(0.0, 0.0, 0.0), shared(policy, bend)
+        # Where H does not curve upward, a step may at most triple the output.
+        longest = torch.where(convexity > 0, 1e4, 2 + 2 * output.abs().amax(-1, keepdim=True))
+        stiffness = torch.maximum(bend, shared(policy, slope) / longest)
+        move = (unit * slope / stiffness).nan_to_num(0.0)
+        left = ((policy.admissible(u - move) - u) / unit).abs()
+        if step == steps or left.max() < 1e-6:
+            break
+        waiting = torch.ones_like(cost, dtype=torch.bool)
+        for shortening in SHORTENINGS:
+            tried = policy.admissible(u - shortening * move)
+            tried_cost = at(tried)
+            better = waiting & (tried_cost <= cost + slack)
+            u, cost = torch.where(better[:, None], tried, u), torch.where(better, tried_cost, cost)
+            if not (waiting := waiting & ~better).any():
+                break
+    # A wrong V can leave H with no minimum, and the policy would run off for good.
+    runaway = open_axes(policy.controls, policy.center) & (output.abs() > LEASH)
+    runaway &= (left > 0.1 * output.abs()) | (convexity < 0)
+    leashed = policy.admissible(policy.in_units(output.clamp(-LEASH, LEASH)))
+    return Found(torch.where(runaway, leashed, u), slope * ~runaway, bend)

@@ -1,0 +1,260 @@
+"""One wide layer of sigmoids, made for least squares: most of it is linear in the weights."""
+
+import math
+from enum import IntEnum
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor, nn
+
+from hjb_lightning.networks import units
+
+FULL_QUADRATIC_UP_TO = 128  # dimensions; beyond, its d²/2 weights would outgrow all the rest
+
+
+class Family(IntEnum):
+    """The kinds of weight."""
+
+    PLACES = 0  # of the learning units
+    OUTPUTS = 1  # of the learning units
+    BY_STATE = 2  # the outputs of the ladders
+    BY_WALL = 3
+    PRODUCTS = 4  # of two different coordinates
+    SQUARES = 5
+    LINEAR = 6
+
+
+class Sweep(NamedTuple):
+    value: Tensor  # (batch,)
+    gradient: Tensor  # by the inputs
+    bends: Tensor  # each unit's second derivative
+
+
+class Operator(NamedTuple):
+    """A linear operator at each point, ½ tr(A Hess) + velocity·∇ - decay, on the network's inputs.
+
+    A is the inputs' covariance. The constant input has none.
+    """
+
+    inputs: Tensor  # (batch, inputs)
+    velocity: Tensor  # (batch, inputs)
+    state_covariance: Tensor  # (batch, d) for a diagonal, or (batch, d, d)
+    wall_covariance: Tensor  # of each wall's input with every input, (batch, walls, inputs)
+    decay: Tensor  # (batch,)
+
+
+class WideLayer(nn.Module):
+    """Units that learn where they stand, and a ladder of fixed ones along each input.
+
+    Only the first `share` of the learning units is computed. Training raises it as it goes, and
+    the others have no output until then.
+    """
+
+    fixed: Tensor
+    sizes: Tensor
+
+    def __init__(self, dim: int, inputs: int, learning: int, rungs: int, unplaced: int = 0) -> None:
+        super().__init__()
+        self.dim, self.share = dim, 1.0
+        self.rungs = units.ladders(dim, inputs - unplaced, rungs)
+        self.hidden = nn.Parameter(torch.zeros(learning, inputs))
+        self.register_buffer("fixed", torch.zeros(len(self.rungs), inputs))
+        self.register_buffer("sizes", torch.zeros(len(self.rungs)))
+
+    @torch.no_grad()
+    def spread_over(self, y: Tensor, generator: Generator) -> None:
+        """Place the units among these inputs, which are typical of the domain."""
+        picked = y[torch.randint(len(y), (len(self.hidden),), generator=generator)]
+        self.hidden.copy_(units.through_points(picked, self.dim, generator))
+        weights, sizes = units.along_inputs(self.rungs, y, self.dim)
+        self.fixed.copy_(weights)
+        self.sizes.copy_(sizes)
+
+    @property
+    def learning(self) -> int:
+        """How many learning units are in use."""
+        return math.ceil(self.share * len(self.hidden))
+
+    def weights(self) -> Tensor:
+        return torch.cat([self.hidden[: self.learning], self.fixed])
+
+
+class WideNetwork(WideLayer):
+    """Σ aₖ sigmoid(wₖ·y) + ½ zᵀQz + l·y, with its derivatives by y and by the weights."""
+
+    def __init__(self, dim: int, inputs: int, learning: int, rungs: int) -> None:
+        super().__init__(dim, inputs, learning, rungs)
+        pairs = dim * (dim + 1) // 2 if dim <= FULL_QUADRATIC_UP_TO else dim
+        self.hidden_output = nn.Parameter(torch.zeros(learning))
+        self.fixed_output = nn.Parameter(torch.zeros(len(self.fixed)))
+        self.quadratic = nn.Parameter(torch.zeros(pairs))
+        self.linear = nn.Parameter(torch.zeros(inputs))
+
+    def _pairs(self) -> Tensor:
+        if self.dim > FULL_QUADRATIC_UP_TO:
+            return torch.arange(self.dim, device=self.linear.device).expand(2, -1)
+        return torch.triu_indices(self.dim, self.dim, device=self.linear.device)
+
+    def _form(self) -> Tensor:
+        """Q. Its diagonal is twice the stored weights."""
+        upper = self.linear.new_zeros(self.dim, self.dim)
+        upper = upper.index_put(tuple(self._pairs()), self.quadratic)
+        return upper + upper.T
+
+    def _outputs(self) -> Tensor:
+        return torch.cat([self.hidden_output[: self.learning], self.fixed_output])
+
+    def _polynomial(self, y: Tensor, slope: Tensor) -> Tensor:
+        return (slope * y[:, : self.dim]).sum(-1) / 2 + (y * self.linear).sum(-1)
+
+    def forward(self, y: Tensor) -> Tensor:
+        layer = torch.sigmoid(y @ self.weights().T) @ self._outputs()[:, None]
+        return layer + self._polynomial(y, y[:, : self.dim] @ self._form())[:, None]
+
+    def input_gradient(self, y: Tensor) -> Tensor:
+        weights = self.weights()
+        steps = torch.sigmoid(y @ weights.T)
+        return self._gradient(weights, _slopes(steps), y[:, : self.dim] @ self._form())
+
+    def _gradient(self, weights: Tensor, slopes: Tensor, form_slope: Tensor) -> Tensor:
+        padded = nn.functional.pad(form_slope, (0, len(self.linear) - self.dim))
+        return slopes @ (self._outputs()[:, None] * weights) + self.linear + padded
+
+    def sweep(self, y: Tensor) -> Sweep:
+        weights, form_slope = self.weights(), y[:, : self.dim] @ self._form()
+        steps = torch.sigmoid(y @ weights.T)
+        slopes = _slopes(steps)
+        return Sweep(
+            steps @ self._outputs() + self._polynomial(y, form_slope),
+            self._gradient(weights, slopes, form_slope),
+            _bends(steps, slopes),
+        )
+
+    def curvatures(self, sweep: Sweep, directions: Tensor | None, others: Tensor) -> Tensor:
+        """The second derivative along m directions, as for `GatedNetwork.curvatures`."""
+        weights, outputs = self.weights(), self._outputs()
+        by_state, by_wall = weights[:, : self.dim], weights[:, self.dim + 1 :]
+
+        def block(left: Tensor, right: Tensor) -> Tensor:
+            outer = (outputs[:, None] * left)[:, :, None] * right[:, None]
+            return (sweep.bends @ outer.flatten(1)).unflatten(1, outer.shape[1:])
+
+        if directions is None:
+            along_axes = sweep.bends @ (outputs[:, None] * by_state.square())
+            curvature = along_axes + self._form().diagonal()
+        else:
+            hessian = block(by_state, by_state) + self._form()
+            curvature = (directions @ hessian * directions).sum(-1)
+        if by_wall.shape[1]:
+            mixed = block(by_state, by_wall)
+            mixed = mixed if directions is None else directions @ mixed
+            mixed = 2 * mixed + others @ block(by_wall, by_wall)
+            curvature = curvature + (mixed * others).sum(-1)
+        return curvature
+
+    def in_use(self) -> list[Tensor]:
+        """Views of the weights that a step moves, in the order of the Jacobian's columns."""
+        return [
+            self.hidden.detach()[: self.learning],
+            self.hidden_output.detach()[: self.learning],
+            self.fixed_output.detach(),
+            self.quadratic.detach(),
+            self.linear.detach(),
+        ]
+
+    def families(self) -> Tensor:
+        """The `Family` of each weight in use."""
+        hidden, outputs, *_, linear = self.in_use()
+        counts = [hidden.numel(), len(outputs)]
+        ladders = [
+            Family.BY_WALL if rung.input > self.dim else Family.BY_STATE for rung in self.rungs
+        ]
+        return torch.cat(
+            [
+                torch.tensor([Family.PLACES, Family.OUTPUTS]).repeat_interleave(
+                    torch.tensor(counts)
+                ),
+                torch.tensor(ladders),
+                torch.where(torch.eq(*self._pairs()).cpu(), Family.SQUARES, Family.PRODUCTS),
+                torch.full((len(linear),), Family.LINEAR),
+            ]
+        ).to(linear.device)
+
+    @torch.no_grad()
+    def aim(self, first: int) -> None:
+        """Turn every other unit from this one on toward the directions in which V bends most.
+
+        In many dimensions a random unit is all but orthogonal to them, and finds them slowly.
+        """
+        old = self.hidden[first : self.learning : 2, : self.dim]
+        values, vectors = torch.linalg.eigh(self._form().fill_diagonal_(0))
+        new = (old @ vectors * (values / values.abs().max()) ** 2) @ vectors.T
+        new = new * old.norm(dim=1, keepdim=True) / new.norm(dim=1, keepdim=True)
+        if self.dim > 3 and new.isfinite().all():  # in fewer, random units cover every direction
+            old.copy_(new)
+
+    def learning_part(self, operator: Operator) -> Tensor:
+        """The operator applied to the learning units' sum, the one part that is not linear."""
+        hidden, outputs, *_ = self.in_use()
+        return self._applied(operator, hidden)[0] @ outputs
+
+    def _applied(self, operator: Operator, weights: Tensor) -> tuple[Tensor, ...]:
+        """The operator applied to each unit, and the pieces of that, each (batch, units)."""
+        y, velocity, state, walls, decay = operator
+        by_state, by_wall = weights[:, : self.dim], weights[:, self.dim + 1 :]
+        once = torch.cat([2 * by_state, weights[:, self.dim :]], dim=1)
+        squares = by_state.square() if state.ndim == 2 else _outer(by_state, by_state)
+        variance = torch.cat([state.flatten(1), walls.flatten(1)], dim=1) @ (
+            torch.cat([squares, _outer(by_wall, once)], dim=1).T / 2
+        )
+        speed, steps = velocity @ weights.T, (y @ weights.T).sigmoid_()
+        slopes = _slopes(steps)
+        bends = _bends(steps, slopes)
+        applied = (
+            (slopes * speed).addcmul_(bends, variance).addcmul_(steps, decay[:, None], value=-1)
+        )
+        return applied, slopes, bends, speed, variance
+
+    @torch.no_grad()
+    def jacobian(self, operator: Operator) -> Tensor:
+        """Of the operator applied to this network, by the weights in use, in its dtype."""
+        y, velocity, state, walls, decay = operator
+        dim, learning = self.dim, self.learning
+        weights = self.weights().to(y)
+        hidden, outputs = weights[:learning], self.hidden_output[:learning].to(y)
+        by_output, *pieces = self._applied(operator, weights)
+        slopes, bends, speed, variance = (piece[:, :learning] for piece in pieces)
+
+        # A unit's weights w enter through w·y, w·velocity and wᵀAw.
+        by_argument = bends * speed + slopes * ((1 - 6 * slopes) * variance - decay[:, None])
+        bends = (outputs * bends)[:, :, None]
+        factors = torch.stack([outputs * by_argument, outputs * slopes], dim=-1)
+        by_hidden = torch.cat([factors, bends * hidden[:, dim + 1 :]], dim=-1) @ torch.cat(
+            [y[:, None], velocity[:, None], walls], dim=1
+        )
+        by_state = hidden[:, :dim]
+        spread = state[:, None] * by_state if state.ndim == 2 else by_state @ state
+        by_hidden[:, :, :dim].addcmul_(bends, spread)
+        by_hidden[:, :, dim + 1 :].addcmul_(bends, (walls[:, :, :dim] @ by_state.T).mT)
+
+        first, second = self._pairs()
+        z, pull = y.T[:dim].contiguous(), (velocity - decay[:, None] * y / 2).T[:dim].contiguous()
+        by_pair = (z[first] * pull[second]).addcmul_(z[second], pull[first]).T
+        if state.ndim == 2:
+            by_pair[:, first == second] += state
+        else:
+            by_pair += state[:, first, second]
+        by_linear = velocity - decay[:, None] * y
+        return torch.cat([by_hidden.flatten(1), by_output, by_pair, by_linear], dim=1)
+
+
+def _slopes(steps: Tensor) -> Tensor:
+    return torch.addcmul(steps, steps, steps, value=-1)
+
+
+def _bends(steps: Tensor, slopes: Tensor) -> Tensor:
+    return torch.addcmul(slopes, slopes, steps, value=-2)
+
+
+def _outer(left: Tensor, right: Tensor) -> Tensor:
+    return (left[:, :, None] * right[:, None]).flatten(1)

@@ -1,0 +1,174 @@
+"""One update of the critic and one of the actor, by gradients or by least squares."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.learning.actor_step import RegressionSteps
+from hjb_lightning.learning.critic_step import LevenbergMarquardt
+from hjb_lightning.learning.pace import SETTLING
+from hjb_lightning.learning.ranks import Ranks
+from hjb_lightning.networks.value import Value
+from hjb_lightning.paths.rollout import Paths
+from hjb_lightning.paths.scheme import Draw
+from hjb_lightning.training.batches import Batch
+from hjb_lightning.training.divergence import require_sound
+
+CRITIC, ACTOR = 0, 1
+FEWEST_ROWS = 600  # fewer save no time, and miss thin layers
+ROWS_PER_WEIGHT = 2.5  # enough for a step to hold on other points too
+
+
+class Updates(ABC):
+    """Each update returns its losses, as means over all ranks."""
+
+    optimizers: list[Any]
+
+    def __init__(self, module: Any) -> None:
+        self.module, self.plan = module, module.plan
+
+    @property
+    def finished(self) -> bool:
+        """Whether more iterations would gain nothing."""
+        return False
+
+    def thinned(self, batch: Batch) -> Batch:
+        """The part of the batch that this iteration uses."""
+        return batch
+
+    @abstractmethod
+    def critic(self, paths: Paths, boundary: Tensor, value: Value) -> dict[str, Tensor]: ...
+
+    @abstractmethod
+    def actor(self, draw: Draw, value: Value) -> dict[str, Tensor]: ...
+
+    def _step(self, index: int, share: float, **arguments: Any) -> None:
+        """Take the optimiser's step, and give the new weights this share in the average."""
+        module, optimizer = self.module, self.module.optimizers()[index]
+        # Lightning counts each step of its wrapper, and an iteration must count once.
+        is_last = index == ACTOR or self.plan.request.learn == "critic"
+        (optimizer if is_last else optimizer.optimizer).step(**arguments)
+        averaged = module.averaged
+        averages = averaged.control.parameters() if index else averaged.critic_parameters()
+        for average, parameter in zip(averages, optimizer.param_groups[0]["params"], strict=True):
+            average.lerp_(parameter.detach(), share)
+
+
+class GradientUpdates(Updates):
+    def __init__(self, module: Any) -> None:
+        super().__init__(module)
+        self.optimizers = [
+            self.plan.critic.optimizer.build(module.networks.critic_parameters()),
+            self.plan.actor.optimizer.build(module.networks.control.parameters()),
+        ]
+
+    def critic(self, paths: Paths, boundary: Tensor, value: Value) -> dict[str, Tensor]:
+        module, loss = self.module, self.plan.critic.loss
+        gradient = module.networks.value_gradient
+        td, mismatch = loss(module.equation, module.scales, value, gradient, paths, boundary)
+        return self._descend(CRITIC, td + loss.boundary_weight * mismatch, td=td, boundary=mismatch)
+
+    def actor(self, draw: Draw, value: Value) -> dict[str, Tensor]:
+        module, actor = self.module, self.plan.actor
+        cost = actor.loss(
+            module.equation, module.scales, value, module.networks.control, actor.scheme, draw
+        )
+        return self._descend(ACTOR, cost, actor=cost)
+
+    def _descend(self, index: int, loss: Tensor, **reported: Tensor) -> dict[str, Tensor]:
+        """One optimiser step on the mean gradient of all ranks."""
+        trainer, (group,) = self.module.trainer, self.optimizers[index].param_groups
+        gradients = torch.autograd.grad(loss, group["params"], materialize_grads=True)
+        # Reduced by hand: DDP's own hooks expect every weight in every backward pass.
+        flat = torch.cat(
+            [torch.stack(list(reported.values())).detach(), *(part.flatten() for part in gradients)]
+        )
+        flat = trainer.strategy.reduce(flat, reduce_op="mean")
+        require_sound(("critic", "actor")[index], flat)
+        means, *pieces = flat.split([len(reported), *(part.numel() for part in gradients)])
+        for parameter, piece in zip(group["params"], pieces, strict=True):
+            parameter.grad = piece.view_as(parameter)
+        schedule = (self.plan.critic, self.plan.actor)[index].optimizer
+        group["lr"] = schedule.rate_at(trainer.global_step, trainer.max_steps)
+        self._step(index, schedule.share_at(trainer.global_step))
+        return dict(zip(reported, means, strict=True))
+
+
+class LeastSquaresUpdates(Updates):
+    """The ranks' rows make one system, which each of them solves alike."""
+
+    def __init__(self, module: Any) -> None:
+        super().__init__(module)
+        networks, critic = module.networks, self.plan.critic
+        rows = critic.scheme.paths * critic.scheme.steps
+        rows += critic.loss.boundary_points(critic.scheme.paths, module.problem.domain.dim)
+        self.steps = LevenbergMarquardt(networks.value.network, rows)
+        self.optimizers = [self.steps, RegressionSteps(networks.control.network)]
+        self.ranks = Ranks(module.trainer.world_size, module.global_rank)
+
+    @property
+    def finished(self) -> bool:
+        return self.steps.pace.finished
+
+    @property
+    def weights(self) -> int:
+        return sum(part.numel() for part in self.steps.network.in_use())
+
+    def thinned(self, batch: Batch) -> Batch:
+        drawn = batch.critic.coins.numel() + len(batch.boundary)
+        # Until the critic has its last units, speed matters more than the batch's noise.
+        share = min(ROWS_PER_WEIGHT * self.weights / drawn, self.steps.pace.share**0.25)
+        share = max(share * (self.steps.pace.length > 0), FEWEST_ROWS / drawn)
+        columns = len(self.module.networks.control.network.last)
+        actor_points = max(share * len(batch.actor.starts), 2 * columns)
+        actor_points = 64 if self.optimizers[ACTOR].resting else actor_points
+        return Batch(
+            batch.critic.thinned(share),
+            batch.boundary[: max(16, round(share * len(batch.boundary)))],
+            batch.actor.thinned(actor_points / len(batch.actor.starts)),
+        )
+
+    @torch.no_grad()
+    def critic(self, paths: Paths, boundary: Tensor, value: Value) -> dict[str, Tensor]:
+        module, pace, iteration = self.module, self.steps.pace, self.module.global_step
+        rows = self.plan.critic.loss(
+            module.equation,
+            module.scales,
+            value,
+            module.networks.control,
+            paths,
+            boundary,
+            iteration,
+        )
+        inside, outside = rows.errors.square().tensor_split([rows.inside])
+        losses = self.ranks.mean(torch.stack([inside.sum(), outside.sum()]) / len(rows.errors))
+        require_sound("critic", losses)
+        magnitude = self.ranks.mean(losses.new_tensor(rows.magnitude)).item()
+        losses, settings = losses / magnitude**2, self.plan.critic.optimizer
+        self.critic_loss, self.length = losses.sum().item(), pace.length
+        if self.length:
+            self._step(CRITIC, 1.0, rows=rows._replace(magnitude=magnitude), ranks=self.ranks)
+        steps = module.trainer.max_steps
+        ending = steps - iteration <= min(SETTLING, steps // 5)
+        pace.observe(self.critic_loss, settings.goal, settings.patience, ending)
+        self.steps.follow_pace()
+        return {"td": losses[0], "boundary": losses[1]}
+
+    @torch.no_grad()
+    def actor(self, draw: Draw, value: Value) -> dict[str, Tensor]:
+        module, actor = self.module, self.plan.actor
+        rows = actor.loss(
+            module.equation, module.scales, value, module.networks.control, actor.scheme, draw
+        )
+        require_sound("actor", loss := rows.miss.new_tensor(rows.loss(self.ranks)))
+        self._step(
+            ACTOR,
+            1.0,
+            rows=rows,
+            ranks=self.ranks,
+            length=self.length,
+            critic_loss=self.critic_loss,
+        )
+        return {"actor": loss}
