@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from statistics import fmean
 
 FIRST_UNITS = 4  # so few leave a problem almost linear, and a quadratic V is then found at once
 WINDOW = 5  # iterations; one batch's loss is too noisy to judge by
@@ -9,6 +10,7 @@ SLOW = 5.0  # a loss that falls by less in a window is held back by the network'
 STALLED = 1.5  # a smaller fall is within the noise
 POOR = 1e-3  # a run that stalls above this has little to lose
 LOST = 2e-2  # and one that slows down above this has found no few directions that matter
+CLOSE = 25  # times the goal
 SETTLING = 10  # last iterations, whose shrinking steps average out the batches' noise
 CATCHING_UP = 8  # at the goal there is no noise to average, and only the actor needs more steps
 
@@ -20,7 +22,7 @@ class Pace:
     share: float  # of the learning units, and so of the points
     sparing: bool = False  # with the products of coordinates, while they outnumber the rows
     log_losses: list[float] = field(default_factory=list)  # since the share last grew
-    doublings: int = 0
+    before_growing: float | None = None  # the mean log loss when the share last grew
     settled: int = 0
     reached_goal: bool = False
 
@@ -40,17 +42,20 @@ class Pace:
         self.log_losses.append(math.log(max(loss, 1e-300)))
         self.reached_goal |= not self.settled and max(self.log_losses[-2:]) < 2 * math.log(goal)
         stalled = self.share == 1 and self._gain(patience) < math.log(STALLED)
-        grown = self.doublings > 0
+        grown, now = self.before_growing is not None, fmean(self.log_losses[-WINDOW:])
+        # Close to the goal, more units are worth their time only if the last ones helped.
+        close = now < 2 * math.log(CLOSE * goal) and not self.sparing
+        helped = self.before_growing is None or self.before_growing - now > math.log(2)
         slow = self._gain(WINDOW) < math.log(SLOW)
         if self.settled or self.reached_goal or ending:
             self.settled += 1
         elif self.sparing and ((stalled and loss > POOR**2) or (slow and grown and loss > LOST**2)):
             self.sparing, self.log_losses = False, []  # V has more directions than there are units
-        elif stalled:
+        elif stalled or (slow and close and not helped):
             self.settled += 1
         elif slow and self.share < 1:
             self.share, self.log_losses = min(1.0, 2 * self.share), []
-            self.doublings += 1
+            self.before_growing = now
 
     def _gain(self, window: int) -> float:
         """The fall of the log loss from one window to the next."""

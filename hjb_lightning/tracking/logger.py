@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path, PurePosixPath
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
@@ -72,7 +72,8 @@ class RunLogger(Logger):
 
     @property
     def experiment(self) -> "MlflowClient":
-        return store.connect(self.uri)
+        # Lightning asks for it before training, while the helper may be making the store.
+        return cast("MlflowClient", _Later(self)) if self.waiting else store.connect(self.uri)
 
     def open(self, run_name: str, run_id: str | None) -> None:
         """Continue the run with this id if the store has it, or else start one."""
@@ -237,3 +238,16 @@ class RunLogger(Logger):
                 )
             self.failing = True
         self._next_flush = time.monotonic() + (RETRY_SECONDS if self.failing else FLUSH_SECONDS)
+
+
+class _Later:
+    """Stands for the client of a run that was put off, and opens the run when it is used."""
+
+    def __init__(self, logger: RunLogger) -> None:
+        self.logger = logger
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("__"):
+            raise AttributeError(name)
+        _ = self.logger.run_id
+        return getattr(self.logger.experiment, name)

@@ -89,6 +89,7 @@ def assemble(module: ActorCritic, options: dict[str, Any], run: Run) -> Trainer:
     ):
         callbacks.insert(0, Iterations(module.curves))
     defaults: dict[str, Any] = {
+        "max_epochs": -1,
         "devices": 1,
         # Apple's GPU has no float64, which sampling and the metrics need.
         "accelerator": "cuda" if torch.cuda.is_available() else "cpu",

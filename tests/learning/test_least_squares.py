@@ -129,6 +129,7 @@ def test_the_pace_grows_when_slow_then_settles_and_ends():
     assert stalled.share == 1 and 0 < stalled.length < 1 and not stalled.finished
     assert observed([1.0] * 45).finished
     assert observed([1.0, 1e-20, 1.0] * 2).settled == 0, "one lucky batch is not the goal"
+    assert observed([1e-16] * 20).settled == 1, "close to the goal, more units did not help"
     assert observed([1e-20] * 8).finished
 
 

@@ -267,12 +267,14 @@ def test_a_run_that_ends_by_itself_resumes_to_the_same_bits(problem, stop):
     assert same_weights(resumed["state_dict"], straight["state_dict"])
 
 
-def test_a_run_that_trains_before_its_store_is_open_loses_nothing():
+def test_a_run_that_trains_before_its_store_is_open_loses_nothing(monkeypatch):
     waiting = []
+    connect = store.connect
+    monkeypatch.setattr(store, "connect", lambda uri: waiting.append(False) or connect(uri))
     watch = LambdaCallback(on_train_start=lambda trainer, _: waiting.append(trainer.logger.waiting))
     solution = hjb.solve(LQR(2), callbacks=[watch], log_every_n_steps=1)
     client, (tracked,) = tracked_runs()
-    assert waiting == [True] and tracked.info.status == "FINISHED"
+    assert waiting[0] and tracked.info.status == "FINISHED"
     assert tracked.data.params["critic.optimizer"] == "GaussNewton"
     steps = [row.step for row in client.get_metric_history(solution.run_id, "train/td_loss")]
     assert sorted(steps) == list(range(1, last_checkpoint()["global_step"] + 1))
