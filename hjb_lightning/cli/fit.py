@@ -1,5 +1,7 @@
 """`fit`: solve a problem and track the run."""
 
+import atexit
+import gc
 import sys
 from dataclasses import replace
 from importlib import import_module
@@ -21,6 +23,7 @@ def main(arguments: list[str]) -> int:
 
         import_module("torch._dynamo")  # which the first optimiser would import
 
+    atexit.register(gc.freeze)  # or Python spends a second on a last collection
     program = Program(arguments)
     module, settings = program.model, program.config_init
     if program.has_seed:

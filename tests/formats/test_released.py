@@ -11,7 +11,7 @@ from helpers import FIXTURES, METHODS, last_checkpoint, quick_solve
 from lightning.pytorch import Trainer
 
 import hjb_lightning as hjb
-from hjb_lightning.benchmarks import LQR, Eikonal
+from hjb_lightning.benchmarks import LQR, Eikonal, VariableDiffusionLQR
 from hjb_lightning.cli import main
 from hjb_lightning.networks import gated
 
@@ -47,7 +47,12 @@ def test_a_released_checkpoint_resumes(name, dim, length, repeated):
 
 
 @pytest.mark.parametrize(
-    ("name", "problem"), [("version_2_default.ckpt", LQR(5)), ("version_2_paper.ckpt", Eikonal(5))]
+    ("name", "problem"),
+    [
+        ("version_2_default.ckpt", LQR(5)),
+        ("version_2_paper.ckpt", Eikonal(5)),
+        ("version_3.ckpt", VariableDiffusionLQR(3)),
+    ],
 )
 def test_an_interrupted_run_ends_where_its_release_would_have(name, problem):
     # Other processors round otherwise.
