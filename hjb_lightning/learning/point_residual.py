@@ -55,7 +55,9 @@ class PointResidual(CriticLoss):
         # Exits find a small obstacle, which points spread by area would miss.
         exits = equation.domain.snap_to_boundary(paths.end[paths.exited][: len(boundary) // 2])
         boundary = torch.cat([exits, boundary[len(exits) :]])
-        x, u, drift, diffusion = paths.x, paths.u, paths.drift, paths.diffusion
+        # The starts alone, so that all ranks have as many rows.
+        along = paths.x, paths.u, paths.drift, paths.diffusion
+        x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
         if iteration < VISCOUS_ITERATIONS:
             diffusion = with_viscosity(diffusion, scales, 0.3 / 2**iteration)
         errors = (

@@ -12,6 +12,8 @@ from hjb_lightning.networks.wide import WideNetwork
 from hjb_lightning.networks.wide_policy import WideRegression
 from hjb_lightning.support import arguments
 
+MOST_RUNGS = 20_000  # a step's cost grows with their square, and a stored file names their number
+
 
 class ResidualNetwork(nn.Module):
     """The paper's network: linear maps with x + ReLU(x) between them. It reads the state alone."""
@@ -113,6 +115,8 @@ class Wide(Architecture):
         if len(self.widths) > 1:
             raise ValueError(f"Wide has one hidden layer, so give one width, not {self.widths}.")
         self.rungs = arguments.count("rungs", self.rungs)
+        if self.rungs > MOST_RUNGS:
+            raise ValueError(f"rungs = {self.rungs} is above the limit of {MOST_RUNGS}.")
 
     def build(self, dim: int, inputs: int, outputs: int, generator: Generator | None) -> nn.Module:
         return WideNetwork(dim, inputs, self.widths[0], self.rungs).double()

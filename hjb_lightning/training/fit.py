@@ -72,7 +72,8 @@ def fit(
         started = time.monotonic()
         with _truthful_status(run):
             describe = partial(_describe, run, module, trainer, config)
-            run.open(run_name or _name(module), resumed, describe, module.plan.open_ended)
+            brief = module.plan.open_ended and trainer.world_size == 1
+            run.open(run_name or _name(module), resumed, describe, brief)
             trainer.fit(module, ckpt_path=path)
             solution = Solution(module.solution.snapshot, module.problem)
             solution.run_id = run.id if run.logger else None

@@ -102,7 +102,7 @@ class LeastSquaresUpdates(Updates):
     def __init__(self, module: Any) -> None:
         super().__init__(module)
         networks, critic = module.networks, self.plan.critic
-        rows = critic.scheme.paths * critic.scheme.steps
+        rows = critic.scheme.paths
         rows += critic.loss.boundary_points(critic.scheme.paths, module.problem.domain.dim)
         self.steps = LevenbergMarquardt(networks.value.network, rows)
         self.optimizers = [self.steps, RegressionSteps(networks.control.network)]
@@ -117,7 +117,7 @@ class LeastSquaresUpdates(Updates):
         return sum(part.numel() for part in self.steps.network.in_use())
 
     def thinned(self, batch: Batch) -> Batch:
-        drawn = batch.critic.coins.numel() + len(batch.boundary)
+        drawn = len(batch.critic.starts) + len(batch.boundary)
         # Until the critic has its last units, speed matters more than the batch's noise.
         share = min(ROWS_PER_WEIGHT * self.weights / drawn, self.steps.pace.share**0.25)
         share = max(share * (self.steps.pace.length > 0), FEWEST_ROWS / drawn)
@@ -148,6 +148,8 @@ class LeastSquaresUpdates(Updates):
         magnitude = self.ranks.mean(losses.new_tensor(rows.magnitude)).item()
         losses, settings = losses / magnitude**2, self.plan.critic.optimizer
         self.critic_loss, self.length = losses.sum().item(), pace.length
+        if pace.finished and module.open_ended:  # resumed from its last checkpoint
+            self.length = 0.0
         if self.length:
             self._step(CRITIC, 1.0, rows=rows._replace(magnitude=magnitude), ranks=self.ranks)
         steps = module.trainer.max_steps

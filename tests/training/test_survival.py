@@ -265,6 +265,8 @@ def test_a_run_that_ends_by_itself_resumes_to_the_same_bits(problem, stop):
     resumed, straight = last_checkpoint("here"), last_checkpoint("straight")
     assert stop < resumed["global_step"] == straight["global_step"]
     assert same_weights(resumed["state_dict"], straight["state_dict"])
+    quick_solve(problem, default_root_dir="here", ckpt_path="last")  # it has nothing left to do
+    assert same_weights(last_checkpoint("here")["state_dict"], straight["state_dict"])
 
 
 def test_a_run_that_trains_before_its_store_is_open_loses_nothing(monkeypatch):
