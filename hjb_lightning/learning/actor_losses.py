@@ -49,9 +49,7 @@ class PathGradient(ActorLoss):
         draw: Draw,
     ) -> Tensor:
         paths = rollout(equation, scales, policy, scheme, draw)
-        cost = paths.running_cost(equation) + torch.exp(
-            -equation.discount * paths.end_time
-        ) * value(paths.end)
+        cost = paths.running_cost(equation) + paths.end_discount * value(paths.end)
         return cost.mean() / scales.value_scale + policy.head.penalty(policy, draw.starts)
 
 

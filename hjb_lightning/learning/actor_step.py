@@ -88,6 +88,16 @@ def hidden_step(
 
 
 def last_layer_step(targets: Targets, ranks: Ranks) -> tuple[Tensor, Tensor | None]:
+    """The step, and the factor of the basis's Gram matrix under the mean weights."""
+    step, cholesky = _solve(targets, ranks)
+    if not targets.groups:
+        return step, cholesky
+    parts = zip(*(part.split(targets.groups, dim=1) for part in targets[2:6]), strict=True)
+    steps = [_solve(Targets(targets.inputs, targets.basis, *part), ranks)[0] for part in parts]
+    return torch.cat(steps, dim=1), cholesky
+
+
+def _solve(targets: Targets, ranks: Ranks) -> tuple[Tensor, Tensor | None]:
     """Conjugate gradients. Their preconditioner is exact unless controls saturate."""
     basis = targets.basis
     product = ranks.sum(gram((basis * targets.weight.mean(-1, keepdim=True).sqrt()).T))

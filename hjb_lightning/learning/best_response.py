@@ -1,6 +1,7 @@
 """Policy improvement as least squares: regress the actor on the best control at each point."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -9,15 +10,17 @@ from torch import Tensor, nn
 from hjb_lightning.learning.actor_losses import SHALLOW, ActorLoss
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.learning.residual import hamiltonian
-from hjb_lightning.learning.search import descend, shared
-from hjb_lightning.networks.policy import GuidedControl
+from hjb_lightning.learning.search import Found, Projection, descend, scan, shared
+from hjb_lightning.networks.policy import BranchedControl, GuidedControl
 from hjb_lightning.networks.value import Value
 from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.sets.extent import is_separable
+from hjb_lightning.sets.extent import extent, is_separable, open_axes
 
 NEWTON_STEPS = 2  # each iteration starts from the actor's last answer, so they add up
+MOST_SCANNED = 4  # axes; with more, scans would cost more than all the rest
+CLOSE = 0.2  # a difference of scores, which spread by about 1
 
 
 class Targets(NamedTuple):
@@ -29,6 +32,7 @@ class Targets(NamedTuple):
     weight: Tensor  # (batch, d_u), or (batch, 1) for all axes
     outward: Tensor  # a unit vector or 0, along which the weight is `outward_weight`
     outward_weight: Tensor
+    groups: tuple[int, ...] = ()  # sizes of runs of outputs whose weights have nothing in common
 
     def weighted(self, miss: Tensor) -> Tensor:
         deeper = self.outward * (self.outward * miss).sum(-1, keepdim=True)
@@ -55,44 +59,92 @@ class BestResponse(ActorLoss):
         scheme: Scheme,
         draw: Draw,
     ) -> Targets:
-        x, network = draw.starts, policy.network
-        inputs = policy.inputs(x)
-        basis = network.basis(inputs)
-        output = basis @ network.last
-        u = policy.admissible(policy.in_units(output))
-        at = hamiltonian(equation, scales, value, x, u)
+        x, inputs = draw.starts, policy.inputs(draw.starts)
+        basis = policy.network.basis(inputs)
+        output = basis @ policy.network.last
         slack = 10 * torch.finfo(equation.problem_dtype).eps * scales.value_scale * scales.rate
-        u, slope, bend = descend(at, policy, u, NEWTON_STEPS, slack)
-
-        # Where H is linear in u, κ is what keeps the target of order 1.
-        steepness, reached = shared(policy, slope), policy.output_for(u)
-        typical = torch.maximum(steepness.median(0).values, steepness.mean(0) / 10)
-        stiffness = torch.where(bend > typical / 50, bend, typical)
-        unit = policy.unit(reached)
-        wanted = u - unit * (slope / stiffness).nan_to_num(0.0) * (policy.softness == 0)
-        excess = (wanted - policy.admissible(wanted)) / unit
-        excess = excess * (excess.abs() > 1e-10)
-
-        # Once target and output are both deep in saturation, the depth no longer changes u.
-        separable = is_separable(policy.controls)
-        outward = excess.sign() if separable else nn.functional.normalize(excess, dim=-1)
-        beyond = (output - reached) * outward
-        beyond = beyond if separable else beyond.sum(-1, keepdim=True) / u.shape[1] ** 0.5
-        depth = torch.minimum(shared(policy, excess), beyond.relu())
-        by_depth = (1 + (depth / SHALLOW) ** 2) ** -2
-        # On a curved edge, any attempt to fit the depth bends the direction.
-        by_depth = by_depth if separable else by_depth**2
-        targets = Targets(
-            inputs,
-            basis,
-            reached + excess - output,
-            by_depth if separable else (1 + depth) ** -2,
-            outward * (not separable),
-            by_depth,
-        )
+        if isinstance(policy, BranchedControl):
+            outputs, scores = policy.split(output)
+            x, cells = x.repeat_interleave(len(policy.cells), 0), policy.cells.repeat(len(x), 1, 1)
+            output, admissible = outputs.flatten(0, 1), partial(policy.within, cells)
+        else:
+            admissible = partial(policy.admissible)
+        u = admissible(policy.in_units(output))
+        at = hamiltonian(equation, scales, value, x, u)
+        if isinstance(policy, BranchedControl) or scales.controlled_diffusion:
+            # V's curvature can make H concave, and then either end of an axis may be the best.
+            u = scan(at, admissible, u, *_scanned(policy, scales, admissible, u), slack)
+        found = descend(at, policy, admissible, u, NEWTON_STEPS, slack)
+        targets = Targets(inputs, basis, *_misses(policy, admissible, found, output))
         # Huber's weights: near a singularity a few targets are wild.
         squares = (targets.weighted(targets.miss) * targets.miss).sum(-1, keepdim=True)
         tempered = (100 * squares.quantile(0.9) / squares).nan_to_num(1.0).clamp(1e-12, 1).sqrt()
-        return targets._replace(
-            weight=targets.weight * tempered, outward_weight=by_depth * tempered
+        targets = targets._replace(
+            weight=targets.weight * tempered, outward_weight=targets.outward_weight * tempered
         )
+        if isinstance(policy, BranchedControl):
+            return _with_scores(targets, scores, at(found.u), found.u, cells, scales.control_size)
+        return targets
+
+
+def _scanned(
+    policy: GuidedControl, scales: Scales, admissible: Projection, u: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The range to scan on each axis: up to the cell's or the set's edge, if that is near."""
+    reach = 4 * torch.maximum(scales.control_size, extent(policy.controls, u.dtype).size)
+    low, high = (admissible(policy.center + side * reach + 0 * u) for side in (-1, 1))
+    if isinstance(policy, BranchedControl):
+        wanted = policy.cells.isfinite().any(0).any(0)
+    else:
+        wanted = ~open_axes(policy.controls, policy.center) & (u.shape[1] <= MOST_SCANNED)
+    return low * wanted, high * wanted
+
+
+def _misses(
+    policy: GuidedControl, admissible: Projection, found: Found, output: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The fields of `Targets`, from `miss` on."""
+    u, slope, bend = found
+    # Where H is linear in u, κ is what keeps the target of order 1.
+    steepness, reached = shared(policy, slope), policy.output_for(u)
+    typical = torch.maximum(steepness.median(0).values, steepness.mean(0) / 10)
+    stiffness = torch.where(bend > typical / 50, bend, typical)
+    unit = policy.unit(reached)
+    wanted = u - unit * (slope / stiffness).nan_to_num(0.0) * (policy.softness == 0)
+    excess = (wanted - admissible(wanted)) / unit
+    excess = excess * (excess.abs() > 1e-10)
+
+    # Once target and output are both deep in saturation, the depth no longer changes u.
+    separable = is_separable(policy.controls)
+    outward = excess.sign() if separable else nn.functional.normalize(excess, dim=-1)
+    beyond = (output - reached) * outward
+    beyond = beyond if separable else beyond.sum(-1, keepdim=True) / u.shape[1] ** 0.5
+    depth = torch.minimum(shared(policy, excess), beyond.relu())
+    by_depth = (1 + (depth / SHALLOW) ** 2) ** -2
+    # On a curved edge, any attempt to fit the depth bends the direction.
+    by_depth = by_depth if separable else by_depth**2
+    weight = by_depth if separable else (1 + depth) ** -2
+    return reached + excess - output, weight, outward * (not separable), by_depth
+
+
+def _with_scores(
+    targets: Targets, scores: Tensor, costs: Tensor, u: Tensor, cells: Tensor, size: Tensor
+) -> Targets:
+    """One row for each point. A cell's score is its least H, against that of the others."""
+    costs = costs.view_as(scores)
+    costs = costs - costs.mean(-1, keepdim=True)
+    spread = costs.square().mean(-1, keepdim=True)
+    wanted = (costs / (spread + spread.median() / 10).sqrt()).nan_to_num(0.0)
+    # Two cells that overlap find the same control. It goes to the one in whose core it lies.
+    beyond = (u - u.clamp(cells[:, 1], cells[:, 2])).abs() / size
+    wanted = wanted + beyond.sum(-1).view_as(scores).clamp(max=1)
+    first, second = wanted.topk(2, largest=False).values.split(1, dim=1)
+    behind = wanted - first
+    # A cell's control matters where it wins or nearly does, and its score where the race is close.
+    by_rank = (1 + (behind / CLOSE) ** 2) ** -2 + 1e-4
+    by_margin = 1 / (1 + (torch.maximum(behind, second - first) / CLOSE) ** 2)
+    weight = (targets.weight * by_rank.view(-1, 1)).expand_as(u).reshape(len(scores), -1)
+    miss = torch.cat([targets.miss.view(len(scores), -1), wanted - scores], dim=1)
+    weight, count = torch.cat([weight, by_margin], dim=1), scores.shape[1]
+    groups = (u.shape[1],) * count + (1,) * count
+    return Targets(targets.inputs, targets.basis, miss, weight, 0 * miss, weight, groups)

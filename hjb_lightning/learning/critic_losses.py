@@ -52,11 +52,7 @@ class LSTD(CriticLoss):
     def errors(self, equation: Equation, value: Value, gradient: Gradient, paths: Paths) -> Tensor:
         """The TD error of each path."""
         start, end = value(torch.cat([paths.x[: len(paths.end)], paths.end])).chunk(2)
-        return (
-            paths.running_cost(equation)
-            + torch.exp(-equation.discount * paths.end_time) * end
-            - start
-        )
+        return paths.running_cost(equation) + paths.end_discount * end - start
 
     def __call__(
         self,
@@ -83,7 +79,7 @@ class VRLSTD(LSTD):
     def errors(self, equation: Equation, value: Value, gradient: Gradient, paths: Paths) -> Tensor:
         # Pieces of a few thousand rows keep the activations in cache.
         slopes = torch.cat([gradient(piece) for piece in paths.x.split(2048)])
-        martingale = torch.exp(-equation.discount * paths.time) * (slopes * paths.kick).sum(-1)
+        martingale = paths.discount * (slopes * paths.kick).sum(-1)
         return super().errors(equation, value, gradient, paths) - paths.total(martingale)
 
 
@@ -111,9 +107,9 @@ class ItoTD(CriticLoss):
 
     def errors(self, equation: Equation, paths: Paths, residual: Tensor, at_exit: Tensor) -> Tensor:
         """The TD error from each row of `paths` on, given g - V for each path (0 if no exit)."""
-        discount = torch.exp(-equation.discount * paths.time)
+        discount = paths.discount
         to_go = paths.by_step(discount * residual * paths.duration).flip(0).cumsum(0).flip(0)
-        to_go = to_go + torch.exp(-equation.discount * paths.end_time) * at_exit
+        to_go = to_go + paths.end_discount * at_exit
         return to_go.flatten()[paths.slot] / discount
 
     def __call__(

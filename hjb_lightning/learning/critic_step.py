@@ -56,6 +56,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         state, families = self.state[network.linear], network.families()
         count, trusted = ranks.count * len(rows.errors), rows.errors.new_tensor(group["trust"])
         sizes = trust.first_sizes(network, families, self.pace.sparing) * trusted[families]
+        sizes[families == Family.PLACES] /= rows.magnitude  # a place has no unit of V
         rough = 0 < FLOAT32_RIDGE * group["diagonal"] < group["damping"] * count
         # A shorter step sets out to remove only a part of the errors.
         trial = Trial(network, rows._replace(errors=length * rows.errors), sizes, ranks, rough)

@@ -52,7 +52,7 @@ def least_squares_parts(
     for_critic = {
         "paths": round(level.rows / (1 + (1 - 1 / dim) ** 2)),
         "steps": 1,
-        "network": Wide([units], rungs),
+        "network": Wide([units], rungs, level.rows // 2),
         "optimizer": GaussNewton(level.goal, level.patience),
         "loss": PointResidual(),
         "gradient_network": False,

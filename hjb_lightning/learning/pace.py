@@ -1,6 +1,7 @@
 """When a least-squares run takes more units and points, and when it has no more to gain."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import fmean
 
@@ -25,6 +26,8 @@ class Pace:
     before_growing: float | None = None  # the mean log loss when the share last grew
     settled: int = 0
     reached_goal: bool = False
+    just_placed: bool = False  # whether the last search for fixed units found any
+    most_share: float = 1.0
 
     @property
     def length(self) -> float:
@@ -37,11 +40,30 @@ class Pace:
     def finished(self) -> bool:
         return self.settled >= (CATCHING_UP if self.reached_goal else SETTLING)
 
-    def observe(self, loss: float, goal: float, patience: int, ending: bool) -> None:
-        """`ending` is whether the run is about to reach its limit of iterations."""
+    def _wants_units(self, goal: float) -> bool:
+        """Now and then, while the loss is far from the goal, and slow or just helped by them."""
+        count, far = (
+            len(self.log_losses),
+            min(self.log_losses[-WINDOW:]) > 2 * math.log(CLOSE * goal),
+        )
+        if self.settled or self.before_growing is None or not far:
+            return False
+        if self.just_placed and count == WINDOW:
+            return True
+        return count % (2 * WINDOW) == 0 and self._gain(WINDOW) < math.log(SLOW)
+
+    def observe(
+        self, loss: float, goal: float, patience: int, ending: bool, place: Callable[[], int] = int
+    ) -> None:
+        """`ending` is whether the run nears its limit. `place` adds fixed units, if any help."""
         self.log_losses.append(math.log(max(loss, 1e-300)))
         self.reached_goal |= not self.settled and max(self.log_losses[-2:]) < 2 * math.log(goal)
-        stalled = self.share == 1 and self._gain(patience) < math.log(STALLED)
+        if not ending and self._wants_units(goal):
+            self.just_placed = place() > 0
+            if self.just_placed:
+                self.log_losses = []
+                return
+        stalled = self.share >= self.most_share and self._gain(patience) < math.log(STALLED)
         grown, now = self.before_growing is not None, fmean(self.log_losses[-WINDOW:])
         # Close to the goal, more units are worth their time only if the last ones helped.
         close = now < 2 * math.log(CLOSE * goal) and not self.sparing
@@ -53,9 +75,9 @@ class Pace:
             self.sparing, self.log_losses = False, []  # V has more directions than there are units
         elif stalled or (slow and close and not helped):
             self.settled += 1
-        elif slow and self.share < 1:
+        elif slow and self.share < self.most_share:
             self.share, self.log_losses = min(1.0, 2 * self.share), []
-            self.before_growing = now
+            self.before_growing, self.just_placed = now, False
 
     def _gain(self, window: int) -> float:
         """The fall of the log loss from one window to the next."""

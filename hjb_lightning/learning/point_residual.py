@@ -74,7 +74,9 @@ class PointResidual(CriticLoss):
         def at_rest(part: Tensor) -> Tensor:
             return torch.cat([part, part.new_zeros(len(boundary), *part.shape[1:])])
 
-        decay = torch.cat([x.new_full((len(x),), equation.discount), x.new_ones(len(boundary))])
+        decay = torch.cat(
+            [x.new_zeros(len(x)) + equation.discount(x, u), x.new_ones(len(boundary))]
+        )
         operator = value.operator(
             torch.cat([x, boundary]), at_rest(drift), at_rest(diffusion), decay
         )

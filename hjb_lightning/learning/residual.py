@@ -30,7 +30,7 @@ def terms(equation: Equation, here: Derivatives, x: Tensor, u: Tensor, drift: Te
         here.curvatures.sum(-1) / 2,
         (drift * here.gradient).sum(-1),
         equation.running_cost(x, u),
-        -equation.discount * here.value,
+        -equation.discount(x, u) * here.value,
     )
 
 
@@ -56,6 +56,7 @@ def hamiltonian(
     """
     zero = torch.zeros_like(x[:, 0])
     with torch.no_grad():
+        level = value(x) if equation.fixed_discount is None else zero
         if not scales.controlled_diffusion:
             gradient, second = value.gradient(x), None
         elif equation.diffusion(x, u).ndim == 2:
@@ -67,7 +68,7 @@ def hamiltonian(
         curvatures = (
             zero[:, None] if second is None else column_curvatures(second, equation.diffusion(x, u))
         )
-        here = Derivatives(zero, gradient, curvatures)
+        here = Derivatives(level, gradient, curvatures)
         # The added zero keeps H twice differentiable if it ignores u.
         return terms(equation, here, x, u, equation.drift(x, u)).residual + 0 * u.square().sum(-1)
 

@@ -11,6 +11,8 @@ from hjb_lightning.networks.policy import ControlNetwork
 from hjb_lightning.sets.extent import is_separable, open_axes
 
 Hamiltonian = Callable[[Tensor], Tensor]
+Projection = Callable[[Tensor], Tensor]
+LEVELS = 5
 SHORTENINGS = 1.0, 0.25, 0.02
 
 
@@ -29,7 +31,14 @@ def shared(policy: ControlNetwork, sizes: Tensor) -> Tensor:
     return sizes.norm(dim=-1, keepdim=True) / sizes.shape[1] ** 0.5
 
 
-def descend(at: Hamiltonian, policy: ControlNetwork, u: Tensor, steps: int, slack: float) -> Found:
+def descend(
+    at: Hamiltonian,
+    policy: ControlNetwork,
+    admissible: Projection,
+    u: Tensor,
+    steps: int,
+    slack: float,
+) -> Found:
     """Projected Newton steps with H's diagonal. One may raise H by `slack`, its rounding error."""
     cost = at(u)
     for step in range(steps + 1):
@@ -41,12 +50,12 @@ def descend(at: Hamiltonian, policy: ControlNetwork, u: Tensor, steps: int, slac
         longest = torch.where(convexity > 0, 1e4, 2 + 2 * output.abs().amax(-1, keepdim=True))
         stiffness = torch.maximum(bend, shared(policy, slope) / longest)
         move = (unit * slope / stiffness).nan_to_num(0.0)
-        left = ((policy.admissible(u - move) - u) / unit).abs()
+        left = ((admissible(u - move) - u) / unit).abs()
         if step == steps or left.max() < 1e-6:
             break
         waiting = torch.ones_like(cost, dtype=torch.bool)
         for shortening in SHORTENINGS:
-            tried = policy.admissible(u - shortening * move)
+            tried = admissible(u - shortening * move)
             tried_cost = at(tried)
             better = waiting & (tried_cost <= cost + slack)
             u, cost = torch.where(better[:, None], tried, u), torch.where(better, tried_cost, cost)
@@ -55,5 +64,20 @@ def descend(at: Hamiltonian, policy: ControlNetwork, u: Tensor, steps: int, slac
     # A wrong V can leave H with no minimum, and the policy would run off for good.
     runaway = open_axes(policy.controls, policy.center) & (output.abs() > LEASH)
     runaway &= (left > 0.1 * output.abs()) | (convexity < 0)
-    leashed = policy.admissible(policy.in_units(output.clamp(-LEASH, LEASH)))
+    leashed = admissible(policy.in_units(output.clamp(-LEASH, LEASH)))
     return Found(torch.where(runaway, leashed, u), slope * ~runaway, bend)
+
+
+def scan(
+    at: Hamiltonian, admissible: Projection, u: Tensor, low: Tensor, high: Tensor, slack: float
+) -> Tensor:
+    """The best of u and a few levels from low to high, on each axis in turn where they differ."""
+    cost = at(u)
+    for axis in (low < high).any(0).nonzero()[:, 0].tolist():
+        for share in torch.linspace(0, 1, LEVELS).tolist():
+            tried = u.clone()
+            tried[:, axis] = low[:, axis].lerp(high[:, axis], share)
+            tried_cost = at(tried := admissible(tried))
+            better = tried_cost < cost - slack
+            u, cost = torch.where(better[:, None], tried, u), torch.where(better, tried_cost, cost)
+    return u

@@ -27,9 +27,13 @@ def first_sizes(network: WideNetwork, families: Tensor, sparing: bool) -> Tensor
         Family.PRODUCTS: (0.01 if sparing else 1.5) * fixed,
         Family.SQUARES: fixed,
         Family.LINEAR: fixed / 2,
+        Family.PLACED: 1.0,
     }
     sizes = network.sizes.new_tensor([by_family[family] for family in Family])[families]
-    sizes[(families == Family.BY_STATE) | (families == Family.BY_WALL)] *= network.sizes
+    standing = torch.isin(
+        families, families.new_tensor([Family.BY_STATE, Family.BY_WALL, Family.PLACED])
+    )
+    sizes[standing] *= network.sizes[: network.standing]
     return sizes
 
 
@@ -56,4 +60,5 @@ def revised(
     members = (judged[:, None] == judged[families]).to(step)
     use = (members @ step.square()) / (members @ by_chance.square().sum(0))
     surprise = (use / use[Family.PLACES]).nan_to_num(1.0).clamp(0.1, 10)
+    surprise[Family.PLACED] = 1
     return (trust * surprise**0.25).clamp(1 / WIDEST, WIDEST)

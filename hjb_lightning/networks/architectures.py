@@ -105,21 +105,25 @@ class Wide(Architecture):
     Args:
         widths: One number: how many units learn their own place.
         rungs: About how many fixed units stand along the axes, and as many along the walls.
+        spares: The most fixed units that the critic may add where its error is.
     """
 
     widths: list[int] = field(default_factory=lambda: [64])
     rungs: int = 64
+    spares: int = 0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         if len(self.widths) > 1:
             raise ValueError(f"Wide has one hidden layer, so give one width, not {self.widths}.")
         self.rungs = arguments.count("rungs", self.rungs)
-        if self.rungs > MOST_RUNGS:
-            raise ValueError(f"rungs = {self.rungs} is above the limit of {MOST_RUNGS}.")
+        self.spares = arguments.count("spares", self.spares, least=0)
+        for name, count in ("rungs", self.rungs), ("spares", self.spares):
+            if count > MOST_RUNGS:
+                raise ValueError(f"{name} = {count} is above the limit of {MOST_RUNGS}.")
 
     def build(self, dim: int, inputs: int, outputs: int, generator: Generator | None) -> nn.Module:
-        return WideNetwork(dim, inputs, self.widths[0], self.rungs).double()
+        return WideNetwork(dim, inputs, self.widths[0], self.rungs, self.spares).double()
 
     def build_regression(self, dim: int, inputs: int, outputs: int) -> WideRegression:
         return WideRegression(dim, inputs + dim, outputs, self.widths[0], self.rungs).double()

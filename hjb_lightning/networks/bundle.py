@@ -8,7 +8,7 @@ from torch import Generator, Tensor, nn
 
 from hjb_lightning.networks.architectures import Architecture, Gated, Wide
 from hjb_lightning.networks.features import Features
-from hjb_lightning.networks.policy import ControlNetwork, GuidedControl, Head
+from hjb_lightning.networks.policy import BranchedControl, ControlNetwork, GuidedControl, Head
 from hjb_lightning.networks.value import GradientNetwork, ValueNetwork
 from hjb_lightning.networks.wide import WideLayer
 from hjb_lightning.problem.scales import Scales
@@ -67,8 +67,11 @@ class Networks(nn.Module):
             )
         self.control: ControlNetwork
         if isinstance(blueprint.actor, Wide):
-            network = blueprint.actor.build_regression(features.dim, features.size, controls.dim)
-            self.control = GuidedControl(self.value, network, blueprint.head, controls, scales)
+            cells = scales.control_cells
+            outputs = len(cells) * (controls.dim + 1) or controls.dim
+            network = blueprint.actor.build_regression(features.dim, features.size, outputs)
+            given = self.value, network, blueprint.head, controls, scales
+            self.control = BranchedControl(cells, *given) if len(cells) else GuidedControl(*given)
             return
         gains = 1 if isinstance(blueprint.actor, Gated) and features.dim > 3 else 0
         outputs = controls.dim + blueprint.head.extra_outputs + gains

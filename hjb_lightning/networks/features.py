@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import Domain
 
-MOST_WALLS = 16
+MOST_FLAT_WALLS = 16
 
 
 class Features(nn.Module):
@@ -34,11 +35,14 @@ class Features(nn.Module):
             self.register_buffer(name, torch.ones(walls))
 
     @classmethod
-    def of(cls, domain: Domain, center: Tensor, length: Tensor, layer: float | None) -> "Features":
-        """In float64. With no layer there are no wall inputs."""
+    def of(cls, domain: Domain, scales: Scales, layer: float | None) -> "Features":
+        """In float64. With no layer there are no wall inputs. A spot is a wall of one point."""
+        center, length, spots = scales.center, scales.length, scales.spots
         walls = domain.quadric_walls() if layer is not None else []
-        walls = walls if len(walls) <= MOST_WALLS else []
-        features = cls(domain.dim, len(walls)).double()
+        # A box in many dimensions would triple the inputs, for what its coordinates already tell.
+        curved = [wall for wall in walls if wall.square.any() or wall.linear.count_nonzero() > 1]
+        walls = curved if len(walls) - len(curved) > MOST_FLAT_WALLS and domain.dim > 3 else walls
+        features = cls(domain.dim, len(walls) + len(spots)).double()
         features.center.copy_(center)
         features.length.copy_(length)
         half_width = domain.frame()[1]
@@ -54,6 +58,10 @@ class Features(nn.Module):
             # Around a round obstacle, V varies like a power d of the distance to its center.
             around = wall.constant / reach / domain.dim if wall.constant > 0 else 1.0
             features.layer[index] = min(layer or 1.0, around)
+        for index, spot in enumerate(spots, len(walls)):
+            features.origin[index] = (spot[:-1] - center) / length
+            features.constant[index], features.square[index] = 0.0, 1.0
+            features.layer[index] = spot[-1] ** 2
         return features
 
     def forward(self, x: Tensor) -> Tensor:

@@ -12,6 +12,7 @@ from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.networks.wide_policy import WideRegression
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import ControlSet
+from hjb_lightning.sets.extent import is_separable
 from hjb_lightning.support import arguments
 
 
@@ -167,3 +168,33 @@ class GuidedControl(ControlNetwork):
 
     def output(self, x: Tensor) -> Tensor:
         return self.network(self.inputs(x))
+
+
+class BranchedControl(GuidedControl):
+    """A control and a score for each cell of the control set. The lowest score wins, so u can jump.
+
+    The outputs are each cell's control in turn, and then the scores.
+    """
+
+    cells: Tensor
+
+    def __init__(self, cells: Tensor, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.register_buffer("cells", cells.clone())
+
+    def forward(self, x: Tensor) -> Tensor:
+        outputs, scores = self.split(self.output(x))
+        best = scores.argmin(-1)
+        output = outputs.gather(1, best[:, None, None].expand(-1, 1, outputs.shape[2]))[:, 0]
+        return self.within(self.cells[best], self.in_units(output))
+
+    def split(self, output: Tensor) -> tuple[Tensor, Tensor]:
+        """(batch, cells, d_u) and (batch, cells)."""
+        count = len(self.cells)
+        return output[:, :-count].unflatten(1, (count, -1)), output[:, -count:]
+
+    def within(self, cells: Tensor, u: Tensor) -> Tensor:
+        """An admissible control in each row's cell."""
+        low, high = cells[:, 0], cells[:, 3]
+        u = self.admissible(u.clamp(low, high))
+        return u.clamp(low, high) if is_separable(self.controls) else u

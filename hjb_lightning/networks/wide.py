@@ -2,7 +2,7 @@
 
 import math
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Generator, Tensor, nn
@@ -22,6 +22,7 @@ class Family(IntEnum):
     PRODUCTS = 4  # of two different coordinates
     SQUARES = 5
     LINEAR = 6
+    PLACED = 7  # the outputs of the spare units that are in use
 
 
 class Sweep(NamedTuple):
@@ -47,19 +48,33 @@ class WideLayer(nn.Module):
     """Units that learn where they stand, and a ladder of fixed ones along each input.
 
     Only the first `share` of the learning units is computed. Training raises it as it goes, and
-    the others have no output until then.
+    the others have no output until then. Spare fixed units follow the ladders, and training may
+    put them where the error is. Their size is 0 until then.
     """
 
     fixed: Tensor
     sizes: Tensor
 
-    def __init__(self, dim: int, inputs: int, learning: int, rungs: int, unplaced: int = 0) -> None:
+    def __init__(
+        self, dim: int, inputs: int, learning: int, rungs: int, unplaced: int = 0, spares: int = 0
+    ) -> None:
         super().__init__()
         self.dim, self.share = dim, 1.0
         self.rungs = units.ladders(dim, inputs - unplaced, rungs)
         self.hidden = nn.Parameter(torch.zeros(learning, inputs))
-        self.register_buffer("fixed", torch.zeros(len(self.rungs), inputs))
-        self.register_buffer("sizes", torch.zeros(len(self.rungs)))
+        self.register_buffer("fixed", torch.zeros(len(self.rungs) + spares, inputs))
+        self.register_buffer("sizes", torch.zeros(len(self.fixed)))
+        self.standing = len(self.rungs)  # how many fixed units are in use
+
+    def _load_from_state_dict(self, *arguments: Any) -> None:
+        super()._load_from_state_dict(*arguments)
+        self.standing = len(self.rungs) + int(self.sizes[len(self.rungs) :].count_nonzero())
+
+    @torch.no_grad()
+    def place(self, weights: Tensor, sizes: Tensor) -> None:
+        """Take so many more spare units into use."""
+        taken = slice(self.standing, self.standing + len(weights))
+        self.fixed[taken], self.sizes[taken], self.standing = weights, sizes, taken.stop
 
     @torch.no_grad()
     def spread_over(self, y: Tensor, generator: Generator) -> None:
@@ -67,23 +82,28 @@ class WideLayer(nn.Module):
         picked = y[torch.randint(len(y), (len(self.hidden),), generator=generator)]
         self.hidden.copy_(units.through_points(picked, self.dim, generator))
         weights, sizes = units.along_inputs(self.rungs, y, self.dim)
-        self.fixed.copy_(weights)
-        self.sizes.copy_(sizes)
+        self.standing = 0
+        self.place(weights, sizes)
 
     @property
     def learning(self) -> int:
         """How many learning units are in use."""
         return math.ceil(self.share * len(self.hidden))
 
+    @property
+    def placed(self) -> int:
+        """How many spare units are in use."""
+        return self.standing - len(self.rungs)
+
     def weights(self) -> Tensor:
-        return torch.cat([self.hidden[: self.learning], self.fixed])
+        return torch.cat([self.hidden[: self.learning], self.fixed[: self.standing]])
 
 
 class WideNetwork(WideLayer):
     """Σ aₖ sigmoid(wₖ·y) + ½ zᵀQz + l·y, with its derivatives by y and by the weights."""
 
-    def __init__(self, dim: int, inputs: int, learning: int, rungs: int) -> None:
-        super().__init__(dim, inputs, learning, rungs)
+    def __init__(self, dim: int, inputs: int, learning: int, rungs: int, spares: int = 0) -> None:
+        super().__init__(dim, inputs, learning, rungs, spares=spares)
         pairs = dim * (dim + 1) // 2 if dim <= FULL_QUADRATIC_UP_TO else dim
         self.hidden_output = nn.Parameter(torch.zeros(learning))
         self.fixed_output = nn.Parameter(torch.zeros(len(self.fixed)))
@@ -101,8 +121,12 @@ class WideNetwork(WideLayer):
         upper = upper.index_put(tuple(self._pairs()), self.quadratic)
         return upper + upper.T
 
+    def couplings(self) -> Tensor:
+        """Q without its diagonal."""
+        return self._form().fill_diagonal_(0)
+
     def _outputs(self) -> Tensor:
-        return torch.cat([self.hidden_output[: self.learning], self.fixed_output])
+        return torch.cat([self.hidden_output[: self.learning], self.fixed_output[: self.standing]])
 
     def _polynomial(self, y: Tensor, slope: Tensor) -> Tensor:
         return (slope * y[:, : self.dim]).sum(-1) / 2 + (y * self.linear).sum(-1)
@@ -157,7 +181,7 @@ class WideNetwork(WideLayer):
         return [
             self.hidden.detach()[: self.learning],
             self.hidden_output.detach()[: self.learning],
-            self.fixed_output.detach(),
+            self.fixed_output.detach()[: self.standing],
             self.quadratic.detach(),
             self.linear.detach(),
         ]
@@ -168,7 +192,7 @@ class WideNetwork(WideLayer):
         counts = [hidden.numel(), len(outputs)]
         ladders = [
             Family.BY_WALL if rung.input > self.dim else Family.BY_STATE for rung in self.rungs
-        ]
+        ] + [Family.PLACED] * self.placed
         return torch.cat(
             [
                 torch.tensor([Family.PLACES, Family.OUTPUTS]).repeat_interleave(
@@ -187,7 +211,7 @@ class WideNetwork(WideLayer):
         In many dimensions a random unit is all but orthogonal to them, and finds them slowly.
         """
         old = self.hidden[first : self.learning : 2, : self.dim]
-        values, vectors = torch.linalg.eigh(self._form().fill_diagonal_(0))
+        values, vectors = torch.linalg.eigh(self.couplings())
         new = (old @ vectors * (values / values.abs().max()) ** 2) @ vectors.T
         new = new * old.norm(dim=1, keepdim=True) / new.norm(dim=1, keepdim=True)
         if self.dim > 3 and new.isfinite().all():  # in fewer, random units cover every direction
@@ -197,6 +221,10 @@ class WideNetwork(WideLayer):
         """The operator applied to the learning units' sum, the one part that is not linear."""
         hidden, outputs, *_ = self.in_use()
         return self._applied(operator, hidden)[0] @ outputs
+
+    def on_units(self, operator: Operator, weights: Tensor) -> Tensor:
+        """The operator applied to any units, (batch, units)."""
+        return self._applied(operator, weights)[0]
 
     def _applied(self, operator: Operator, weights: Tensor) -> tuple[Tensor, ...]:
         """The operator applied to each unit, and the pieces of that, each (batch, units)."""

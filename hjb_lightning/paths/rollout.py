@@ -1,7 +1,7 @@
 """The one loop that integrates paths under a policy."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -32,6 +32,9 @@ class Paths:
     duration: Tensor  # 0 once a path has exited
     kick: Tensor  # σ ΔW
     running: Tensor  # false once a path has exited
+    # The factor exp(-∫γ dt): at each step's beginning, and at each path's end.
+    discount: Tensor = field(init=False)
+    end_discount: Tensor = field(init=False)
 
     def by_step(self, values: Tensor) -> Tensor:
         """Lay out one number for each row as (steps, paths), with 0 where no step was taken."""
@@ -44,8 +47,7 @@ class Paths:
 
     def running_cost(self, equation: Equation) -> Tensor:
         """Σ e^(-γtₙ) f(Xₙ, uₙ) hₙ, (paths,)."""
-        weight = torch.exp(-equation.discount * self.time) * self.duration
-        return self.total(weight * equation.running_cost(self.x, self.u))
+        return self.total(self.discount * self.duration * equation.running_cost(self.x, self.u))
 
 
 def rollout(
@@ -85,4 +87,15 @@ def rollout(
         else:
             # Dropping rows would make the host wait for the device, so stopped paths idle inside.
             x = torch.where(stopped[:, None], x, move.end)
-    return Paths((steps, paths), end, end_time, exited, *map(torch.cat, zip(*rows, strict=True)))
+    taken = Paths((steps, paths), end, end_time, exited, *map(torch.cat, zip(*rows, strict=True)))
+    taken.discount, taken.end_discount = _discounts(equation, taken)
+    return taken
+
+
+def _discounts(equation: Equation, paths: Paths) -> tuple[Tensor, Tensor]:
+    rate = equation.discount(paths.x, paths.u)
+    if not isinstance(rate, Tensor):
+        return torch.exp(-rate * paths.time), torch.exp(-rate * paths.end_time)
+    each = paths.by_step(rate * paths.duration)
+    so_far = each.cumsum(0)
+    return torch.exp(each - so_far).flatten()[paths.slot], torch.exp(-so_far[-1])

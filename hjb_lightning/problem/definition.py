@@ -1,11 +1,15 @@
 """The control problem that a user writes."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
 
 from torch import Tensor
 
 from hjb_lightning.sets import ControlSet, Domain
 from hjb_lightning.support import arguments
+
+HINTS = "_hjb_look_at"
 
 
 class Problem(ABC):
@@ -18,12 +22,24 @@ class Problem(ABC):
     Args:
         domain: Where the state lives.
         controls: The values that the control may take.
-        discount: The rate γ ≥ 0.
-        maximize: Read both costs as rewards. Results keep that sign.
+        discount: The rate γ ≥ 0: a number, or a function of x, or of x and u, that gives (batch,).
+            By default the subclass's own attribute or method `discount`, or else 0.
+        maximize: Read both costs as rewards. Results keep that sign. By default the subclass's own
+            attribute `maximize`, or else False.
+        look_at: Points at which f has a peak or a pit that a search might miss.
     """
 
+    discount: Any
+    maximize: bool
+
     def __init__(
-        self, domain: Domain, controls: ControlSet, discount: float = 0.0, maximize: bool = False
+        self,
+        domain: Domain,
+        controls: ControlSet,
+        discount: float | Callable[..., Tensor] | None = None,
+        maximize: bool | None = None,
+        *,
+        look_at: Sequence[Sequence[float]] = (),
     ) -> None:
         if not isinstance(domain, Domain):
             raise TypeError(
@@ -37,8 +53,15 @@ class Problem(ABC):
             )
         self.domain = domain
         self.controls = controls
-        self.discount = arguments.positive("discount", discount, or_zero=True)
-        self.maximize = maximize
+        if callable(discount):
+            self.discount = discount
+        elif discount is not None or not _declares(self, "discount"):
+            number = 0.0 if discount is None else discount
+            self.discount = arguments.positive("discount", number, or_zero=True)
+        if maximize is not None or not _declares(self, "maximize"):
+            self.maximize = False if maximize is None else maximize
+        # Under a name that no subclass has taken for something else.
+        vars(self)[HINTS] = [_inside(domain, point) for point in look_at]
 
     @abstractmethod
     def drift(self, x: Tensor, u: Tensor) -> Tensor:
@@ -46,7 +69,7 @@ class Problem(ABC):
 
     @abstractmethod
     def diffusion(self, x: Tensor, u: Tensor) -> Tensor | float:
-        """σ(x, u): a number, (batch, d) for a diagonal, or (batch, d, d_w)."""
+        """σ(x, u): (batch, d) for a diagonal, or (batch, d, d_w). A constant needs no batch."""
 
     @abstractmethod
     def running_cost(self, x: Tensor, u: Tensor) -> Tensor:
@@ -55,3 +78,15 @@ class Problem(ABC):
     @abstractmethod
     def boundary_cost(self, x: Tensor) -> Tensor:
         """g(x), (batch,). It is called on the boundary only."""
+
+
+def _declares(problem: Problem, name: str) -> bool:
+    """Without reading it, since a property may need attributes that are not set yet."""
+    return name in vars(problem) or hasattr(type(problem), name)
+
+
+def _inside(domain: Domain, point: Sequence[float]) -> list[float]:
+    x = arguments.vector("each point of look_at", point)
+    if len(x) != domain.dim or not domain.contains(x[None]).all():
+        raise ValueError(f"look_at must list points of {domain!r}, and {x.tolist()} is none.")
+    return x.tolist()

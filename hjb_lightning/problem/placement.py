@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import is_dataclass
-from types import SimpleNamespace
+from types import MethodType, SimpleNamespace
 from typing import Any
 
 import torch
@@ -23,6 +23,8 @@ def moved(
         return item.detach().to(device, dtype if item.is_floating_point() else None)
     if isinstance(item, nn.Module) and not isinstance(item, Problem):
         return copy.deepcopy(item).to(device, dtype).requires_grad_(False)
+    if isinstance(item, MethodType) and id(item.__self__) in seen:
+        return MethodType(item.__func__, seen[id(item.__self__)])
     if type(item) in (list, tuple):
         return type(item)(moved(entry, dtype, device, seen) for entry in item)
     if isinstance(item, tuple) and hasattr(item, "_make"):

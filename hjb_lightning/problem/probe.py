@@ -26,12 +26,10 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
         from_boundary = 0.0
 
     def rate_and_value(u: Tensor) -> tuple[float, float]:
-        rate = (
-            crossing_rate(equation.drift(x, u), equation.diffusion(x, u), span, equation.discount)
-            .nanmean()
-            .item()
-        )
-        source = (equation.running_cost(x, u).double() - equation.discount * offset).abs()
+        discount = equation.discount(x, u)
+        rates = crossing_rate(equation.drift(x, u), equation.diffusion(x, u), span, discount)
+        rate = rates.nanmean().item()
+        source = (equation.running_cost(x, u).double() - discount * offset).abs()
         typical = source.nanquantile(0.75).item() or source.nanmean().item()
         return rate, max(from_boundary, typical / rate if rate > 0 else 0.0) or abs(offset) or 1.0
 
@@ -105,7 +103,7 @@ def best_responses(
             curving = variances(equation.diffusion(x, u)) @ (value / length**2) / 2
             hamiltonian = (
                 equation.running_cost(x, u) + (equation.drift(x, u) * slope).sum(-1) + curving
-            )
+            ) - equation.discount(x, u) * value
             if not hamiltonian.requires_grad:
                 return torch.zeros_like(distance)
             gradient = torch.autograd.grad(hamiltonian.sum(), u, materialize_grads=True)[0]

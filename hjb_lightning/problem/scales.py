@@ -1,6 +1,6 @@
 """The sizes of a problem, which make the solver independent of its units."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import torch
@@ -28,18 +28,23 @@ class Scales:
     noise_dim: int
     diffusion_bound: float
     controlled_diffusion: bool
+    # Boxes of controls, each with one minimum of the Hamiltonian. See `control_cells`.
+    control_cells: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
+    # Narrow features of the running cost: a center and a width in each row. See `find_spots`.
+    spots: Tensor = field(default_factory=lambda: torch.zeros(0, 1))
 
     def to(self, dtype: torch.dtype, device: torch.device) -> "Scales":
         tensors = {name: item for name, item in self.as_dict().items() if isinstance(item, Tensor)}
         return replace(self, **{name: item.to(device, dtype) for name, item in tensors.items()})  # type: ignore[arg-type]
 
     def as_dict(self) -> dict[str, Any]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {one.name: getattr(self, one.name) for one in fields(self)}
 
     def as_text(self) -> dict[str, str]:
         """Rounded, and with one figure for a vector whose entries agree."""
         found = {}
         for name, item in self.as_dict().items():
+            item = len(item) if isinstance(item, Tensor) and item.ndim > 1 else item
             entries = [
                 f"{entry:.3g}" if isinstance(entry, float) else str(entry)
                 for entry in (item.tolist() if isinstance(item, Tensor) else [item])
@@ -60,6 +65,8 @@ class Scales:
         )
 
 
-def crossing_rate(drift: Tensor, diffusion: Tensor, length: Tensor, discount: float) -> Tensor:
+def crossing_rate(
+    drift: Tensor, diffusion: Tensor, length: Tensor, discount: Tensor | float
+) -> Tensor:
     """One over the time in which noise, drift or discount make the start irrelevant, (batch,)."""
     return variances(diffusion) @ length**-2 + (drift / length).norm(dim=-1) + discount

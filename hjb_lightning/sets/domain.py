@@ -178,42 +178,57 @@ class Difference(Domain):
     def contains(self, x: Tensor) -> Tensor:
         return self.outer.contains(x) & (self.obstacle.signed_distance(x) >= 0)
 
+    def _pieces(self) -> list[Domain]:
+        """The outermost set, then each obstacle. Going by pairs would take exponential time."""
+        pieces: list[Domain] = [self.outer, self.obstacle]
+        while isinstance(first := pieces[0], Difference) and type(first) is Difference:
+            pieces[:1] = first.outer, first.obstacle
+        return pieces
+
     def nearest_boundary(self, x: Tensor) -> Tensor:
-        """Exact, except outside the domain beside an edge where the two boundaries meet."""
-        on_outer, on_obstacle = self.outer.nearest_boundary(x), self.obstacle.nearest_boundary(x)
-        edge = on_outer
-        for _ in range(30):
-            edge = self.outer.nearest_boundary(self.obstacle.nearest_boundary(edge))
-        candidates = torch.stack([on_outer, on_obstacle, edge])
-        slack = (
-            100
-            * torch.finfo(x.dtype).eps
-            * x.abs().amax(-1).clamp(min=self.frame()[1].max().item())
-        )
-        missed = (self.signed_distance(candidates.flatten(0, 1)).view(3, -1).abs() - slack).relu()
-        best = ((candidates - x).norm(dim=-1) + 1e6 * missed).argmin(0)
-        return candidates[best, torch.arange(len(x))]
+        """Exact, except outside the domain beside an edge where two boundaries meet."""
+        pieces, rows = self._pieces(), torch.arange(len(x))
+        size = x.abs().amax(-1).clamp(min=self.frame()[1].max().item())
+
+        def missed(points: Tensor) -> Tensor:
+            distance = self.signed_distance(points.flatten(0, 1)).view(len(points), -1)
+            return (distance.abs() - 100 * torch.finfo(x.dtype).eps * size).relu()
+
+        candidates = torch.stack([piece.nearest_boundary(x) for piece in pieces])
+        closest = candidates[(candidates - x).norm(dim=-1).argmin(0), rows]
+        edge, hidden = closest.clone(), missed(closest[None])[0] > 0
+        if hidden.any():
+            edge[hidden] = _onto_edge(pieces, closest[hidden])
+        candidates = torch.cat([candidates, edge[None]])
+        return candidates[
+            ((candidates - x).norm(dim=-1) + 1e6 * missed(candidates)).argmin(0), rows
+        ]
 
     def sample(self, count: int, generator: Generator | None = None) -> Tensor:
+        outer, *obstacles = self._pieces()
         return self._keep(
-            count, lambda n: self.outer.sample(n, generator), lambda x: ~self.obstacle.contains(x)
+            count,
+            lambda size: outer.sample(size, generator),
+            lambda x: ~torch.stack([obstacle.contains(x) for obstacle in obstacles]).any(0),
         )
 
-    def sample_boundary(self, count: int, generator: Generator | None = None) -> Tensor:
-        def propose(size: int) -> Tensor:
-            share = torch.sigmoid(
-                torch.tensor(self.obstacle.log_boundary_area - self.outer.log_boundary_area)
-            )
-            on_obstacle = uniform(size, 1, generator=generator) < share
-            return torch.where(
-                on_obstacle,
-                self.obstacle.sample_boundary(size, generator),
-                self.outer.sample_boundary(size, generator),
-            )
+    def _on_pieces(self, count: int, generator: Generator | None) -> Tensor:
+        """Uniform points of the pieces' boundaries, also where one hides another."""
+        pieces = self._pieces()
+        odds = torch.tensor([piece.log_boundary_area for piece in pieces]).softmax(0)
+        chosen = torch.multinomial(odds, count, replacement=True, generator=generator)
+        points = torch.empty(count, self.dim, dtype=torch.float64)
+        for index, number in enumerate(chosen.bincount().tolist()):
+            if number:
+                points[chosen == index] = pieces[index].sample_boundary(number, generator)
+        return points
 
+    def _in_view(self, x: Tensor) -> Tensor:
         center, half_width = self.frame()
-        slack = 1e-12 * (center.abs() + half_width).max()
-        return self._keep(count, propose, lambda x: self.signed_distance(x) <= slack)
+        return self.signed_distance(x) <= 1e-12 * (center.abs() + half_width).max()
+
+    def sample_boundary(self, count: int, generator: Generator | None = None) -> Tensor:
+        return self._keep(count, lambda size: self._on_pieces(size, generator), self._in_view)
 
     def snap_to_boundary(self, x: Tensor) -> Tensor:
         on_outer, on_obstacle = self.outer.snap_to_boundary(x), self.obstacle.snap_to_boundary(x)
@@ -240,8 +255,20 @@ class Difference(Domain):
 
     @cached_property
     def log_boundary_area(self) -> float:
-        generator = torch.Generator().manual_seed(0)
-        outer = ~self.obstacle.contains(self.outer.sample_boundary(20_000, generator))
-        obstacle = self.outer.contains(self.obstacle.sample_boundary(20_000, generator))
-        areas = torch.tensor([self.outer.log_boundary_area, self.obstacle.log_boundary_area])
-        return float((areas + torch.stack([outer, obstacle]).double().mean(-1).log()).logsumexp(0))
+        share = self._in_view(self._on_pieces(40_000, torch.Generator().manual_seed(0)))
+        areas = torch.tensor([piece.log_boundary_area for piece in self._pieces()])
+        return float(areas.logsumexp(0) + share.double().mean().log())
+
+
+def _onto_edge(pieces: list[Domain], x: Tensor) -> Tensor:
+    """Project in turn onto the boundary that each point is on, and onto the one that hides it."""
+    beyond = -torch.stack([piece.signed_distance(x) for piece in pieces])
+    beyond[0] *= -1
+    first, second = beyond.topk(2, dim=0).indices.sort(0).values
+    x = x.clone()
+    for low, high in torch.stack([first, second], dim=1).unique(dim=0).tolist():
+        edge = x[rows := (first == low) & (second == high)]
+        for _ in range(30):
+            edge = pieces[low].nearest_boundary(pieces[high].nearest_boundary(edge))
+        x[rows] = edge
+    return x

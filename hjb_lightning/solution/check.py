@@ -1,36 +1,22 @@
 """How good is a solution? An estimate that needs no exact one."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
 
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.learning.actor_losses import slope_and_bend
-from hjb_lightning.learning.critic_losses import VRLSTD, exit_mismatch
-from hjb_lightning.learning.residual import hamiltonian, hjb_residual, terms_under
-from hjb_lightning.paths.rollout import Paths
+from hjb_lightning.learning.residual import terms_under
+from hjb_lightning.paths.reach import reachable
 from hjb_lightning.paths.starts import Mixed
-from hjb_lightning.sets.extent import is_separable
-from hjb_lightning.solution.closed_loop import NEGLIGIBLE, ClosedLoop
+from hjb_lightning.problem.spots import WIDEST, resolution
+from hjb_lightning.sets.draws import directions, uniform
+from hjb_lightning.solution.closed_loop import ClosedLoop
+from hjb_lightning.solution.gaps import FADED, UNSEEN, Gaps, follow, mean_gap
+from hjb_lightning.solution.responses import responses
 from hjb_lightning.solution.verdict import Report
 
 STARTS = 192
-REPEATS = 4
-CROSSINGS = 50  # the budget of a path, in times to cross the domain
-MOST_STEPS = 2000
-FADED = 0.02  # the paths' mean discount factor at which the rest can be made up by scaling
 POINTS = 2048
-ROWS_FOR_A_LEG = 3000  # the residual is sampled at about this many points of each later leg
-
-
-class Gaps(NamedTuple):
-    """For each start and repeat."""
-
-    gap: Tensor  # the path's cost less V at its start
-    lifetime: Tensor  # ∫ e^(-γt) dt along it
-    remaining: Tensor  # its discount factor if it outlasted the budget, else 0
-    mismatch: Tensor  # g - V at its exit, or NaN
 
 
 @torch.no_grad()
@@ -40,35 +26,41 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     x = loop.domain.sample(POINTS, generator).to(equation.dtype)
     # With a smooth V the step only decides where its residual is sampled, so it can be longer.
     step = min(loop.training_step, 0.1 if loop.networks.blueprint.smooth else 0.05) / 2
-    steps = min(MOST_STEPS, round(CROSSINGS / step))
-    fine = _gaps(loop, x[:STARTS], step, steps, generator)
-    coarse = _gaps(loop, x[:STARTS], 2 * step, steps // 2, generator)
+    fine, coarse = (follow(loop, x[:STARTS], size, generator) for size in (step, 2 * step))
 
-    # A path cut short sees only the share of V's error that has been discounted or has exited.
-    unfinished = fine.remaining.mean().item()
-    floor = 1e-6 * loop.scales.value_scale
-    values = value(x)
-    learned, cost = _rms(values[:STARTS]), _rms(values[:STARTS] + fine.gap.mean(-1))
+    floor, values, gap = 1e-6 * loop.scales.value_scale, value(x), fine.gap.mean(-1)
+    learned, cost = _rms(values[:STARTS]), _rms(values[:STARTS] + gap)
     # The cost's norm: V's, from many points, times their ratio on the starts.
     size = max(_rms(values) * cost / max(learned, floor), floor)
-    error, low, high = (bound / max(1 - unfinished, 0.05) for bound in _mean_gap(fine.gap))
+    from_spots = _from_spots(loop, generator) * _rms(fine.lifetime.mean(-1))
+    error, low, high = (math.hypot(bound, from_spots) for bound in mean_gap(fine.gap))
+    cut_short = fine.unfinished >= FADED
+    if cut_short:  # exits too rare to be seen would bring in what V misses of g
+        high += fine.unfinished * UNSEEN / (UNSEEN + fine.faded) * _wall_mismatch(loop, generator)
     spread = value(Mixed().sample(loop.domain, POINTS, generator).to(x)).double().std().item()
-    exits = fine.mismatch[fine.mismatch.isfinite()]
 
-    u = loop.networks.admissible_control(x)
-    at = hamiltonian(equation, loop.scales, value, x, u)
-    best = best_response(loop, at, u)
-    saving = (at(u) - at(best))[:STARTS].relu().mean() * fine.lifetime.mean(-1)
+    found = responses(loop, x, mean_gap(fine.gap - gap.mean())[0], generator)
+    misses = (found.u - found.likely) * ~found.switching[:, None]
+    usual_control = max(_rms(found.best), 0.05 * _rms(loop.scales.control_size))
     return Report(
         value_error=error / size,
         value_error_interval=(low / size, high / size),
-        time_step_error=abs(_mean_gap(coarse.gap)[0] - _mean_gap(fine.gap)[0]) / size,
+        time_step_error=abs(mean_gap(coarse.gap)[0] - mean_gap(fine.gap)[0]) / size,
         shape_error=error / max(spread, 1e-2 * loop.scales.value_scale),
-        control_error=_rms(u - best) / max(_rms(best), 0.05 * _rms(loop.scales.control_size)),
-        policy_loss=_rms(saving) / size,
-        residual=relative_residual(loop, x[:512], best[:512]),
-        boundary_error=_rms(exits) / size if len(exits) else 0.0,
-        unfinished=unfinished if unfinished >= FADED else 0.0,
+        control_error=_rms(misses) / usual_control,
+        policy_loss=found.saving.mean().item() * _rms(fine.lifetime.mean(-1)) / size,
+        residual=relative_residual(loop, x[:512], found.best[:512]),
+        boundary_error=_rms(fine.mismatches) / size if len(fine.exits) else 0.0,
+        unfinished=fine.unfinished if cut_short else 0.0,
+        wrong_side=found.switching.double().mean().item(),
+        level_measured=not cut_short or fine.faded >= UNSEEN,
+        resolution=resolution(loop.domain.dim),
+        value_point=tuple(x[gap.abs().argmax()].tolist()),
+        control_point=tuple(x[(found.u - found.likely).norm(dim=-1).argmax()].tolist()),
+        value_cause=_cause(loop, fine, from_spots, generator),
+        control_cause="actor"
+        if _rms(found.u - found.best) > _rms(found.likely - found.best)
+        else "slope",
     )
 
 
@@ -76,76 +68,46 @@ def _rms(values: Tensor) -> float:
     return values.double().square().mean().sqrt().item()
 
 
-def _gaps(
-    loop: ClosedLoop, starts: Tensor, step: float, max_steps: int, generator: Generator
-) -> Gaps:
-    equation = loop.equation
-    starts = starts.repeat_interleave(REPEATS, 0)
-    gap, lifetime, remaining = (starts.new_zeros(len(starts)) for _ in range(3))
-    mismatch = torch.full_like(gap, torch.nan)
-    for number, (index, time, leg) in enumerate(loop.legs(starts, step, max_steps, generator)):
-        discount, end_discount = (torch.exp(-equation.discount * t) for t in (time, leg.end_time))
-        at_exit = exit_mismatch(equation, loop.networks.value, leg)
-        share = 1.0 if number == 0 else min(1.0, ROWS_FOR_A_LEG / len(leg.x))
-        gap[index] += discount * (_td_errors(loop, leg, share, generator) + end_discount * at_exit)
-        lifetime[index] += discount * leg.total(
-            torch.exp(-equation.discount * leg.time) * leg.duration
-        )
-        remaining[index] = torch.where(leg.exited, 0.0, discount * end_discount)
-        mismatch[index[leg.exited]] = at_exit[leg.exited]
-        if remaining.mean() < FADED:
-            break
-    remaining = torch.where(remaining < NEGLIGIBLE, 0.0, remaining)
-    return Gaps(*(part.view(-1, REPEATS).double() for part in (gap, lifetime, remaining, mismatch)))
+def _from_spots(loop: ClosedLoop, generator: Generator) -> float:
+    """What narrow sources add to the residual's mean over the domain. Paths step over them."""
+    domain, spots, length = loop.domain, loop.scales.spots.double(), loop.scales.length.double()
+    if not len(spots) or not loop.networks.blueprint.smooth:
+        return 0.0
+    dim, (center, half_width), total = domain.dim, domain.frame(), 0.0
+    box = center + half_width * (2 * uniform(POINTS, dim, generator=generator) - 1)
+    volume = max(domain.contains(box).sum().item(), 1) / POINTS * (2 * half_width / length).prod()
+    sphere = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)
+    for spot in spots:
+        span = (2 * WIDEST / (spot[-1] / 10)).log()
+        radius = 2 * WIDEST * (-span * torch.linspace(0, 1, POINTS)).exp()
+        x = spot[:-1] + length * radius[:, None] * directions(POINTS, dim, generator)
+        inside = domain.contains(x)
+        x = x[inside].to(loop.equation.dtype)
+        u = loop.networks.admissible_control(x)
+        residual = terms_under(loop.equation, loop.networks.value, x, u).residual
+        total += abs((residual * radius[inside] ** dim).sum() * sphere * span / POINTS / volume)
+    return float(total)
 
 
-def _td_errors(loop: ClosedLoop, leg: Paths, share: float, generator: Generator) -> Tensor:
-    """A leg's cost, plus V at its end, less V at its start and less terms of mean zero."""
+def _wall_mismatch(loop: ClosedLoop, generator: Generator) -> float:
     equation, networks = loop.equation, loop.networks
-    if not networks.blueprint.smooth:
-        return VRLSTD().errors(equation, networks.value, networks.value_gradient, leg)
-    # A smooth V lets the second-order term be a control variate too, which leaves the residual.
-    rows = torch.rand(len(leg.x), generator=generator) < share
-    residual = torch.zeros_like(leg.time)
-    for piece in rows.nonzero()[:, 0].split(2048):
-        residual[piece] = hjb_residual(
-            equation,
-            networks.value,
-            leg.x[piece],
-            leg.u[piece],
-            leg.drift[piece],
-            leg.diffusion[piece],
-        )
-    return leg.total(torch.exp(-equation.discount * leg.time) * leg.duration * residual / share)
+    x = loop.domain.sample_boundary(256, generator).to(equation.dtype)
+    open_wall = reachable(equation, loop.scales, networks.admissible_control, x)
+    return _rms((equation.boundary_cost(x) - networks.value(x)) * open_wall)
 
 
-def _mean_gap(gaps: Tensor) -> tuple[float, float, float]:
-    """The L² norm of the expected gap, free of Monte Carlo noise, and its 95% interval."""
-    squares = gaps.mean(-1).square() - gaps.var(-1) / gaps.shape[1]
-    mean, margin = squares.mean(), 1.96 * squares.std() / len(squares) ** 0.5
-    estimate, low, high = (
-        torch.stack([mean, mean - margin, mean.relu() + margin]).relu().sqrt().tolist()
-    )
-    return estimate, low, high
-
-
-def best_response(loop: ClosedLoop, at: Callable[[Tensor], Tensor], u: Tensor) -> Tensor:
-    """Minimise H at each point by projected descent from u, each with a step size of its own."""
-    policy, size = loop.networks.control, loop.scales.control_size
-    separable = is_separable(policy.controls)
-    size = size if separable else size.max().expand_as(size)
-    rate, cost = torch.ones_like(u[:, :1]), at(u)
-    for _ in range(60):
-        slope, bend, _ = slope_and_bend(at, u, size)
-        stiffness = torch.maximum(bend, slope.abs())
-        stiffness = stiffness if separable else stiffness.amax(-1, keepdim=True)
-        move = (rate * size * slope / stiffness).nan_to_num(0.0)
-        tried = policy.admissible(u - move)
-        tried_cost = at(tried)
-        better = tried_cost < cost
-        u, cost = torch.where(better[:, None], tried, u), torch.where(better, tried_cost, cost)
-        rate = torch.where(better[:, None], 1.5 * rate, rate / 3)
-    return u
+def _cause(loop: ClosedLoop, gaps: Gaps, from_spots: float, generator: Generator) -> str:
+    """A key of `verdict.CAUSES`."""
+    inner, outer = mean_gap(gaps.inner)[2], mean_gap(gaps.outer)[2]
+    if from_spots > max(inner, outer):
+        return "spot"
+    if inner >= outer:
+        return "level" if gaps.unfinished > 0.5 else "residual"
+    equation, worst = loop.equation, gaps.exits[gaps.mismatches.abs().argmax()].double()
+    near = worst + 0.05 * loop.scales.length.double() * directions(64, len(worst), generator)
+    walls = loop.domain.snap_to_boundary(near), loop.domain.sample_boundary(256, generator)
+    here, anywhere = (equation.boundary_cost(x.to(equation.dtype)) for x in walls)
+    return "jump" if here.max() - here.min() > (anywhere.max() - anywhere.min()) / 2 > 0 else "wall"
 
 
 def relative_residual(loop: ClosedLoop, x: Tensor, u: Tensor) -> float:

@@ -35,10 +35,10 @@ class ClosedLoop:
         max_steps: int,
         generator: Generator,
         negligible: float = NEGLIGIBLE,
-    ) -> Iterator[tuple[Tensor, Tensor, Paths]]:
-        """Consecutive rollouts, each with the indices of its paths and their time so far."""
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Paths]]:
+        """Consecutive rollouts, each with its paths' indices, times and discounts so far."""
         x, index = starts.to(self.equation.dtype), torch.arange(len(starts))
-        time = x.new_zeros(len(x))
+        time, discount = x.new_zeros(len(x)), x.new_ones(len(x))
         for taken in range(0, max_steps, LEG):
             scheme = Scheme(len(x), min(LEG, max_steps - taken), step_rule=ScaledStep(step))
             draw = scheme.draw_from(x, self.scales.noise_dim, generator).to(x.dtype, x.device)
@@ -46,9 +46,9 @@ class ClosedLoop:
                 paths = rollout(
                     self.equation, self.scales, self.networks.admissible_control, scheme, draw
                 )
-            yield index, time, paths
-            time = time + paths.end_time
-            going = ~paths.exited & (torch.exp(-self.equation.discount * time) >= negligible)
-            x, index, time = paths.end[going], index[going], time[going]
+            yield index, time, discount, paths
+            time, discount = time + paths.end_time, discount * paths.end_discount
+            going = ~paths.exited & (discount >= negligible)
+            x, index, time, discount = (part[going] for part in (paths.end, index, time, discount))
             if len(x) == 0:
                 return

@@ -13,9 +13,9 @@ from torch import Tensor
 from hjb_lightning.formats import archive
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.problem import Problem
-from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.placement import moved
+from hjb_lightning.problem.spots import find_spots
 from hjb_lightning.solution.check import check
 from hjb_lightning.solution.closed_loop import ClosedLoop
 from hjb_lightning.solution.simulation import Simulation, simulate
@@ -65,7 +65,14 @@ class Solution:
 
     def check(self, problem: Problem | None = None, *, seed: int = 0) -> Report:
         """Estimate how good this solution is, with no exact one. A loaded one needs its problem."""
-        return check(self._closed_loop(problem), seed)
+        loop = self._closed_loop(problem)
+        # Searched anew, since training may have known of none.
+        return check(
+            replace(
+                loop, scales=replace(loop.scales, spots=find_spots(loop.equation, loop.scales))
+            ),
+            seed,
+        )
 
     def simulate(
         self,
@@ -95,7 +102,7 @@ class Solution:
         require_match(self.snapshot, problem)
         equation, scales = examine(problem, self.snapshot.dtype)
         working = self.snapshot.networks.blueprint.working_dtype(equation.dtype)
-        equation = Equation(problem, working, problem_dtype=equation.dtype)
+        equation = equation.to(working)
         networks = copy.deepcopy(self.snapshot.networks).to(equation.dtype)
         networks.control.controls = equation.controls
         return ClosedLoop(

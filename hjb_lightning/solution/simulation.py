@@ -67,18 +67,20 @@ def simulate(
         starts.new_zeros(len(starts)),
         starts.new_zeros(len(starts)),
     )
+    end_discount = torch.ones_like(costs)
     exited, rows = torch.zeros(len(starts), dtype=torch.bool), []
-    for index, time, leg in loop.legs(
+    for index, time, discount, leg in loop.legs(
         starts, STEP, max_steps, torch.Generator().manual_seed(seed), negligible=0.0
     ):
-        costs[index] += torch.exp(-equation.discount * time) * leg.running_cost(equation)
+        costs[index] += discount * leg.running_cost(equation)
+        end_discount[index] = discount * leg.end_discount
         end[index], end_time[index], exited[index] = leg.end, time + leg.end_time, leg.exited
         local = leg.slot % len(index)
         rows.append((index[local], leg.x, leg.u, time[local] + leg.time))
     end[exited] = equation.domain.snap_to_boundary(end[exited])
     final = loop.networks.value(end)
     final[exited] = equation.boundary_cost(end[exited])
-    costs += torch.exp(-equation.discount * end_time) * final
+    costs += end_discount * final
 
     owner, *columns = map(torch.cat, zip(*rows, strict=True))
     order, lengths = owner.argsort(stable=True), owner.bincount().tolist()

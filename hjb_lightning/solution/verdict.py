@@ -5,7 +5,17 @@ from dataclasses import dataclass
 VALUE_LIMIT = 1e-2
 CONTROL_LIMIT = 4e-2
 SHAPE_LIMIT = 5e-2
-UNFINISHED_LIMIT = 0.5
+WRONG_SIDE_LIMIT = 4e-2
+LONGER = "Train longer (effort precise)."
+CAUSES = {
+    "residual": f"V does not meet the equation inside the domain. {LONGER}",
+    "level": f"Paths live long, so a small residual shifts V's level. {LONGER}",
+    "spot": f"V misses a narrow source in running_cost. Name it in look_at. {LONGER}",
+    "wall": f"V misses g where paths exit, as at a thin layer or a sharp corner. {LONGER}",
+    "jump": f"V misses g beside a jump of boundary_cost. Smooth the jump if you can. {LONGER}",
+    "actor": f"The policy is not the best response to V. {LONGER}",
+    "slope": f"V's derivatives are too rough to decide the control. {LONGER}",
+}
 
 
 @dataclass(frozen=True)
@@ -17,11 +27,19 @@ class Report:
         value_error_interval: Its 95% confidence interval.
         time_step_error: How much the estimate changes when the simulation's step doubles.
         shape_error: The same distance, relative to V's variation rather than its size.
-        control_error: The distance from the policy to the best response to V.
+        control_error: An estimate of u's error: its distance to the best response to V, where V's
+            derivatives are as far off as its residual suggests. It leaves out `wrong_side`.
         policy_loss: The cost that the best response would save, to first order, relative to V.
         residual: The HJB residual at the best response, relative to the equation's terms.
         boundary_error: The mismatch of V and g where paths exit, relative to V.
-        unfinished: The share of paths, by their discount factor, that outlasted the budget.
+        unfinished: The share of paths, by their discount factor, that were cut short.
+        wrong_side: The share of points on the wrong side of a jump of the best control.
+        level_measured: False if paths neither exit nor fade, so that V may be off by a constant.
+        resolution: The share of the domain's width under which a feature may have been missed.
+        value_point: Where V's error is largest.
+        control_point: Where u's error is largest.
+        value_cause: The largest source of V's error.
+        control_cause: The largest source of u's error.
     """
 
     value_error: float
@@ -33,10 +51,22 @@ class Report:
     residual: float
     boundary_error: float
     unfinished: float
+    wrong_side: float = 0.0
+    level_measured: bool = True
+    resolution: float = 1.0
+    value_point: tuple[float, ...] = ()
+    control_point: tuple[float, ...] = ()
+    value_cause: str = "residual"
+    control_cause: str = "actor"
+
+    @property
+    def verdict(self) -> str:
+        """Good, poor, or unsure if nothing fails but V's level could not be measured."""
+        return "poor" if self._failed() else "good" if self.level_measured else "unsure"
 
     @property
     def ok(self) -> bool:
-        return not self._faults()
+        return self.verdict == "good"
 
     @property
     def error(self) -> float:
@@ -48,47 +78,69 @@ class Report:
 
     @property
     def advice(self) -> str:
-        """What to try, if the verdict is poor."""
+        """What to try, if the verdict is not good."""
         return " ".join(self._faults())
 
+    def _limited(self) -> dict[str, tuple[float, float]]:
+        """Each row that has a limit: the figure that is held to it, and the limit."""
+        return {
+            "value error": (self.value_error_interval[1], VALUE_LIMIT),
+            "shape error": (self.shape_error, SHAPE_LIMIT),
+            "control error": (self.control_error, CONTROL_LIMIT),
+            "wrong side": (self.wrong_side, WRONG_SIDE_LIMIT),
+            "policy loss": (self.policy_loss, VALUE_LIMIT),
+        }
+
+    def _failed(self) -> set[str]:
+        # Written as "not good", so that NaN fails.
+        return {name for name, (figure, limit) in self._limited().items() if not figure <= limit}
+
     def _faults(self) -> list[str]:
-        # Each is written as "not good", so that NaN fails.
-        faults = []
-        if not (self.value_error_interval[1] <= VALUE_LIMIT and self.shape_error <= SHAPE_LIMIT):
-            faults.append("V is not the cost of this policy. Train longer (effort precise).")
-            if self.boundary_error > self.value_error:
-                faults.append("V misses g. Check that boundary_cost has no jump or steep part.")
-        if not (self.control_error <= CONTROL_LIMIT and self.policy_loss <= VALUE_LIMIT):
+        faults, failed = [], self._failed()
+        if failed & {"value error", "shape error"}:
+            faults.append(f"V is furthest off{_at(self.value_point)}. {CAUSES[self.value_cause]}")
+        if failed - {"value error", "shape error"}:
+            cause = CAUSES[self.control_cause]
+            faults.append(f"u is furthest off{_at(self.control_point)}. {cause}")
+        if not self.level_measured:
             faults.append(
-                "The policy is not the best response to V. Train longer, or widen the actor."
-            )
-        if not self.unfinished <= UNFINISHED_LIMIT:
-            faults.append(
-                "Most paths did not exit. Raise the discount, or check that the policy can leave."
+                "The paths did not exit and were hardly discounted, so V's level could not be "
+                "measured. Raise the discount, or check that the policy can leave."
             )
         return faults
 
     def __str__(self) -> str:
         low, high = self.value_error_interval
+        interval = f"95%: {low:.1e} to {high:.1e}; time step ±{self.time_step_error:.0e}"
         rows = [
-            (
-                "value error",
-                f"{self.value_error:.1e}",
-                f"95%: {low:.1e} to {high:.1e}; time step ±{self.time_step_error:.0e}",
-            ),
+            ("value error", f"{self.value_error:.1e}", interval),
             ("shape error", f"{self.shape_error:.1e}", "the same, against V's variation"),
-            ("control error", f"{self.control_error:.1e}", "against the best response to V"),
-            ("policy loss", f"{self.policy_loss:.1e}", "what that response would save"),
+            ("control error", f"{self.control_error:.1e}", "away from jumps of the control"),
+            ("wrong side", f"{self.wrong_side:.1e}", "share of points, at such jumps"),
+            ("policy loss", f"{self.policy_loss:.1e}", "what the best response would save"),
             ("HJB residual", f"{self.residual:.1e}", ""),
             ("boundary error", f"{self.boundary_error:.1e}", ""),
             ("unfinished paths", f"{self.unfinished:.1%}", ""),
         ]
-        verdict = "Verdict: good." if self.ok else "Verdict: poor."
+        limits = {
+            name: f"{'FAILS' if name in self._failed() else 'limit'} {limit:.0e}"
+            for name, (_, limit) in self._limited().items()
+        }
         return "\n".join(
             [
                 "Check by simulation (an estimate, not a proof)",
-                *(f"  {name:<17}{figure:<9}{remark}".rstrip() for name, figure, remark in rows),
-                verdict,
+                *(
+                    f"  {name:<17}{figure:<9}{limits.get(name, ''):<13}{remark}".rstrip()
+                    for name, figure, remark in rows
+                ),
+                f"  A source narrower than {self.resolution:.1g} of the domain may go unseen, "
+                "unless look_at names it.",
+                f"Verdict: {self.verdict}.",
                 *(f"  {fault}" for fault in self._faults()),
             ]
         )
+
+
+def _at(point: tuple[float, ...]) -> str:
+    shown = ", ".join(f"{entry:.3g}" for entry in point[:6]) + ", …" * (len(point) > 6)
+    return f" near x = ({shown})" if point else ""

@@ -10,6 +10,8 @@ from torch import Tensor
 from torch.utils.data import IterableDataset
 
 from hjb_lightning.paths.scheme import Draw, Scheme
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.spots import with_spots
 from hjb_lightning.sets import Domain
 
 
@@ -20,6 +22,12 @@ class Batch(NamedTuple):
     boundary: Tensor
     actor: Draw
 
+    def joined(self, others: list["Batch"]) -> "Batch":
+        """With the critic's points of the others too."""
+        starts, increments, coins = zip(*(one.critic for one in (self, *others)), strict=True)
+        critic = Draw(torch.cat(starts), torch.cat(increments, dim=1), torch.cat(coins, dim=1))
+        return Batch(critic, torch.cat([one.boundary for one in (self, *others)]), self.actor)
+
 
 class Trajectories(IterableDataset[Batch]):
     """Endless batches, each a pure function of (seed, rank, iteration)."""
@@ -27,7 +35,7 @@ class Trajectories(IterableDataset[Batch]):
     def __init__(
         self,
         domain: Domain,
-        noise_dim: int,
+        scales: Scales,
         critic: Scheme,
         actor: Scheme,
         boundary_points: int,
@@ -35,20 +43,22 @@ class Trajectories(IterableDataset[Batch]):
         rank: int = 0,
         first_iteration: Callable[[], int] = int,
     ) -> None:
-        self.domain, self.noise_dim, self.critic, self.actor = domain, noise_dim, critic, actor
+        self.domain, self.scales, self.critic, self.actor = domain, scales, critic, actor
         self.boundary_points, self.seed, self.rank = boundary_points, seed, rank
         self.first_iteration = first_iteration
 
-    def batch(self, iteration: int) -> Batch:
-        generator = seeded(self.seed, self.rank, iteration, 1)
+    def batch(self, iteration: int, stream: int = 1) -> Batch:
+        generator = seeded(self.seed, self.rank, iteration, stream)
         boundary = torch.empty(0, self.domain.dim, dtype=torch.float64)
         if self.boundary_points:
             boundary = self.domain.sample_boundary(self.boundary_points, generator)
         return Batch(
-            self.critic.draw(self.domain, self.noise_dim, generator),
-            boundary,
-            self.actor.draw(self.domain, self.noise_dim, generator),
+            self._draw(self.critic, generator), boundary, self._draw(self.actor, generator)
         )
+
+    def _draw(self, scheme: Scheme, generator: torch.Generator) -> Draw:
+        draw = scheme.draw(self.domain, self.scales.noise_dim, generator)
+        return draw._replace(starts=with_spots(self.domain, self.scales, draw.starts, generator))
 
     def __iter__(self) -> Iterator[Batch]:
         return map(self.batch, count(self.first_iteration()))

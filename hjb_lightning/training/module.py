@@ -20,7 +20,6 @@ from hjb_lightning.networks.value import KnownValue, Value
 from hjb_lightning.paths.rollout import Paths, Policy, rollout
 from hjb_lightning.paths.step_rules import relative_step
 from hjb_lightning.problem import Problem
-from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.solution import Solution
 from hjb_lightning.training import cadence, resuming
@@ -190,7 +189,7 @@ class ActorCritic(LightningModule):
             self.prepare()
         elif self.request.dtype not in (None, self.equation.problem_dtype):  # loaded, then fitted
             request = replace(self.plan.request, precision=self.request.precision)
-            self.equation = Equation(self.problem, torch.float64)
+            self.equation = self.equation.to(torch.float64, problem_dtype=torch.float64)
             self.plan = replace(self.plan, request=request, equation=self.equation)
             self.to(torch.float64)
 
@@ -208,9 +207,7 @@ class ActorCritic(LightningModule):
             self._follow_device()
 
     def _follow_device(self) -> None:
-        self.equation = Equation(
-            self.problem, self.equation.dtype, self.device, self.equation.problem_dtype
-        )
+        self.equation = self.equation.to(self.equation.dtype, self.device)
         self.scales = self.plan.scales.to(self.equation.dtype, self.device)
         self.networks.control.controls = self.averaged.control.controls = self.equation.controls
 
@@ -223,7 +220,7 @@ class ActorCritic(LightningModule):
         critic = self.plan.critic
         return Trajectories(
             self.problem.domain,
-            self.scales.noise_dim,
+            self.plan.scales,
             critic.scheme,
             self.plan.actor.scheme,
             critic.loss.boundary_points(critic.scheme.paths, self.problem.domain.dim),

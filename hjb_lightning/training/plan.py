@@ -14,8 +14,10 @@ from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.features import Features
 from hjb_lightning.paths.starts import Mixed
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.problem.inspection import examine
+from hjb_lightning.problem.ignored import warn_of_ignored
+from hjb_lightning.problem.inspection import examine, survey
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.spots import with_spots
 from hjb_lightning.sets.extent import typical_controls
 from hjb_lightning.training.batches import seeded
 from hjb_lightning.training.request import Request
@@ -48,13 +50,14 @@ class Plan:
                 if blueprint.reads_walls
                 else None
             )
-            features = Features.of(problem.domain, scales.center, scales.length, layer)
+            features = Features.of(problem.domain, scales, layer)
         generator = seeded(self.seed)
         networks = Networks(blueprint, features, scales, problem.controls, generator)
         networks.to(self.equation.dtype)
         if not checkpoint:
-            x = Mixed().sample(problem.domain, 2000, generator).to(self.equation.dtype)
-            networks.spread_over(x, generator)
+            x = Mixed().sample(problem.domain, 2000, generator)
+            x = with_spots(problem.domain, scales, x, generator)
+            networks.spread_over(x.to(self.equation.dtype), generator)
         return networks
 
     def fingerprint(self, control_size: Tensor) -> Tensor:
@@ -67,7 +70,9 @@ class Plan:
             x,
             equation.drift(x, u),
             equation.diffusion(x, u),
-            equation.running_cost(x, u),
+            # A fixed discount is among the settings.
+            equation.running_cost(x, u)
+            + (equation.fixed_discount is None) * equation.discount(x, u),
             equation.boundary_cost(boundary),
         )
         return torch.stack([part.double().abs().mean() for part in parts])
@@ -82,6 +87,7 @@ def make_plan(
         request = request.adopting(checkpoint["settings"])
     problem, normalize = request.problem, request.normalize is not False
     equation, probed = examine(problem, request.dtype)
+    warn_of_ignored(problem)
     scales = probed if normalize else probed.unit()
     if checkpoint:  # a later release may measure them otherwise
         scales = Scales(**checkpoint["solution"]["scales"])
@@ -94,14 +100,16 @@ def make_plan(
     )
     if least_squares and not plain:
         raise ValueError("The least-squares parts need learn=both and normalize=true.")
+    if least_squares and not checkpoint:
+        scales = probed = survey(problem, equation, probed)
     layer = recipe.wall_layer(probed, least_squares)
-    features = Features.of(problem.domain, scales.center, scales.length, layer)
+    features = Features.of(problem.domain, scales, layer)
     critic, actor = recipe.choose(
         request.critic, request.actor, probed, features, effort, least_squares
     )
     refuse_mismatches(critic, actor, probed, problem.controls)
     if least_squares:
-        equation = Equation(problem, torch.float64, problem_dtype=equation.dtype)
+        equation = equation.to(torch.float64)
     refuse_oversize(critic, actor, probed, equation.dtype.itemsize)
     seed = fallback_seed if request.seed is None else request.seed
     max_steps = request.max_steps or recipe.default_iterations(critic, probed, effort)

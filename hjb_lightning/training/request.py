@@ -55,7 +55,9 @@ class Request:
         problem = self.problem
         found = {"problem": type(problem).__name__} | {
             f"problem.{name}": str(item)
-            for name, item in vars(problem).items()
+            for name, item in (
+                vars(problem) | {"discount": problem.discount, "maximize": problem.maximize}
+            ).items()
             if isinstance(item, bool | int | float | str)
         }
         named = [("problem.domain", problem.domain), ("problem.controls", problem.controls)]

@@ -69,5 +69,6 @@ def solve(
             KeyboardInterrupt() if stop.number == signal.SIGINT else SystemExit(128 + stop.number)
         ) from None
     if solution.report and not solution.report.ok:
-        warnings.warn(f"The check finds this solution poor. {solution.report.advice}", stacklevel=2)
+        finding = "finds this solution poor" if solution.report.verdict == "poor" else "is unsure"
+        warnings.warn(f"The check {finding}. {solution.report.advice}", stacklevel=2)
     return solution

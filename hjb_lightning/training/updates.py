@@ -1,6 +1,8 @@
 """One update of the critic and one of the actor, by gradients or by least squares."""
 
+import math
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,15 +11,20 @@ from torch import Tensor
 from hjb_lightning.learning.actor_step import RegressionSteps
 from hjb_lightning.learning.critic_step import LevenbergMarquardt
 from hjb_lightning.learning.pace import SETTLING
+from hjb_lightning.learning.placing import place_units
+from hjb_lightning.learning.point_residual import Rows
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.networks.value import Value
-from hjb_lightning.paths.rollout import Paths
+from hjb_lightning.paths.rollout import Paths, rollout
 from hjb_lightning.paths.scheme import Draw
-from hjb_lightning.training.batches import Batch
+from hjb_lightning.training.batches import Batch, seeded
 from hjb_lightning.training.divergence import require_sound
 
 CRITIC, ACTOR = 0, 1
 FEWEST_ROWS = 600  # fewer save no time, and miss thin layers
+MOST_BATCHES = 3  # in one step. Placing takes as many, or the best candidate would fit noise
+PLACING_STREAM, WIDENING_STREAM = 10, 20  # of random numbers
+SHARE_BESIDE_PLACED = 0.25  # of the learning units: beside many placed ones, more only cost time
 ROWS_PER_WEIGHT = 2.5  # enough for a step to hold on other points too
 
 
@@ -117,12 +124,18 @@ class LeastSquaresUpdates(Updates):
         return sum(part.numel() for part in self.steps.network.in_use())
 
     def thinned(self, batch: Batch) -> Batch:
-        drawn = len(batch.critic.starts) + len(batch.boundary)
+        drawn, pace = len(batch.critic.starts) + len(batch.boundary), self.steps.pace
+        wanted, least = ROWS_PER_WEIGHT * self.weights / drawn, FEWEST_ROWS / drawn
         # Until the critic has its last units, speed matters more than the batch's noise.
-        share = min(ROWS_PER_WEIGHT * self.weights / drawn, self.steps.pace.share**0.25)
-        share = max(share * (self.steps.pace.length > 0), FEWEST_ROWS / drawn)
+        share = actor_share = max(min(wanted, pace.share**0.25) * (pace.length > 0), least)
+        if self.steps.network.placed and pace.length:
+            # Placed units are sharp, and would fit the gaps between few points.
+            count = min(math.ceil(wanted), MOST_BATCHES)
+            more = range(WIDENING_STREAM, WIDENING_STREAM + count - 1)
+            batch = batch.joined([self._drawn(self.module.global_step, stream) for stream in more])
+            share = max(min(wanted / count, 1.0), least)
         columns = len(self.module.networks.control.network.last)
-        actor_points = max(share * len(batch.actor.starts), 2 * columns)
+        actor_points = max(actor_share * len(batch.actor.starts), 2 * columns)
         actor_points = 64 if self.optimizers[ACTOR].resting else actor_points
         return Batch(
             batch.critic.thinned(share),
@@ -133,15 +146,7 @@ class LeastSquaresUpdates(Updates):
     @torch.no_grad()
     def critic(self, paths: Paths, boundary: Tensor, value: Value) -> dict[str, Tensor]:
         module, pace, iteration = self.module, self.steps.pace, self.module.global_step
-        rows = self.plan.critic.loss(
-            module.equation,
-            module.scales,
-            value,
-            module.networks.control,
-            paths,
-            boundary,
-            iteration,
-        )
+        rows = self._rows(paths, boundary, iteration)
         inside, outside = rows.errors.square().tensor_split([rows.inside])
         losses = self.ranks.mean(torch.stack([inside.sum(), outside.sum()]) / len(rows.errors))
         require_sound("critic", losses)
@@ -154,9 +159,51 @@ class LeastSquaresUpdates(Updates):
             self._step(CRITIC, 1.0, rows=rows._replace(magnitude=magnitude), ranks=self.ranks)
         steps = module.trainer.max_steps
         ending = steps - iteration <= min(SETTLING, steps // 5)
-        pace.observe(self.critic_loss, settings.goal, settings.patience, ending)
+        pace.observe(
+            self.critic_loss,
+            settings.goal,
+            settings.patience,
+            ending,
+            partial(self._place, iteration),
+        )
         self.steps.follow_pace()
         return {"td": losses[0], "boundary": losses[1]}
+
+    def _drawn(self, iteration: int, stream: int) -> Batch:
+        batch = self.module.train_dataloader().batch(iteration, stream)
+        return self.module.transfer_batch_to_device(batch, self.module.device, 0)
+
+    def _rows(self, paths: Paths, boundary: Tensor, iteration: int) -> Rows:
+        module, networks = self.module, self.module.networks
+        return self.plan.critic.loss(
+            module.equation,
+            module.scales,
+            networks.value,
+            networks.control,
+            paths,
+            boundary,
+            iteration,
+        )
+
+    def _place(self, iteration: int) -> int:
+        """Spare units, chosen on batches that no step sees."""
+        module, network = self.module, self.steps.network
+        if network.standing == len(network.fixed):
+            return 0
+        scheme, policy, batches = self.plan.critic.scheme, module.networks.control, []
+        for number in range(MOST_BATCHES):
+            batch = self._drawn(iteration, PLACING_STREAM + number)
+            paths = rollout(module.equation, module.scales, policy, scheme, batch.critic)
+            batches.append(self._rows(paths, batch.boundary, iteration))
+        damping, generator = (
+            self.steps.param_groups[0]["damping"],
+            seeded(self.plan.seed, iteration),
+        )
+        placed = place_units(network, batches, damping, self.ranks, generator)
+        if network.placed > len(network.fixed) / 4:
+            self.steps.pace.most_share = SHARE_BESIDE_PLACED
+        module.averaged.value.network.load_state_dict(network.state_dict())
+        return placed
 
     @torch.no_grad()
     def actor(self, draw: Draw, value: Value) -> dict[str, Tensor]:

@@ -1,6 +1,7 @@
 """Errors on fixed points, which training never sees. Each rank measures its share."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -10,6 +11,7 @@ from torchmetrics import MeanSquaredError, Metric
 from hjb_lightning.learning.residual import terms_under
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.paths.starts import toward_center
+from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.sets import Domain
@@ -51,14 +53,10 @@ def validate(
 ) -> dict[str, float]:
     points = Points(*(part.to(equation.device, equation.dtype, copy=True) for part in points))
     learn, probed = plan.request.learn, plan.probed
-    problem: Any = moved(plan.request.problem, equation.problem_dtype, equation.device)
-
-    def exact_value(x: Tensor) -> Tensor:
-        return problem.exact_value(x.to(equation.problem_dtype)).to(x)
-
-    def exact_control(x: Tensor) -> Tensor:
-        return problem.exact_control(x.to(equation.problem_dtype)).to(x)
-
+    problem = plan.request.problem
+    exact_value, exact_control = (
+        partial(_exact, problem, name, equation) for name in ("exact_value", "exact_control")
+    )
     x, scores = points.inside, {}
 
     def measure(
@@ -91,6 +89,18 @@ def validate(
     if learn != "critic" and hasattr(problem, "exact_control"):
         measure("control_error", networks.admissible_control(x), exact_control(x))
     return scores
+
+
+def _exact(problem: Problem, name: str, equation: Equation, x: Tensor) -> Tensor:
+    """In the networks' dtype if the method allows: float32 would hide errors under 1e-7."""
+
+    def in_dtype(dtype: torch.dtype) -> Tensor:
+        return getattr(moved(problem, dtype, x.device), name)(x.to(dtype)).to(x)
+
+    try:
+        return in_dtype(x.dtype)
+    except RuntimeError:
+        return in_dtype(equation.problem_dtype)
 
 
 def _gradient(function: Any, x: Tensor) -> Tensor | None:

@@ -9,6 +9,7 @@ import hjb_lightning as hjb
 from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR, Eikonal
 from hjb_lightning.paths.scheme import Scheme
+from hjb_lightning.problem.inspection import examine
 from hjb_lightning.training.batches import Trajectories
 
 
@@ -58,7 +59,9 @@ def test_training_never_sees_the_exact_solution():
 
 def test_a_batch_depends_on_seed_rank_and_iteration_alone():
     def starts(seed, rank, iteration):
-        stream = Trajectories(hjb.Ball(2), 2, Scheme(), Scheme(), 4, seed, rank, lambda: iteration)
+        stream = Trajectories(
+            hjb.Ball(2), examine(LQR(2))[1], Scheme(), Scheme(), 4, seed, rank, lambda: iteration
+        )
         return next(iter(stream)).critic.starts
 
     assert torch.equal(starts(1, 2, 3), starts(1, 2, 3))

@@ -1,0 +1,109 @@
+"""Put capacity where the error is: pick, from many random units, those that explain it best."""
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.learning.linear_algebra import factor, gram
+from hjb_lightning.learning.point_residual import Rows
+from hjb_lightning.learning.ranks import Ranks
+from hjb_lightning.networks.units import SMOOTHNESS
+from hjb_lightning.networks.wide import WideNetwork
+
+CANDIDATES = 1536
+FIRST = 256  # units at a time; later as many as there are already
+WORTH = 1.5  # the least fall of the loss for which units are placed
+CHANCE = 8.0  # the best of the candidates explains about this many rows' worth of pure noise
+SIZE = 100.0  # the expected output of a unit of slope 1, against which its damping is set
+GENTLE = 1e5  # the same for a unit that reads no wall; it falls off much faster with the slope
+
+
+@torch.no_grad()
+def place_units(
+    network: WideNetwork, batches: list[Rows], damping: float, ranks: Ranks, generator: Generator
+) -> int:
+    """Returns how many it placed. The generator must be alike on all ranks."""
+    placed, room = network.placed, len(network.fixed) - network.standing
+    errors = torch.cat([rows.errors for rows in batches])
+    inputs = torch.cat([rows.operator.inputs for rows in batches])
+    weights, sizes = _candidates(network, ranks.stack(inputs), ranks.stack(errors), generator)
+    present = network.weights()
+    units = torch.cat([present, weights])
+    others = sizes.new_full((len(present) - placed,), 10.0)
+    scaled = torch.cat([others, network.sizes[len(network.rungs) : network.standing], sizes])
+    product = errors.new_zeros(len(units) + 1, len(units) + 1)
+    for rows in batches:
+        columns = network.on_units(rows.operator, units) * scaled
+        product += gram(torch.cat([columns, rows.errors[:, None]], dim=1).T)
+    product, count = ranks.sum(product).tril(), ranks.count * len(errors)
+    product = product + product.tril(-1).T
+
+    # What the present units can explain is taken out of the errors and of each candidate.
+    old = len(present)
+    product.diagonal()[:-1].mul_(1 + 1e-13).add_(damping * count / 10)
+    if (cholesky := factor(product[:old, :old], 0.0)) is None:
+        return 0
+    known = torch.linalg.solve_triangular(cholesky, product[:old, old:], upper=False)
+    product = product[old:, old:] - known.T @ known
+    chosen, gain = _greedy(product, min(room, max(FIRST, placed)), CHANCE / count)
+    if not gain > WORTH:
+        return 0
+    network.place(weights[chosen], sizes[chosen])
+    return len(chosen)
+
+
+def _greedy(product: Tensor, most: int, least: float) -> tuple[list[int], float]:
+    """Forward selection, as Cholesky's method with pivots. The errors are the last column."""
+    norms, matches = product.diagonal()[:-1], product[-1, :-1].clone()
+    loss = first = product[-1, -1].item()
+    rows, chosen = product.new_zeros(most, len(norms)), []
+    for number in range(most):
+        gain, best = (matches.square() / norms).max(0)
+        if not least * loss < gain < loss:
+            break
+        root = norms[best].sqrt()
+        rows[number] = (product[best, :-1] - rows[:number, best] @ rows[:number]) / root
+        matches -= rows[number] * matches[best] / root
+        norms = norms - rows[number].square()
+        matches[best], norms[best], loss = 0.0, torch.inf, loss - gain.item()
+        chosen.append(int(best))
+    return chosen, first / loss if loss > 0 else 0.0
+
+
+def _candidates(
+    network: WideNetwork, y: Tensor, errors: Tensor, generator: Generator
+) -> tuple[Tensor, Tensor]:
+    """Their weights and sizes. Each passes through a point, drawn by its error."""
+    dim, count, inputs = network.dim, CANDIDATES // 4, y.shape[1]
+
+    def drawn(odds: Tensor, number: int = count) -> Tensor:
+        odds = odds.cpu() + 1e-300
+        return torch.multinomial(odds, number, replacement=True, generator=generator).to(y.device)
+
+    axes = torch.eye(inputs).to(y)
+    noise = torch.randn(4, count, inputs, generator=generator).to(y)
+    varying = (y.std(0) > 0).to(y)
+    # Along one input; on two coordinates that V couples; beside a learning unit; and anywhere.
+    single = axes[drawn(varying)]
+    pair = drawn(network.couplings().abs().pow(1.5).flatten())
+    double = (axes[pair // dim] + axes[pair % dim]) * (noise[1] if dim < 4 else noise[1].sign())
+    hidden, outputs, *_ = network.in_use()
+    copied = hidden[drawn(outputs.abs().sqrt())]
+    few = torch.rand(count, inputs, generator=generator).to(y) < 0.5
+    weights = (
+        torch.stack([single, double, copied, noise[3] * few + single.roll(1, 0)], 1).flatten(0, 1)
+        * varying
+    )
+
+    plain = (torch.arange(CANDIDATES, device=y.device) // 4 % 2 == 0) & weights[:, :dim].any(-1)
+    weights[plain, dim:] = 0
+    if dim == 1:  # which has no pairs
+        weights[1::4] = axes[0]
+    steepest = min(300.0, 4 + len(y) ** (1 / dim) / 3)
+    slopes = steepest ** torch.rand(CANDIDATES, generator=generator).to(y)
+    weights *= (slopes / (y[:: len(y) // 512 + 1] @ weights.T).std(0).clamp(min=1e-9))[:, None]
+    through = y[drawn(errors.abs() + errors.abs().mean(), CANDIDATES)]
+    shifts = torch.randn(CANDIDATES, generator=generator).to(y)
+    weights[:, dim] = shifts - (weights * through).sum(-1)
+    sizes = SIZE * slopes**-SMOOTHNESS
+    # Gentle units of the state alone make up a smooth V to many digits, by cancelling each other.
+    return weights, torch.where(weights[:, dim + 1 :].any(-1), sizes, sizes + GENTLE * slopes**-4)

@@ -1,0 +1,97 @@
+"""The user's methods as the solver needs them: tensors of one shape, with slopes."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.definition import Problem
+
+Projection = Callable[[Tensor], Tensor]
+
+
+class Habit(NamedTuple):
+    """How one method is written. Inspection finds it."""
+
+    constant: bool = False  # its result has no axis for the batch
+    opaque: tuple[int, ...] = ()  # the arguments that autograd cannot follow through it
+
+
+def method(problem: Problem, name: str) -> Callable[..., Any]:
+    """The discount too, as a function of x and u."""
+    function = getattr(problem, name)
+    if name != "discount":
+        return function
+    if not callable(function):
+        return lambda x, u: function
+    parameters = inspect.signature(getattr(function, "forward", function)).parameters.values()
+    wanted = [
+        one.name
+        for one in parameters
+        if one.name in ("x", "u") or (one.default is one.empty and one.kind != one.VAR_KEYWORD)
+    ]
+    if wanted == ["u"]:
+        return lambda x, u: function(u)
+    return lambda *inputs: function(*inputs[: len(wanted)])
+
+
+def as_tensor(result: Any, like: Tensor) -> Tensor:
+    if isinstance(result, Tensor):
+        return result.to(like)
+    if isinstance(result, int | float):
+        return like.new_full((), float(result))
+    return like.new_tensor(np.ascontiguousarray(result).astype(float).reshape(np.shape(result)))
+
+
+def shaped(name: str, result: Tensor, x: Tensor, constant: bool) -> Tensor:
+    """With the axes that can be left out without ambiguity. Inspection refuses what is left."""
+    batch, dim = x.shape
+    if name not in ("drift", "diffusion"):
+        if result.shape == (batch, 1):
+            return result[:, 0]
+        return result.reshape(()).expand(batch) if result.numel() == 1 else result
+    if result.numel() == 1 and result.ndim < 3:
+        return result.reshape(()).expand_as(x)
+    if constant:
+        result = result[0] if result.ndim > 1 and len(result) == 1 < dim else result
+        return result.expand(batch, *result.shape[-2:])
+    return result[:, None] if result.ndim == 1 and dim == 1 else result
+
+
+def with_differences(
+    function: Callable[..., Tensor],
+    inputs: tuple[Tensor, ...],
+    opaque: tuple[int, ...],
+    projections: tuple[Projection, ...],
+) -> Tensor:
+    """The function's result. Its slopes by the opaque arguments come from finite differences."""
+    result = function(*(one.detach() if i in opaque else one for i, one in enumerate(inputs)))
+    plain = [one.detach() for one in inputs]
+    for index in opaque:
+        if inputs[index].requires_grad and torch.is_grad_enabled():
+
+            def of_one(varied: Tensor, index: int = index) -> Tensor:
+                return function(*plain[:index], varied, *plain[index + 1 :])
+
+            result = result + _expansion(of_one, inputs[index], projections[index])
+    return result
+
+
+def _expansion(function: Callable[[Tensor], Tensor], point: Tensor, project: Projection) -> Any:
+    """Zero, with the function's first and second derivatives along each axis."""
+    here, terms = point.detach(), []
+    sizes = here.abs() + here.abs().mean(0)
+    # The fourth root balances rounding against truncation in a second difference.
+    gaps = torch.finfo(here.dtype).eps ** 0.25 * torch.where(sizes > 0, sizes, 1.0)
+    for axis, unit in enumerate(torch.eye(here.shape[1]).to(here)):
+        step = gaps * unit
+        # At the set's edge, all three points move inward.
+        middle = project(here + step) + project(here - step) - here
+        low, mid, high = (function(project(middle + side * step)) for side in (-1, 0, 1))
+        move = ((point - here) / gaps)[:, axis].view(-1, *[1] * (mid.ndim - 1))
+        slope, bend = (one.nan_to_num(0.0, 0.0, 0.0) for one in (high - low, high - 2 * mid + low))
+        terms.append((slope * move + bend * move**2) / 2)
+    return sum(terms)

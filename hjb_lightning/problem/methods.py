@@ -1,0 +1,153 @@
+"""What is asked of each of the user's methods, and how each is written."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.coefficients import Habit, as_tensor, method, shaped
+from hjb_lightning.problem.definition import Problem
+
+
+class ProblemError(ValueError):
+    """A mistake in a problem's definition."""
+
+
+def check_method(problem: Problem, name: str, *inputs: Tensor) -> Habit:
+    """The batch's size must be that of no other axis."""
+    title, x = _title(problem, name), inputs[0]
+    given = [part.clone() for part in inputs]
+    written = _result(problem, name, *given)
+    if not all(map(torch.equal, given, inputs)):
+        raise ProblemError(f"{title} changes its argument in place. Work on a copy.")
+    constant = written.shape[:1] != x.shape[:1]
+    exact = name.startswith("exact")
+    result = written if exact else shaped(name, written, x, constant)
+    _check_shape(problem, name, x, result.shape, written.shape)
+    require_finite(problem, name, *inputs)
+    part = _result(problem, name, *(part[:5] for part in inputs))
+    same = written if constant else written[:5]
+    if part.shape != same.shape or (part - same).abs().max() > 1e-3 * written.abs().max():
+        raise ProblemError(
+            f"{title} gives a point another result in another batch. Reduce over the last axis "
+            "only, as in .sum(-1), and draw no random numbers."
+        )
+    if len(inputs) == 1:
+        return Habit(constant)
+    hidden = not _runs_with_slopes(problem, name, *inputs), not _slope_holds(problem, name, *inputs)
+    return Habit(constant, tuple(index for index in (0, 1) if hidden[index]))
+
+
+def require_finite(problem: Problem, name: str, *inputs: Tensor) -> None:
+    result = _result(problem, name, *inputs)
+    broken, fault = ~result.isfinite(), "NaN or infinite"
+    if name == "discount" and not broken.any():
+        broken, fault = result < 0, "negative"
+    if broken.any():
+        rows = len(result) if result.shape[:1] == inputs[0].shape[:1] else 1
+        row = int(broken.reshape(rows, -1).any(-1).int().argmax())
+        where = ", ".join(
+            f"{letter} = {[float(f'{entry:.4g}') for entry in part[row, :6].tolist()]}"
+            for letter, part in zip("xu", inputs, strict=False)
+        )
+        wanted = "0 or more" if fault == "negative" else "finite"
+        raise ProblemError(
+            f"{_title(problem, name)} is {fault} at {where}. Make it {wanted} there, or "
+            "shrink the domain or the control set."
+        )
+
+
+def _title(problem: Problem, name: str) -> str:
+    return f"{type(problem).__name__}.{name}"
+
+
+def _call(problem: Problem, name: str, *inputs: Tensor) -> Any:
+    try:
+        return method(problem, name)(*inputs)
+    except Exception as error:
+        text = str(error).splitlines()[0] if str(error) else ""
+        shapes = " and ".join(
+            f"{letter} of shape {tuple(part.shape)}"
+            for letter, part in zip("xu", inputs, strict=False)
+        )
+        remedy = "Write it for batches, with torch operations."
+        if "numpy" in text.lower() or "ndarray" in text:
+            remedy = "x and u are tensors: convert with np.asarray(x) or torch.as_tensor(array)."
+        elif any(word in text for word in ("dtype", "Float", "Double")):
+            remedy = (
+                "Keep constant tensors as attributes of the problem, which follow the run's dtype."
+            )
+        raise ProblemError(
+            f"{_title(problem, name)} failed on {shapes}: {type(error).__name__}: {text} {remedy}"
+        ) from error
+
+
+def _result(problem: Problem, name: str, *inputs: Tensor) -> Tensor:
+    """In float64."""
+    result = _call(problem, name, *inputs)
+    kind = f"{_title(problem, name)} returned {type(result).__module__}.{type(result).__name__}"
+    if name.startswith("exact") and not isinstance(result, Tensor):
+        raise ProblemError(f"{kind}, not a torch tensor. Convert it with torch.as_tensor.")
+    if result is None or isinstance(result, str) or "complex" in str(getattr(result, "dtype", "")):
+        raise ProblemError(f"{kind}, with no real numbers in it. Return a tensor or a number.")
+    try:
+        return as_tensor(result, inputs[0].double())
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise ProblemError(
+            f"{kind}, which is no array of numbers. Join columns with torch.stack([…], dim=-1)."
+        ) from error
+
+
+def _check_shape(
+    problem: Problem, name: str, x: Tensor, shape: torch.Size, written: torch.Size
+) -> None:
+    returned = f"{_title(problem, name)} returned shape {tuple(written)}; it must be"
+    if name == "diffusion":
+        if shape[:2] != x.shape or len(shape) > 3:
+            raise ProblemError(
+                f"{returned} a number, (batch, d) = {tuple(x.shape)} or (batch, d, d_w), or a "
+                "constant (d,) or (d, d_w). Use .expand_as(x) for the same noise on each axis."
+            )
+        return
+    wanted = {"drift": tuple(x.shape), "exact_control": (len(x), problem.controls.dim)}.get(
+        name, (len(x),)
+    )
+    if shape != wanted:
+        remedy = "Keep one row for each point."
+        if shape[:1] == wanted:
+            remedy = "Drop the last axis with [:, 0] or .sum(-1)."
+        axes = "(batch,)" if len(wanted) == 1 else "(batch, d)"
+        raise ProblemError(f"{returned} {axes} = {wanted}. {remedy}")
+
+
+def _runs_with_slopes(problem: Problem, name: str, x: Tensor, u: Tensor) -> bool:
+    try:
+        with torch.enable_grad():
+            _result(problem, name, x.clone().requires_grad_(), u)
+    except ProblemError:
+        return False
+    return True
+
+
+def _slope_holds(problem: Problem, name: str, x: Tensor, u: Tensor) -> bool:
+    """Whether autograd's slope gives the change over short moves of u, few of which meet a jump."""
+    start, end, nodes = u, u.lerp(u.roll(1, 0), 0.02), 4
+
+    def summary(u: Tensor) -> Tensor:
+        result = _result(problem, name, x, u)
+        result = result.reshape(len(x) if result.shape[:1] == x.shape[:1] else 1, -1)
+        return result @ torch.linspace(1, 2, result.shape[1], dtype=torch.float64)
+
+    def slope(share: float) -> Tensor:
+        with torch.enable_grad():
+            u = start.lerp(end, share).requires_grad_()
+            (gradient,) = torch.autograd.grad(summary(u).sum() + 0 * u.sum(), u)
+        return (gradient * (end - start)).sum(-1)
+
+    try:
+        slopes = torch.stack([slope((node + 0.5) / nodes) for node in range(nodes)])
+    except (ProblemError, RuntimeError):
+        return False
+    before, after = summary(start).detach(), summary(end).detach()
+    allowed = 0.1 * slopes.abs().mean(0) + 100 * torch.finfo(x.dtype).eps * before.abs().max()
+    return bool(((after - before - slopes.mean(0)).abs() <= allowed).float().mean() >= 0.85)

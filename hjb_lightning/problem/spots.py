@@ -1,0 +1,109 @@
+"""Sources too narrow for a batch to meet, and points around them."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.sets import Domain
+from hjb_lightning.sets.draws import directions, uniform
+
+SCANNED = {1: 2**15, 2: 2**18, 3: 2**18}  # points; in more dimensions no scan is fine enough
+MOST_SPOTS = 8
+CLOUD = 2048
+WIDEST = 0.06  # of the domain's size: batches meet what is wider
+
+
+def resolution(dim: int) -> float:
+    """The share of the domain's width under which a feature may be missed."""
+    return SCANNED.get(dim, 4096) ** (-1 / dim)
+
+
+@torch.no_grad()
+def find_spots(equation: Equation, scales: Scales) -> Tensor:
+    """Peaks and pits of f: a center, then a width in units of `scales.length`, in each row.
+
+    The search starts from each of the user's hints, and from the outliers of a scan.
+    """
+    equation = equation.to(torch.float64)
+    domain, dim, hints = equation.domain, len(scales.center), equation.hints
+    length, control = scales.length.to(hints), scales.control_center.to(hints)
+    if dim not in SCANNED and not len(hints):
+        return hints.new_zeros(0, dim + 1)
+
+    def cost(x: Tensor) -> Tensor:
+        inside, found = domain.contains(x), x.new_full((len(x),), torch.nan)
+        for rows in inside.nonzero()[:, 0].split(2**15) if inside.any() else ():
+            found[rows] = equation.running_cost(x[rows], control.expand(len(rows), -1))
+        return found.nan_to_num(torch.nan, torch.nan, torch.nan)
+
+    cube = (
+        2
+        * torch.quasirandom.SobolEngine(dim, True, 0).draw(
+            SCANNED.get(dim, CLOUD), dtype=torch.float64
+        )
+        - 1
+    )
+    center, half_width = domain.frame()
+    costs = cost(x := center + half_width * cube)
+    low, middle, high = costs[:8192].nanquantile(costs.new_tensor([0.02, 0.5, 0.98]))
+    excess = (costs - middle).abs().nan_to_num(0.0)
+    excess = excess * (excess > 2 * (high - low) + 1e-3 * scales.value_scale * scales.rate)
+    spots: list[Tensor] = []
+    for attempt in range(len(hints) + 2 * MOST_SPOTS):
+        hinted = attempt < len(hints)
+        if not hinted and (not excess.any() or len(spots) >= MOST_SPOTS):
+            break
+        start = hints[attempt] if hinted else x[excess.argmax()]
+        point, width = _peak(cost, start, length, cube[:CLOUD] / dim**0.5)
+        if width < WIDEST or hinted:
+            spots.append(torch.cat([point, point.new_tensor([min(width, WIDEST)])]))
+        radius = 6 * min(width, WIDEST)
+        for place in start, point:
+            excess[((x - place) / length).norm(dim=-1) < radius] = 0
+    return torch.stack(spots) if spots else hints.new_zeros(0, dim + 1)
+
+
+def _peak(
+    cost: Callable[[Tensor], Tensor], start: Tensor, length: Tensor, cloud: Tensor
+) -> tuple[Tensor, float]:
+    """Zoom in on the peak near `start`. Its width is infinite if it does not fall on all sides."""
+    rim = torch.nn.functional.normalize(cloud[:64], dim=-1)
+    # From the narrowest peak that float32 can place, out to where it has halved all around.
+    radii = torch.logspace(-5, math.log10(4 * WIDEST), 40, dtype=start.dtype)
+    point, width = start, math.inf
+    for _ in range(6):
+        rings = cost((point + length * radii[:, None, None] * rim).flatten(0, 1)).view(40, -1)
+        here = cost(point[None])[0]
+        base = rings[-1].nanmedian()
+        heights = ((rings - base) / (here - base)).nan_to_num(1.0)
+        fallen = (heights < 0.5).all(-1)
+        if not fallen.any():
+            return start, math.inf
+        width = radii[fallen.int().argmax()].item()
+        near = point + 2 * width * length * torch.cat([cloud, -cloud]) * len(point) ** 0.25
+        weights = ((cost(near) - base) / (here - base)).nan_to_num(0.0)
+        weights = (weights - weights.max() / 2).relu()
+        if weights.any():
+            point = weights @ near / weights.sum()
+    return point, width
+
+
+def around(spots: Tensor, length: Tensor, count: int, generator: Generator) -> Tensor:
+    """Points whose distance from a spot is uniform in its logarithm. Some may be outside."""
+    spot = spots[torch.randint(len(spots), (count,), generator=generator)]
+    least = spot[:, -1:] / 5
+    radius = least ** uniform(count, 1, generator=generator)
+    return spot[:, :-1] + length * radius * directions(count, len(length), generator)
+
+
+def with_spots(domain: Domain, scales: Scales, x: Tensor, generator: Generator) -> Tensor:
+    """The points, with a third of them moved near a spot."""
+    if not len(scales.spots):
+        return x
+    near = around(scales.spots, scales.length, len(x), generator)
+    moved = (uniform(len(x), generator=generator) < 1 / 3) & domain.contains(near)
+    return torch.where(moved[:, None], near, x)
