@@ -28,6 +28,8 @@ def errors(solution, problem, x, value, control):
     if not getattr(problem, "controlled", True):
         return of_value, 0.0, of_value / 1e-3
     misses = solution.control(x) - control
+    if period := getattr(problem, "period", None):
+        misses = (misses + period / 2) % period - period / 2
     if getattr(problem, "jumps_in_u", False):
         share = (misses.abs() > (control.max() - control.min()) / 10).any(-1).double().mean().item()
         return of_value, share, max(of_value / 1e-3, share / 2e-2)

@@ -104,11 +104,13 @@ def heading():
     def drift(x, u):
         return torch.cat([u.cos() + 0.5 * x[:, 1:], u.sin()], dim=1)
 
-    return Stated(
+    problem = Stated(
         Box([-1, -1], [1, 1]), Box([-math.pi], [math.pi]), drift, 0.5, 1.0,
         lambda x: 0.3 * x[:, 0], jumps=True,
         grid={"best": lambda x, slope: torch.atan2(-slope[:, 1:], -slope[:, :1])},
     )  # fmt: skip
+    problem.period = 2 * math.pi
+    return problem
 
 
 def small_source(width=1e-3):

@@ -8,9 +8,17 @@ LAST_LAYER = "control.network.last"
 
 
 def upgrade(content: dict[str, Any]) -> None:
-    """Version 3 only adds kinds of part, so a file of version 2 is one of version 3."""
     if content["format_version"] == 1:
         _from_version_1(content)
+    if content["format_version"] <= 2 and "fingerprint" in content:
+        _from_version_2(content)
+
+
+def _from_version_2(checkpoint: dict[str, Any]) -> None:
+    """It drew other points on an obstacle, and between several. Their fingerprint is unknown."""
+    if (domain := checkpoint["solution"]["domain"])["kind"] == "Difference":
+        several = domain["parts"][0]["kind"] == "Difference"
+        checkpoint["fingerprint"][0 if several else -1 :] = torch.nan
 
 
 def _from_version_1(content: dict[str, Any]) -> None:

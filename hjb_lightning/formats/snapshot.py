@@ -65,10 +65,10 @@ class Snapshot:
         }
         blueprint = Blueprint(**parts, gradient_network=data["gradient_network"])
         scales, controls = Scales(**data["scales"]), sets.from_data(data["controls"])
-        walls, dim = data["weights"]["value.features.origin"].shape
         # Built without memory, so that a file cannot claim more of it than its own size.
         with torch.device("meta"):
-            networks = Networks(blueprint, Features(dim, walls), scales, controls, generator=None)
+            features = Features.shaped_for(data["weights"])
+            networks = Networks(blueprint, features, scales, controls, generator=None)
         networks.load_state_dict(data["weights"], assign=True)
         return cls(
             networks,

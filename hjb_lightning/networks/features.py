@@ -1,8 +1,11 @@
 """The networks' inputs: the scaled state, and its depth behind each wall of the domain."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.networks import faces
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import Domain
 
@@ -13,7 +16,8 @@ class Features(nn.Module):
     """(z, 1, ψ₁(z), …, ψₖ(z)) with z = (x - center) / length.
 
     ψ = asinh(depth / layer) / asinh(1 / layer) stretches a boundary layer, or a power or
-    logarithm of the distance to a wall, into something smooth. The depth is a quadric in z.
+    logarithm of the distance to a wall, into something smooth. The depth is a quadric in z,
+    or for the last few walls an angle: see `faces`.
     """
 
     center: Tensor
@@ -23,26 +27,49 @@ class Features(nn.Module):
     linear: Tensor
     square: Tensor
     layer: Tensor
+    faces: Tensor
 
-    def __init__(self, dim: int, walls: int) -> None:
+    def __init__(self, dim: int, quadrics: int, angles: int = 0) -> None:
         super().__init__()
-        self.dim, self.walls, self.size = dim, walls, dim + 1 + walls
+        self.dim, self.angles, self.walls = dim, angles, quadrics + angles
+        self.size = dim + 1 + self.walls
         for name in ("center", "length"):
             self.register_buffer(name, torch.ones(dim))
         for name in ("origin", "linear", "square"):
-            self.register_buffer(name, torch.zeros(walls, dim))
-        for name in ("constant", "layer"):
-            self.register_buffer(name, torch.ones(walls))
+            self.register_buffer(name, torch.zeros(quadrics, dim))
+        self.register_buffer("constant", torch.ones(quadrics))
+        self.register_buffer("layer", torch.ones(self.walls))
+        if angles:
+            self.register_buffer("faces", torch.zeros(angles, 5))
 
     @classmethod
-    def of(cls, domain: Domain, scales: Scales, layer: float | None) -> "Features":
+    def shaped_for(cls, weights: dict[str, Tensor]) -> "Features":
+        """To take the stored weights of a solution."""
+        quadrics, dim = weights["value.features.origin"].shape
+        return cls(dim, quadrics, len(weights.get("value.features.faces", ())))
+
+    @classmethod
+    def of(
+        cls, domain: Domain, scales: Scales, layer: float | None, least_squares: bool = False
+    ) -> "Features":
         """In float64. With no layer there are no wall inputs. A spot is a wall of one point."""
         center, length, spots = scales.center, scales.length, scales.spots
         walls = domain.quadric_walls() if layer is not None else []
         # A box in many dimensions would triple the inputs, for what its coordinates already tell.
         curved = [wall for wall in walls if wall.square.any() or wall.linear.count_nonzero() > 1]
         walls = curved if len(walls) - len(curved) > MOST_FLAT_WALLS and domain.dim > 3 else walls
-        features = cls(domain.dim, len(walls) + len(spots)).double()
+        angles = []
+        if least_squares and domain.dim == 2:
+            angles = [faces.face_of(wall, center, length) for wall in walls if wall.block]
+            angles = [face for face in angles if _is_in_view(domain, face, center, length)]
+            walls = [wall for wall in walls if not wall.block]
+        # No thinner on a short face, where no point would fall in it. A cut has no layer.
+        layers = [min(1.0, 2 * (layer or 1.0) / math.dist(face[:2], face[2:4])) for face in angles]
+        angles += [faces.face_of_cut(cut, center, length) for cut in scales.cuts]
+        features = cls(domain.dim, len(walls) + len(spots), len(angles)).double()
+        if angles:
+            features.faces.copy_(torch.stack(angles))
+            features.layer[-len(angles) :][: len(layers)] = torch.tensor(layers)
         features.center.copy_(center)
         features.length.copy_(length)
         half_width = domain.frame()[1]
@@ -68,20 +95,41 @@ class Features(nn.Module):
         z = (x - self.center) / self.length
         if not self.walls:
             return nn.functional.pad(z, (0, 1), value=1.0)
-        depth = self._depth(z[:, None] - self.origin)
+        depth = self._depth(z)
         stretched = _asinh(depth / self.layer) / _asinh(1 / self.layer)
         return torch.cat([z, torch.ones_like(z[:, :1]), stretched], dim=-1)
 
-    def _depth(self, offset: Tensor) -> Tensor:
-        return self.constant + ((self.linear + self.square * offset) * offset).sum(-1)
+    def _depth(self, z: Tensor) -> Tensor:
+        offset = z[:, None] - self.origin
+        depth = self.constant + ((self.linear + self.square * offset) * offset).sum(-1)
+        return torch.cat([depth, faces.depth(self.faces, z)], dim=1) if self.angles else depth
 
     def wall_derivatives(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """∇_z depth, (batch, walls, d), and ψ' and ψ'' by depth, (batch, walls)."""
-        offset = ((x - self.center) / self.length)[:, None] - self.origin
-        depth = self._depth(offset)
+        z = (x - self.center) / self.length
+        depth, normals = self._depth(z), self.linear + 2 * self.square * (z[:, None] - self.origin)
+        if self.angles:
+            normals = torch.cat([normals, faces.gradient(self.faces, z)], dim=1)
         spread = depth.square() + self.layer.square()
         first = spread.rsqrt() / _asinh(1 / self.layer)
-        return self.linear + 2 * self.square * offset, first, -first * depth / spread
+        return normals, first, -first * depth / spread
+
+    def depth_curvatures(self, x: Tensor, directions: Tensor | None) -> Tensor:
+        """Along directions in z, (batch, m, d), or else along the axes, as (batch, m, walls)."""
+        if directions is None and not self.angles:
+            return 2 * self.square.T.expand(len(x), -1, -1)
+        if directions is None:
+            directions = torch.eye(self.dim).to(x).expand(len(x), -1, -1)
+        bends = 2 * (directions.square() @ self.square.T)
+        if not self.angles:
+            return bends
+        z = (x - self.center) / self.length
+        return torch.cat([bends, faces.curvatures(self.faces, z, directions)], dim=2)
+
+
+def _is_in_view(domain: Domain, face: Tensor, center: Tensor, length: Tensor) -> bool:
+    points = face[:2].lerp(face[2:4], torch.linspace(0.001, 0.999, 500).to(face)[:, None])
+    return bool((domain.signed_distance(center + length * points) < 1e-9 * length.min()).any())
 
 
 def _asinh(t: Tensor) -> Tensor:

@@ -104,9 +104,7 @@ class ValueNetwork(Value):
         # A diagonal σ needs the second derivative along each axis; a matrix, along its columns.
         directions = None if diffusion.ndim == 2 else diffusion.mT / features.length
         depth_tangents = normals.mT if directions is None else directions @ normals.mT
-        depth_bends = 2 * (
-            features.square.T if directions is None else directions.square() @ features.square.T
-        )
+        depth_bends = features.depth_curvatures(x, directions)
         curvatures = self.network.curvatures(sweep, directions, depth_tangents * slope[:, None])  # type: ignore[arg-type]
         wall_bends = bend[:, None] * depth_tangents.square() + slope[:, None] * depth_bends
         curvatures = curvatures + (wall_bends * sweep.gradient[:, None, features.dim + 1 :]).sum(-1)
@@ -124,13 +122,14 @@ class ValueNetwork(Value):
         normals, slope, bend = features.wall_derivatives(x)
         drift, tangents = drift / features.length, normals * slope[:, :, None]
         if diffusion.ndim == 2:
-            state = variances = (diffusion / features.length).square()
-            mixed = normals * state[:, None]
+            state = (diffusion / features.length).square()
+            mixed, curving = normals * state[:, None], features.depth_curvatures(x, None)
+            curving = curving * state[:, :, None]
         else:
             columns = diffusion / features.length[:, None]
-            state, variances = columns @ columns.mT, columns.square().sum(-1)
-            mixed = normals @ state
-        deepening = (normals * drift[:, None]).sum(-1) + variances @ features.square.T
+            state = columns @ columns.mT
+            mixed, curving = normals @ state, features.depth_curvatures(x, columns.mT)
+        deepening = (normals * drift[:, None]).sum(-1) + curving.sum(1) / 2
         by_wall = slope * deepening + bend * (mixed * normals).sum(-1) / 2
         mixed = nn.functional.pad(mixed * slope[:, :, None], (0, 1))
         return Operator(

@@ -21,6 +21,12 @@ def outward_normals(domain: Domain, x: Tensor, length: Tensor) -> Tensor:
     return torch.nn.functional.normalize(slope.nan_to_num(0.0), dim=-1)
 
 
+def across(drift: Tensor, diffusion: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]:
+    """The variance and the drift along the normals, each (batch,)."""
+    noise = diffusion * normals if diffusion.ndim == 2 else (normals[:, None] @ diffusion)[:, 0]
+    return noise.square().sum(-1), (drift * normals).sum(-1)
+
+
 def reachable(equation: Equation, scales: Scales, policy: Policy, boundary: Tensor) -> Tensor:
     """Feller's test at a small depth ε behind each point, (batch,).
 
@@ -33,9 +39,5 @@ def reachable(equation: Equation, scales: Scales, policy: Policy, boundary: Tens
     inside = equation.domain.contains(x)  # not so at a sharp corner, which has no area
     x = torch.where(inside[:, None], x, x[inside.int().argmax()])
     u = policy(x)
-    diffusion = equation.diffusion(x, u)
-    across = diffusion * normals if diffusion.ndim == 2 else (normals[:, None] @ diffusion)[:, 0]
-    outward = (equation.drift(x, u) * normals).sum(-1)
-    return inside & (
-        across.square().sum(-1) / depth**2 + 2 * outward / depth > PROMPT * scales.rate
-    )
+    variance, outward = across(equation.drift(x, u), equation.diffusion(x, u), normals)
+    return inside & (variance / depth**2 + 2 * outward / depth > PROMPT * scales.rate)

@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.cells import control_cells
+from hjb_lightning.problem.corners import find_corners, find_cuts
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import OF_STATE_AND_CONTROL, Equation, noise
 from hjb_lightning.problem.methods import ProblemError, check_method, require_finite
@@ -53,7 +54,10 @@ def survey(problem: Problem, equation: Equation, scales: Scales) -> Scales:
         control_cells=control_cells(
             precise, scales, problem.domain.sample(128, generator), generator
         ),
-        spots=find_spots(equation, scales),
+        spots=torch.cat(
+            [find_spots(equation, scales), find_corners(problem.domain, scales.length)]
+        ),
+        cuts=find_cuts(precise, scales),
     )
 
 

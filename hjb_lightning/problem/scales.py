@@ -30,8 +30,10 @@ class Scales:
     controlled_diffusion: bool
     # Boxes of controls, each with one minimum of the Hamiltonian. See `control_cells`.
     control_cells: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
-    # Narrow features of the running cost: a center and a width in each row. See `find_spots`.
+    # Narrow sources, and corners: a center and a width in each row. See `find_spots`.
     spots: Tensor = field(default_factory=lambda: torch.zeros(0, 1))
+    # A segment outside the domain from each jump of g. See `find_cuts`.
+    cuts: Tensor = field(default_factory=lambda: torch.zeros(0, 2, 0))
 
     def to(self, dtype: torch.dtype, device: torch.device) -> "Scales":
         tensors = {name: item for name, item in self.as_dict().items() if isinstance(item, Tensor)}

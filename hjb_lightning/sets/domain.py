@@ -23,6 +23,7 @@ class Wall(NamedTuple):
     constant: float
     linear: Tensor
     square: Tensor
+    block: tuple[Tensor, Tensor] | None = None  # the bounds of an obstacle whose flat face it is
 
 
 class Domain(ABC):
@@ -247,9 +248,11 @@ class Difference(Domain):
         return [*self.outer.cut_obstacles(), self.obstacle]
 
     def quadric_walls(self) -> list[Wall]:
+        walls = self.obstacle.quadric_walls()
+        flat = not any(wall.square.any() or wall.block for wall in walls)
+        block = self.obstacle.bounds() if flat else None
         flipped = [
-            Wall(wall.origin, -wall.constant, -wall.linear, -wall.square)
-            for wall in self.obstacle.quadric_walls()
+            Wall(wall.origin, -wall.constant, -wall.linear, -wall.square, block) for wall in walls
         ]
         return self.outer.quadric_walls() + flipped
 

@@ -32,7 +32,8 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     learned, cost = _rms(values[:STARTS]), _rms(values[:STARTS] + gap)
     # The cost's norm: V's, from many points, times their ratio on the starts.
     size = max(_rms(values) * cost / max(learned, floor), floor)
-    from_spots = _from_spots(loop, generator) * _rms(fine.lifetime.mean(-1))
+    # A source may stand where paths live longest.
+    from_spots = _from_spots(loop, generator) * fine.lifetime.mean(-1).max().item()
     error, low, high = (math.hypot(bound, from_spots) for bound in mean_gap(fine.gap))
     cut_short = fine.unfinished >= FADED
     if cut_short:  # exits too rare to be seen would bring in what V misses of g
@@ -85,6 +86,9 @@ def _from_spots(loop: ClosedLoop, generator: Generator) -> float:
         x = x[inside].to(loop.equation.dtype)
         u = loop.networks.admissible_control(x)
         residual = terms_under(loop.equation, loop.networks.value, x, u).residual
+        # Beside a wall most paths end at once. At the tip of a thin one, like the root of the gap.
+        depth = -domain.signed_distance(x) / length.min()
+        residual = residual * (3 * depth / radius[inside].sqrt()).clamp(max=1)
         total += abs((residual * radius[inside] ** dim).sum() * sphere * span / POINTS / volume)
     return float(total)
 

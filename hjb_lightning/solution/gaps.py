@@ -10,6 +10,7 @@ from hjb_lightning.learning.residual import hjb_residual
 from hjb_lightning.paths.reach import reachable
 from hjb_lightning.paths.rollout import Paths
 from hjb_lightning.solution.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
+from hjb_lightning.solution.layers import layer_residual, share_outside_layer
 
 REPEATS = 4
 MIXING = 10  # times to cross the domain, after which the paths have forgotten their starts
@@ -25,7 +26,7 @@ class Gaps(NamedTuple):
     """Each tensor is (starts, repeats), but for the exits."""
 
     inner: Tensor  # the part of the gap that comes from the residual along the path
-    outer: Tensor  # and from g - V at its exit
+    outer: Tensor  # and from g - V at its exit, and the layer before it
     lifetime: Tensor  # ∫ e^(-γt) dt
     unfinished: float  # the mean discount factor of the paths that were cut short
     faded: float  # how many paths' worth exited or was discounted in the later half
@@ -45,15 +46,18 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
     exits, mismatches, steps = [], [], min(MOST_STEPS, round(CROSSINGS / step))
     for number, (index, _, discount, leg) in enumerate(loop.legs(starts, step, steps, generator)):
         at_exit = exit_mismatch(equation, value, leg)
+        in_layer = torch.zeros_like(at_exit)
         if loop.networks.blueprint.smooth and leg.exited.any():
             # A long step can reach a wall that no true path does.
             ends = equation.domain.snap_to_boundary(leg.end[leg.exited])
             policy = loop.networks.admissible_control
-            at_exit[leg.exited] *= reachable(equation, loop.scales, policy, ends)
+            open_wall = reachable(equation, loop.scales, policy, ends)
+            at_exit[leg.exited] *= open_wall
+            in_layer[leg.exited] = open_wall * layer_residual(loop, ends, generator)
         share = 1.0 if number == 0 else min(1.0, ROWS_FOR_A_LEG / len(leg.x))
         added = [
             _td_errors(loop, leg, share, generator),
-            leg.end_discount * at_exit,
+            leg.end_discount * (at_exit + in_layer),
             leg.total(leg.discount * leg.duration),
         ]
         sums.append(sums[-1].index_add(1, index, (discount * torch.stack(added)).double()))
@@ -81,14 +85,9 @@ def _td_errors(loop: ClosedLoop, leg: Paths, share: float, generator: Generator)
     rows = torch.rand(len(leg.x), generator=generator) < share
     residual = torch.zeros_like(leg.time)
     for piece in rows.nonzero()[:, 0].split(2048):
-        residual[piece] = hjb_residual(
-            equation,
-            networks.value,
-            leg.x[piece],
-            leg.u[piece],
-            leg.drift[piece],
-            leg.diffusion[piece],
-        )
+        x, u, drift, diffusion = (part[piece] for part in (leg.x, leg.u, leg.drift, leg.diffusion))
+        residual[piece] = hjb_residual(equation, networks.value, x, u, drift, diffusion)
+        residual[piece] *= share_outside_layer(loop, x, drift, diffusion)
     return leg.total(leg.discount * leg.duration * residual / share)
 
 

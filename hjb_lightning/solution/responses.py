@@ -11,6 +11,7 @@ from hjb_lightning.learning.residual import hamiltonian, terms_under
 from hjb_lightning.problem.equation import variances
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
 from hjb_lightning.solution.closed_loop import ClosedLoop
+from hjb_lightning.solution.layers import share_outside_layer
 
 Hamiltonian = Callable[[Tensor], Tensor]
 TRIES = 32
@@ -45,8 +46,30 @@ def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Genera
     # A shake can leave H with no minimum, which says nothing about how far off u is.
     limit = 2 * (best.abs() + loop.scales.control_size + best.std(0))
     likely = best + (likely - best).clamp(-limit, limit)
+    saving = (at(u) - at(best)).relu()
+    best, likely = (_in_effect(loop, x, u, other) for other in (best, likely))
     switching = _beside_a_jump(loop, x, u, likely, generator)
-    return Responses(u, best, (at(u) - at(best)).relu(), likely, switching)
+    return Responses(u, best, saving, likely, switching)
+
+
+def _in_effect(loop: ClosedLoop, x: Tensor, u: Tensor, other: Tensor) -> Tensor:
+    """`other`, moved toward u if it only names much the same action otherwise, as π and -π do."""
+    equation, share = loop.equation, 0.1
+
+    def effects(u: Tensor) -> list[Tensor]:
+        rate = torch.zeros_like(x[:, 0]) + equation.discount(x, u)
+        costs = equation.running_cost(x, u)[:, None], rate[:, None]
+        return [equation.drift(x, u), variances(equation.diffusion(x, u)), *costs]
+
+    # Each coefficient's change all the way, against what its change at the outset would give.
+    outset = loop.networks.control.admissible(u.lerp(other, share))
+    ratios = [
+        ((far - here).norm(dim=-1) / (near - here).norm(dim=-1) * share).nan_to_num(0.0)
+        for here, near, far in zip(effects(u), effects(outset), effects(other), strict=True)
+    ]
+    ratio = torch.stack(ratios).amax(0)[:, None]
+    apart = ((other - u) / loop.scales.control_size).abs().amax(-1, keepdim=True) > 0.2
+    return torch.where(apart & (ratio < 0.1), u.lerp(other, ratio), other)
 
 
 def best_response(loop: ClosedLoop, at: Hamiltonian, u: Tensor, generator: Generator) -> Tensor:
@@ -118,7 +141,8 @@ def _derivative_errors(
     A residual r of wavenumber k comes with an error r / (σ²k²/2 + |b|k + γ) in V.
     """
     equation, networks, length = loop.equation, loop.networks, loop.scales.length
-    size = x.new_full((len(x),), 2 * broad_error)
+    # What training leaves is of degree k ≈ 4, and its slope is √(k(k + d)) times its size.
+    size = x.new_full((len(x),), (4 * (4 + x.shape[1])) ** 0.5 * broad_error)
     wavenumber = 1.0
     if networks.blueprint.smooth:
         u, gap = networks.admissible_control(x), 2e-3
@@ -127,8 +151,11 @@ def _derivative_errors(
         beside = terms_under(equation, networks.value, y, networks.admissible_control(y)).residual
         change = (beside - residual[:512]).abs().mean() / residual[:512].abs().mean()
         wavenumber = max(1.0, change.nan_to_num(0.0).item() / gap)
-        noise = (variances(equation.diffusion(x, u)) / length**2).mean(-1)
-        speed = (equation.drift(x, u) / length).norm(dim=-1) / x.shape[1] ** 0.5
+        drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
+        # Right at a wall a residual may be huge, and has no room to bend V.
+        residual = residual * (4 * share_outside_layer(loop, x, drift, diffusion)).clamp(max=1)
+        noise = (variances(diffusion) / length**2).mean(-1)
+        speed = (drift / length).norm(dim=-1) / x.shape[1] ** 0.5
         rate = noise * wavenumber / 2 + speed + equation.discount(x, u) / wavenumber
         size = size.hypot(residual / rate.clamp(min=loop.scales.rate / 100))
     signs = torch.randn(2, *x.shape, generator=generator).sign().to(x)

@@ -42,15 +42,11 @@ class Plan:
             self.critic.network, self.actor.network, self.actor.head, self.critic.gradient_network
         )
         if checkpoint:
-            walls, dim = checkpoint["solution"]["weights"]["value.features.origin"].shape
-            features = Features(dim, walls).double()
+            features = Features.shaped_for(checkpoint["solution"]["weights"]).double()
         else:
-            layer = (
-                recipe.wall_layer(self.probed, isinstance(blueprint.critic, Wide))
-                if blueprint.reads_walls
-                else None
-            )
-            features = Features.of(problem.domain, scales, layer)
+            wide = isinstance(blueprint.critic, Wide)
+            layer = recipe.wall_layer(self.probed, wide) if blueprint.reads_walls else None
+            features = Features.of(problem.domain, scales, layer, wide)
         generator = seeded(self.seed)
         networks = Networks(blueprint, features, scales, problem.controls, generator)
         networks.to(self.equation.dtype)
@@ -103,7 +99,7 @@ def make_plan(
     if least_squares and not checkpoint:
         scales = probed = survey(problem, equation, probed)
     layer = recipe.wall_layer(probed, least_squares)
-    features = Features.of(problem.domain, scales, layer)
+    features = Features.of(problem.domain, scales, layer, least_squares)
     critic, actor = recipe.choose(
         request.critic, request.actor, probed, features, effort, least_squares
     )

@@ -28,6 +28,7 @@ def changed_coefficients(plan: Plan, checkpoint: dict[str, Any]) -> list[str]:
     # At the checkpoint's own controls, since a later release may measure their size otherwise.
     found = plan.fingerprint(checkpoint["solution"]["scales"]["control_size"].cpu())
     changed = ~torch.isclose(found, checkpoint["fingerprint"].cpu(), rtol=1e-4, atol=0)
+    changed &= ~checkpoint["fingerprint"].cpu().isnan()  # see `migrations`
     return [
         f"the problem's {part} has changed"
         for part, differs in zip(parts, changed, strict=True)

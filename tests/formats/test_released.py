@@ -7,7 +7,7 @@ import tarfile
 
 import numpy as np
 import pytest
-from helpers import FIXTURES, METHODS, last_checkpoint, quick_solve
+from helpers import FIXTURES, METHODS, last_checkpoint, quick_solve, variant
 from lightning.pytorch import Trainer
 
 import hjb_lightning as hjb
@@ -65,6 +65,13 @@ def test_an_interrupted_run_ends_where_its_release_would_have(name, problem):
     module = hjb.ActorCritic(problem)
     Trainer(accelerator="cpu", logger=False).fit(module, ckpt_path=FIXTURES / name)
     assert_numbers(module.solution, **finished)
+
+
+def test_a_released_checkpoint_with_obstacles_resumes():
+    square, disc = hjb.Box([-1, -1], [1, 1]), hjb.Ball(2, 0.2, [0.5, 0.0])
+    problem = variant(square - disc - hjb.Box([-0.6, -0.2], [-0.3, 0.4]))
+    quick_solve(problem, ckpt_path=FIXTURES / "version_2_obstacles.ckpt")
+    assert last_checkpoint()["global_step"] == 12
 
 
 def test_a_version_1_actor_too_large_for_a_full_skip_keeps_it(monkeypatch):

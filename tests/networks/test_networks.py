@@ -11,6 +11,8 @@ from hjb_lightning import parts
 from hjb_lightning.benchmarks import Eikonal
 from hjb_lightning.networks.value import Value
 
+BLOCKED = hjb.Box([0, 0], [1, 2]) - hjb.Box([0.2, 0.5], [0.5, 0.7])
+
 
 @pytest.mark.parametrize(
     "network", [parts.Gated([8]), parts.Gated([8, 6]), parts.Gated([8, 6, 4]), parts.Wide([8], 8)]
@@ -22,8 +24,9 @@ from hjb_lightning.networks.value import Value
         hjb.Ellipsoid([1, 2, 3]),
         hjb.Box([0, 0, 0], [1, 2, 9]) - hjb.Ball(3, 0.5),
         hjb.Box([0] * 9, [1] * 9),
+        BLOCKED,
     ],
-    ids=["one wall", "seven", "none"],
+    ids=["one wall", "seven", "none", "faces"],
 )
 def test_closed_form_derivatives_match_autodiff(domain, matrix, network):
     value = prepared(Wander(domain), critic=parts.Critic(network=network)).networks.value
@@ -66,7 +69,7 @@ def test_the_penalty_head_charges_for_leaving_the_ball():
 
 @pytest.mark.parametrize("matrix", [False, True])
 @pytest.mark.parametrize(
-    "domain", [hjb.Box([0, 0, 0], [1, 2, 9]) - hjb.Ball(3, 0.5), hjb.Box([0] * 9, [1] * 9)]
+    "domain", [hjb.Box([0, 0, 0], [1, 2, 9]) - hjb.Ball(3, 0.5), hjb.Box([0] * 9, [1] * 9), BLOCKED]
 )
 def test_the_jacobian_by_the_weights_matches_autodiff(domain, matrix):
     value = prepared(Wander(domain), critic=parts.Critic(network=parts.Wide([5], 8))).networks.value

@@ -1,13 +1,16 @@
 import copy
+import re
 
 import numpy as np
 import pytest
 import torch
-from helpers import Bowl, generator, quick_solve
+from helpers import BY_GRADIENTS, Bowl, error, generator, quick_solve, variant
+from ordinary_problems import Stated, fixed_cost, heading, small_source
 
 import hjb_lightning as hjb
 from hjb_lightning import parts
-from hjb_lightning.benchmarks import LQR
+from hjb_lightning.benchmarks import LQR, Ridges
+from hjb_lightning.networks.value import Value, ValueNetwork
 
 
 def test_a_good_solution_passes(solved):
@@ -66,6 +69,79 @@ def test_paths_that_never_end_are_reported():
 
     report = quick_solve(Trapped(1, discount=1e-6), iterations=2).check()
     assert report.unfinished > 0.9 and not report.ok and "did not exit" in str(report)
+
+
+def test_a_poor_verdict_names_the_row_its_limit_and_the_place():
+    report = quick_solve(Bowl(), iterations=2).check()
+    assert re.search(r"value error .* FAILS 1e-02", str(report))
+    assert re.search(r"V is furthest off near x = \(\S+, \S+\)", str(report))
+
+
+def test_a_level_that_paths_cannot_measure_is_not_called_good_or_poor():
+    trapped = variant(
+        hjb.Box([-1], [1]),
+        hjb.Reals(1),
+        1e-6,
+        drift=lambda self, x, u: -x,
+        diffusion=lambda self, x, u: 0.1 * (1 - x**2),
+        running_cost=lambda self, x, u: (1e-6 + x + u**2)[:, 0],
+    )
+    report = quick_solve(trapped).check()
+    assert report.verdict == "unsure" and not report.ok and "could not be measured" in str(report)
+
+
+def test_the_check_finds_a_minimum_that_the_actor_never_tried():
+    problem = fixed_cost()
+    report = quick_solve(problem, iterations=300, **BY_GRADIENTS).check()
+    assert report.verdict == "poor" and report.policy_loss > 1e-2
+
+
+@pytest.mark.parametrize("iterations", [12, 30])
+def test_the_control_error_is_within_three_times_the_true_one(iterations):
+    problem = Ridges(4)
+    solution, x = (
+        quick_solve(problem, iterations=iterations),
+        problem.domain.sample(4000, generator()),
+    )
+    true = error(solution.control(x), problem.exact_control(x))
+    assert true / 3 < solution.check().control_error < 3 * true
+
+
+def test_two_names_of_one_angle_are_no_error():
+    report = quick_solve(heading(), effort="quick", iterations=40).check()
+    assert report.wrong_side < 1e-2 and report.control_error < 0.1
+
+
+def test_a_source_that_training_missed_is_seen():
+    class Doubled(Stated):
+        def running_cost(self, x, u):
+            return 2 * problem.running_cost(x, u) - 4
+
+    problem = small_source()
+    solution = quick_solve(problem, effort="quick")
+    x, value, _ = problem.reference()
+    true = error(value, 2 * value - (1 - x.square().sum(-1)))
+    assert solution.check().ok
+    assert (
+        true / 3
+        < solution.check(Doubled(problem.domain, None, 0, 2**0.5, 0)).value_error
+        < 3 * true
+    )
+
+
+def test_a_layer_too_thin_for_any_step_is_seen(monkeypatch):
+    """V is off by 0.1 all over, but for the last ten-thousandth before the wall."""
+    problem, forward = LQR(2, discount=1e-3), ValueNetwork.forward
+    solution = quick_solve(problem)
+    monkeypatch.setattr(
+        ValueNetwork,
+        "forward",
+        lambda self, x: forward(self, x) + 0.1 * torch.tanh((1 - x.norm(dim=-1)) / 1e-4),
+    )
+    monkeypatch.setattr(ValueNetwork, "derivatives", Value.derivatives)
+    x = problem.domain.sample(4000, generator())
+    report, true = solution.check(), error(solution.value(x), problem.exact_value(x))
+    assert report.boundary_error < 1e-3 and report.value_error == pytest.approx(true, rel=0.4)
 
 
 def test_simulated_rewards_average_to_v(solved, tmp_path):

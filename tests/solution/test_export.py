@@ -1,5 +1,6 @@
 import numpy as np
 import onnxruntime
+import ordinary_problems
 import pytest
 import torch
 from helpers import (
@@ -27,6 +28,11 @@ def paper_solution():
     )
 
 
+def door_behind_a_block():
+    domain = hjb.Box([0, 0], [1, 2]) - hjb.Box([0.2, 0.5], [0.5, 0.7])
+    return variant(domain, boundary_cost=lambda self, x: x[:, 1] > 1.5)
+
+
 @pytest.mark.parametrize(
     "make",
     [
@@ -36,8 +42,10 @@ def paper_solution():
         ),
         lambda: quick_solve(variant(hjb.Box([0, 0], [1, 1]), Budget()), iterations=20),
         paper_solution,
+        lambda: quick_solve(ordinary_problems.two_sided_fixed_cost(), iterations=20),
+        lambda: quick_solve(door_behind_a_block(), effort="quick", iterations=35),
     ],
-    ids=["log utility", "simplex in float64", "own set", "paper"],
+    ids=["log utility", "simplex in float64", "own set", "paper", "cells", "faces and a cut"],
 )
 def test_exports_agree_with_the_solution(make):
     make().save("solution.hjb")

@@ -25,6 +25,7 @@ from helpers import (
     wait_for,
 )
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback
+from ordinary_problems import fixed_cost
 
 import hjb_lightning as hjb
 from hjb_lightning.benchmarks import LQR
@@ -252,7 +253,11 @@ def test_a_server_that_is_down_then_up_then_gone(monkeypatch, caplog):
 
 @pytest.mark.parametrize(
     ("problem", "stop"),
-    [(hjb.benchmarks.VariableDiffusionLQR(2), 3), (hjb.benchmarks.Ridges(4), 33)],
+    [
+        (hjb.benchmarks.VariableDiffusionLQR(2), 3),
+        (hjb.benchmarks.Ridges(4), 33),
+        (fixed_cost(), 33),
+    ],
 )
 def test_a_run_that_ends_by_itself_resumes_to_the_same_bits(problem, stop):
     settings = {"effort": "quick"}
