@@ -248,4 +248,4 @@ TUNED = {
         thin_wall, unreachable_wall, avoided_wall, two_materials, one_hot_side, measured_current,
         desk, low_discount, harvest, many_obstacles, Scrap, Waves, Ruin,
     )
-} | {f"every_axis_{dim}d": lambda dim=dim: every_axis(dim) for dim in (10, 40)}  # fmt: skip
+} | {f"every_axis_{dim}d": lambda dim=dim: every_axis(dim) for dim in (10, 40, 100)}  # fmt: skip

@@ -19,16 +19,17 @@ MOMENTUM = 0.5  # more piles up the noise of what the network cannot represent
 SPARING_MOMENTUM = 0.8  # with the products held back, there is less of that noise
 OVERFITTED = 20  # a fresh batch's loss, over that which the last step left on its own batch
 NOISE_SHARE = 1e-3  # of the loss that a step leaves: the least damping, so that noise moves little
+PLAIN_FLOOR = 2e-6  # the rows' size under which the rounding of JᵀJ stops progress
 FLOAT32_RIDGE = 1e-4  # of the Gram matrix's diagonal: a ridge above this hides float32's rounding
 
 
 class LevenbergMarquardt(torch.optim.Optimizer):
     """The damping follows how well the linear model predicted the last step's gain."""
 
-    def __init__(self, network: WideNetwork, rows: int) -> None:
+    def __init__(self, network: WideNetwork, rows: int, goal: float) -> None:
         state = {"damping": 1e-4, "diagonal": 0.0, "fitted": math.inf, "steps": 0}
         super().__init__(network.parameters(), state | {"trust": [1.0] * len(Family)})
-        self.network = network
+        self.network, self.careful = network, goal < PLAIN_FLOOR
         # A loaded network goes on with all the units that it has used.
         units = max(FIRST_UNITS, int(network.hidden_output.count_nonzero()))
         self.pace = Pace(min(1.0, units / len(network.hidden)), 2 * len(network.quadratic) > rows)
@@ -59,7 +60,9 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         sizes[families == Family.PLACES] /= rows.magnitude  # a place has no unit of V
         rough = 0 < FLOAT32_RIDGE * group["diagonal"] < group["damping"] * count
         # A shorter step sets out to remove only a part of the errors.
-        trial = Trial(network, rows._replace(errors=length * rows.errors), sizes, ranks, rough)
+        trial = Trial(
+            network, rows._replace(errors=length * rows.errors), sizes, ranks, rough, self.careful
+        )
         system, loss = trial.system, trial.loss(trial.errors)
         group["diagonal"], group["steps"] = system.size, group["steps"] + 1
         overfitted = count < 1.5 * len(sizes) and loss > OVERFITTED * group["fitted"]
@@ -96,13 +99,19 @@ class Trial:
     """One batch's rows as a function of the step, which is measured in `sizes`."""
 
     def __init__(
-        self, network: WideNetwork, rows: Rows, sizes: Tensor, ranks: Ranks, rough: bool
+        self,
+        network: WideNetwork,
+        rows: Rows,
+        sizes: Tensor,
+        ranks: Ranks,
+        rough: bool,
+        careful: bool,
     ) -> None:
         self.network, self.operator, self.errors = network, rows.operator, rows.errors
         self.sizes, self.ranks = sizes, ranks
         operator = Operator(*(part.float() for part in rows.operator)) if rough else rows.operator
         jacobian = network.jacobian(operator)
-        self.system = LeastSquares(jacobian.mul_(sizes.to(jacobian)), ranks)
+        self.system = LeastSquares(jacobian.mul_(sizes.to(jacobian)), ranks, careful)
         self.start = [part.clone() for part in network.in_use()]
         self.linear_part = rows.errors - network.learning_part(rows.operator)
 

@@ -15,6 +15,7 @@ from hjb_lightning.problem.scales import Scales
 class Level(NamedTuple):
     units: int  # the most that learn their place
     rows: int  # the most in a step, whose cost grows with their square
+    spares: int  # the most units that are placed; beyond 64 dimensions, as many for each 64
     goal: float
     patience: int
     iterations: int  # the most; a run usually ends sooner
@@ -22,9 +23,9 @@ class Level(NamedTuple):
 
 
 LEVELS = {
-    "quick": Level(32, 800, 1e-4, 8, 100, 200_000),
-    "default": Level(128, 1600, 4e-6, 15, 200, 700_000),
-    "precise": Level(192, 2800, 3e-7, 25, 400, 1_100_000),
+    "quick": Level(32, 800, 400, 1e-4, 8, 100, 200_000),
+    "default": Level(128, 1600, 800, 4e-6, 15, 200, 700_000),
+    "precise": Level(192, 2800, 2000, 1e-7, 25, 400, 1_100_000),
 }
 
 
@@ -52,7 +53,7 @@ def least_squares_parts(
     for_critic = {
         "paths": round(level.rows / (1 + (1 - 1 / dim) ** 2)),
         "steps": 1,
-        "network": Wide([units], rungs, level.rows // 2),
+        "network": Wide([units], rungs, round(level.spares * max(1, dim / 64))),
         "optimizer": GaussNewton(level.goal, level.patience),
         "loss": PointResidual(),
         "gradient_network": False,

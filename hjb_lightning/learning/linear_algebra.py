@@ -1,11 +1,15 @@
 """Damped least squares by Cholesky's method, over the rows of all ranks."""
 
+import math
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
 from hjb_lightning.learning.ranks import Ranks
 
 BLOCK = 192  # rows; large enough for a matrix product to run at full speed
+ROUNDING = 1e-13  # of JᵀJ's diagonal, over a few thousand rows in float64
 
 
 def gram(rows: Tensor, ranks: Ranks | None = None) -> Tensor:
@@ -32,10 +36,14 @@ def solved(cholesky: Tensor, right: Tensor) -> Tensor:
 
 
 class LeastSquares:
-    """min |errors + J·step|² + ridge·|step|², by way of JᵀJ or JJᵀ, whichever is smaller."""
+    """min |errors + J·step|² + ridge·|step|², by way of JᵀJ or JJᵀ, whichever is smaller.
 
-    def __init__(self, jacobian: Tensor, ranks: Ranks) -> None:
-        self.jacobian, self.ranks = jacobian, ranks
+    If `careful`, a ridge that the rounding of JᵀJ would swamp gets its factor from J itself, by QR.
+    That takes about four times as long.
+    """
+
+    def __init__(self, jacobian: Tensor, ranks: Ranks, careful: bool = False) -> None:
+        self.jacobian, self.ranks, self.careful = jacobian, ranks, careful
         self.by_rows = ranks.count * len(jacobian) < jacobian.shape[1]
         if self.by_rows:
             self.all_rows = ranks.stack(jacobian)
@@ -46,8 +54,18 @@ class LeastSquares:
 
     def damp(self, ridge: float) -> bool:
         """Whether the system can be solved with this ridge."""
-        self.ridge, self.cholesky = ridge, factor(self.product, ridge)
+        self.ridge = ridge
+        if self.careful and not self.by_rows and ridge < ROUNDING * self.size < math.inf:
+            ridges = ridge**0.5 * torch.eye(len(self.product)).to(self._triangle)
+            self.cholesky = torch.linalg.qr(torch.cat([self._triangle, ridges]), mode="r").R.T
+        else:
+            self.cholesky = factor(self.product, ridge)
         return self.cholesky is not None
+
+    @cached_property
+    def _triangle(self) -> Tensor:
+        """Each rank's R, one below the other."""
+        return self.ranks.stack(torch.linalg.qr(self.jacobian.double(), mode="r").R)
 
     def change(self, step: Tensor) -> Tensor:
         """J·step, on this rank's rows."""

@@ -1,5 +1,7 @@
 """Put capacity where the error is: pick, from many random units, those that explain it best."""
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
@@ -9,7 +11,7 @@ from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.networks.units import SMOOTHNESS
 from hjb_lightning.networks.wide import WideNetwork
 
-CANDIDATES = 1536
+CANDIDATES, PER_AXIS = 1536, 40  # the least in all, and for each coordinate
 FIRST = 256  # units at a time; later as many as there are already
 WORTH = 1.5  # the least fall of the loss for which units are placed
 CHANCE = 8.0  # the best of the candidates explains about this many rows' worth of pure noise
@@ -44,7 +46,7 @@ def place_units(
         return 0
     known = torch.linalg.solve_triangular(cholesky, product[:old, old:], upper=False)
     product = product[old:, old:] - known.T @ known
-    chosen, gain = _greedy(product, min(room, max(FIRST, placed)), CHANCE / count)
+    chosen, gain = _greedy(product, min(room, max(FIRST, placed, 6 * network.dim)), CHANCE / count)
     if not gain > WORTH:
         return 0
     network.place(weights[chosen], sizes[chosen])
@@ -69,11 +71,23 @@ def _greedy(product: Tensor, most: int, least: float) -> tuple[list[int], float]
     return chosen, first / loss if loss > 0 else 0.0
 
 
+def _odds_of_pairs(network: WideNetwork, z: Tensor, errors: Tensor) -> Tensor:
+    """(d²,). A pair of coordinates that matters stands out in the quadratic form or the errors."""
+    z = z - z.mean(0)
+    missed = ((z.T * errors) @ z).fill_diagonal_(0)
+    signs = torch.stack([network.couplings(), missed]).abs().flatten(1)
+    # The more pairs there are, the further chance alone lifts some of them.
+    odds = (signs / signs.amax(-1, keepdim=True)) ** max(1.5, 1.3 * math.log(network.dim))
+    return (odds / odds.sum(-1, keepdim=True)).nan_to_num(0.0).sum(0)
+
+
 def _candidates(
     network: WideNetwork, y: Tensor, errors: Tensor, generator: Generator
 ) -> tuple[Tensor, Tensor]:
     """Their weights and sizes. Each passes through a point, drawn by its error."""
-    dim, count, inputs = network.dim, CANDIDATES // 4, y.shape[1]
+    dim, inputs = network.dim, y.shape[1]
+    count = max(CANDIDATES, PER_AXIS * dim) // 4
+    total = 4 * count
 
     def drawn(odds: Tensor, number: int = count) -> Tensor:
         odds = odds.cpu() + 1e-300
@@ -84,7 +98,7 @@ def _candidates(
     varying = (y.std(0) > 0).to(y)
     # Along one input; on two coordinates that V couples; beside a learning unit; and anywhere.
     single = axes[drawn(varying)]
-    pair = drawn(network.couplings().abs().pow(1.5).flatten())
+    pair = drawn(_odds_of_pairs(network, y[:, :dim], errors))
     double = (axes[pair // dim] + axes[pair % dim]) * (noise[1] if dim < 4 else noise[1].sign())
     hidden, outputs, *_ = network.in_use()
     copied = hidden[drawn(outputs.abs().sqrt())]
@@ -94,15 +108,15 @@ def _candidates(
         * varying
     )
 
-    plain = (torch.arange(CANDIDATES, device=y.device) // 4 % 2 == 0) & weights[:, :dim].any(-1)
+    plain = (torch.arange(total, device=y.device) // 4 % 2 == 0) & weights[:, :dim].any(-1)
     weights[plain, dim:] = 0
     if dim == 1:  # which has no pairs
         weights[1::4] = axes[0]
     steepest = min(300.0, 4 + len(y) ** (1 / dim) / 3)
-    slopes = steepest ** torch.rand(CANDIDATES, generator=generator).to(y)
+    slopes = steepest ** torch.rand(total, generator=generator).to(y)
     weights *= (slopes / (y[:: len(y) // 512 + 1] @ weights.T).std(0).clamp(min=1e-9))[:, None]
-    through = y[drawn(errors.abs() + errors.abs().mean(), CANDIDATES)]
-    shifts = torch.randn(CANDIDATES, generator=generator).to(y)
+    through = y[drawn(errors.abs() + errors.abs().mean(), total)]
+    shifts = torch.randn(total, generator=generator).to(y)
     weights[:, dim] = shifts - (weights * through).sum(-1)
     sizes = SIZE * slopes**-SMOOTHNESS
     # Gentle units of the state alone make up a smooth V to many digits, by cancelling each other.

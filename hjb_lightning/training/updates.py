@@ -111,7 +111,7 @@ class LeastSquaresUpdates(Updates):
         networks, critic = module.networks, self.plan.critic
         rows = critic.scheme.paths
         rows += critic.loss.boundary_points(critic.scheme.paths, module.problem.domain.dim)
-        self.steps = LevenbergMarquardt(networks.value.network, rows)
+        self.steps = LevenbergMarquardt(networks.value.network, rows, critic.optimizer.goal)
         self.optimizers = [self.steps, RegressionSteps(networks.control.network)]
         self.ranks = Ranks(module.trainer.world_size, module.global_rank)
 

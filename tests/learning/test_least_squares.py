@@ -36,6 +36,16 @@ def test_both_forms_give_the_damped_least_squares_step(shape):
     assert torch.allclose(system.step(misses), -torch.linalg.solve(damped, jacobian.T @ misses))
 
 
+def test_a_careful_step_resolves_what_the_gram_matrix_rounds_away():
+    x = torch.linspace(-1, 1, 400, dtype=torch.float64)
+    jacobian = torch.sigmoid(x[:, None] - torch.linspace(-2, 2, 40))
+    misses, system = (4 * x).sin(), LeastSquares(jacobian, Ranks(), careful=True)
+    assert not LeastSquares(jacobian, Ranks()).damp(1e-15) and system.damp(1e-15)
+    damped = torch.cat([jacobian, 1e-15**0.5 * torch.eye(40)])
+    best = torch.linalg.lstsq(damped, torch.cat([-misses, torch.zeros(40)]), rcond=0).solution
+    assert error(system.change(system.step(misses)), jacobian @ best) < 1e-6
+
+
 @pytest.mark.parametrize("spoilt", [torch.nan, 1e200, 0.0], ids=["NaN", "overflow", "singular"])
 def test_a_system_that_cannot_be_solved_does_not_end_the_run(spoilt, monkeypatch):
     calls, jacobian = [], WideNetwork.jacobian
