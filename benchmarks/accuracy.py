@@ -104,8 +104,7 @@ def measure(name, seed, folder, checks, flags):
         figures["check"] = time.monotonic() - start
         value, control = references.errors(solution, *truth)
         scores = value, report.value_error, report.policy_loss, control, report.control_error
-        verdict = "good" if report.ok else "poor"
-        rows.append([name, str(seed), stage, *(f"{score:.1e}" for score in scores), verdict])
+        rows.append([name, str(seed), stage, *(f"{score:.1e}" for score in scores), report.verdict])
     return {"figures": figures, "checks": rows}
 
 

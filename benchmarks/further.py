@@ -208,7 +208,7 @@ def main(kinds):
                 callbacks=[clock := Clock()],
             )
             rows.append([*references.errors(solution, *truth), clock.seconds])
-            verdicts.append("good" if solution.report.ok else "poor")
+            verdicts.append(solution.report.verdict)
         value, control, seconds = map(max, zip(*rows, strict=True))
         cells = (
             kind.__name__,

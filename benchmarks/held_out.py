@@ -116,7 +116,10 @@ def double_well():
     def drift(x, u):
         return torch.stack([x[:, 0] - x[:, 0] ** 3, 0.3 * x[:, 0] - x[:, 1]], dim=-1)
 
-    return Stated(Box([-1.7, -1.3], [1.7, 1.3]), None, drift, 0.55, lambda x, u: 1 + x[:, 0] / 2)
+    return Stated(
+        Box([-1.7, -1.3], [1.7, 1.3]), None, drift, 0.55, lambda x, u: 1 + x[:, 0] / 2,
+        grid={"count": 1000},
+    )  # fmt: skip
 
 
 def gale():

@@ -190,7 +190,7 @@ def low_discount():
     return Stated(
         Box([-1, -1], [1, 1]), Box([-0.2] * 2, [0.2] * 2), lambda x, u: u - x, 0.35,
         lambda x, u: 1 + x[:, 0] + x[:, 1] ** 2 + 10 * half_square(u), discount=0.01,
-        grid={"best": lambda x, slope: (-slope / 10).clamp(-0.2, 0.2)},
+        grid={"best": lambda x, slope: (-slope / 10).clamp(-0.2, 0.2), "count": 1000},
     )  # fmt: skip
 
 

@@ -6,9 +6,10 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.learning.residual import terms_under
+from hjb_lightning.networks.architectures import Wide
 from hjb_lightning.paths.reach import reachable
 from hjb_lightning.paths.starts import Mixed
-from hjb_lightning.problem.spots import WIDEST, resolution
+from hjb_lightning.problem.spots import WIDEST, find_spots, resolution
 from hjb_lightning.sets.draws import directions, uniform
 from hjb_lightning.solution.closed_loop import ClosedLoop
 from hjb_lightning.solution.gaps import FADED, UNSEEN, Gaps, follow, mean_gap
@@ -72,6 +73,8 @@ def _rms(values: Tensor) -> float:
 def _from_spots(loop: ClosedLoop, generator: Generator) -> float:
     """What narrow sources add to the residual's mean over the domain. Paths step over them."""
     domain, spots, length = loop.domain, loop.scales.spots.double(), loop.scales.length.double()
+    if not isinstance(loop.networks.blueprint.critic, Wide):  # its training made no search
+        spots = find_spots(loop.equation, loop.scales)
     if not len(spots) or not loop.networks.blueprint.smooth:
         return 0.0
     dim, (center, half_width), total = domain.dim, domain.frame(), 0.0

@@ -129,6 +129,11 @@ def test_a_source_that_training_missed_is_seen():
     )
 
 
+def test_a_source_that_gradient_steps_miss_is_named():
+    report = quick_solve(small_source(), iterations=200, **BY_GRADIENTS).check()
+    assert report.verdict == "poor" and "narrow source" in report.advice
+
+
 def test_a_layer_too_thin_for_any_step_is_seen(monkeypatch):
     """V is off by 0.1 all over, but for the last ten-thousandth before the wall."""
     problem, forward = LQR(2, discount=1e-3), ValueNetwork.forward
