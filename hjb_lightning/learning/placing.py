@@ -1,7 +1,5 @@
 """Put capacity where the error is: pick, from many random units, those that explain it best."""
 
-import math
-
 import torch
 from torch import Generator, Tensor
 
@@ -73,11 +71,13 @@ def _greedy(product: Tensor, most: int, least: float) -> tuple[list[int], float]
 
 def _odds_of_pairs(network: WideNetwork, z: Tensor, errors: Tensor) -> Tensor:
     """(d²,). A pair of coordinates that matters stands out in the quadratic form or the errors."""
+    if network.dim**2 < len(z):  # the rows determine the form
+        return network.couplings().abs().pow(1.5).flatten()
     z = z - z.mean(0)
     missed = ((z.T * errors) @ z).fill_diagonal_(0)
     signs = torch.stack([network.couplings(), missed]).abs().flatten(1)
-    # The more pairs there are, the further chance alone lifts some of them.
-    odds = (signs / signs.amax(-1, keepdim=True)) ** max(1.5, 1.3 * math.log(network.dim))
+    # Chance alone lifts some of thousands of pairs, so only the clearest count.
+    odds = (signs / signs.amax(-1, keepdim=True)) ** 6
     return (odds / odds.sum(-1, keepdim=True)).nan_to_num(0.0).sum(0)
 
 
