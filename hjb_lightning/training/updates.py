@@ -10,7 +10,7 @@ from torch import Tensor
 
 from hjb_lightning.learning.actor_step import RegressionSteps
 from hjb_lightning.learning.critic_step import LevenbergMarquardt
-from hjb_lightning.learning.pace import SETTLING
+from hjb_lightning.learning.pace import LOST, SETTLING
 from hjb_lightning.learning.placing import place_units
 from hjb_lightning.learning.point_residual import Rows
 from hjb_lightning.learning.ranks import Ranks
@@ -189,6 +189,9 @@ class LeastSquaresUpdates(Updates):
         """Spare units, chosen on batches that no step sees."""
         module, network = self.module, self.steps.network
         if network.standing == len(network.fixed):
+            return 0
+        # In many dimensions they triple a step's time, and crowd out units that are on their way.
+        if self.steps.pace.sparing and not network.placed and self.critic_loss < LOST**2:
             return 0
         scheme, policy, batches = self.plan.critic.scheme, module.networks.control, []
         for number in range(MOST_BATCHES):
