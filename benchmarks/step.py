@@ -1,4 +1,4 @@
-"""A least-squares iteration with all its units, against its bare Gram product and factor.
+"""A least-squares iteration of each size in a run, against its bare Gram product and factor.
 
 python benchmarks/step.py CONFIG [FLAG …]
 
@@ -8,6 +8,7 @@ With `--trainer.devices 2 --trainer.strategy ddp` it shows what a second rank's 
 import statistics
 import sys
 import time
+from collections import defaultdict
 
 import torch
 from lightning.pytorch import Callback
@@ -16,34 +17,28 @@ from hjb_lightning.cli import main
 from hjb_lightning.learning.linear_algebra import LeastSquares
 from hjb_lightning.learning.ranks import Ranks
 
-TIMED = 12
-
 
 class Clock(Callback):
     def on_train_start(self, trainer, module):
-        self.seconds = []
+        self.seconds = defaultdict(list)
 
-    def on_train_batch_start(self, trainer, module, *_):
-        self.full, self.start = module.updates.steps.pace.share == 1, time.perf_counter()
-
-    def on_train_batch_end(self, trainer, module, outputs, batch, index):
-        if self.full:
-            self.seconds.append(time.perf_counter() - self.start)
-        if len(self.seconds) < TIMED:
-            return
-        trainer.should_stop, batch = True, module.updates.thinned(batch)
+    def on_train_batch_start(self, trainer, module, batch, index):
+        batch = module.updates.thinned(batch)
         rows = trainer.world_size * (len(batch.critic.starts) + len(batch.boundary))
-        if trainer.is_global_zero:
-            bare = [
-                self.bare(rows, module.updates.weights, kind)
-                for kind in (torch.float32, torch.float64)
-            ]
-            print(
-                f"{trainer.world_size} ranks of {torch.get_num_threads()} threads, {rows} rows, "
-                f"{module.updates.weights} weights: "
-                f"an iteration {statistics.median(self.seconds):.3f} s; "
-                f"bare, in one process, {bare[0]:.3f} s in float32 and {bare[1]:.3f} s in float64"
-            )
+        self.size, self.start = (rows, module.updates.weights), time.perf_counter()
+
+    def on_train_batch_end(self, *_):
+        self.seconds[self.size].append(time.perf_counter() - self.start)
+
+    def on_train_end(self, trainer, module):
+        if not trainer.is_global_zero:
+            return
+        print("| Ranks | Threads | Rows | Weights | Iteration | Bare, float32 | Bare, float64 |")
+        for size, seconds in self.seconds.items():
+            bare = [self.bare(*size, dtype) for dtype in (torch.float32, torch.float64)]
+            times = [f"{1000 * each:.0f} ms" for each in (statistics.median(seconds), *bare)]
+            cells = trainer.world_size, torch.get_num_threads(), *size, *times
+            print(f"| {' | '.join(map(str, cells))} |")
 
     @staticmethod
     def bare(rows, weights, dtype):

@@ -6,7 +6,8 @@ ARG TORCH_BUILD=cpu
 ENV PIP_NO_CACHE_DIR=1 PYTHONUNBUFFERED=1 MLFLOW_DISABLE_TELEMETRY=true
 WORKDIR /source
 COPY constraints.txt ./
-RUN pip install --constraint constraints.txt --index-url "https://download.pytorch.org/whl/${TORCH_BUILD}" torch
+# PyTorch's index need not hold the pinned filelock, so the next step gets torch's needs from PyPI.
+RUN pip install --no-deps --constraint constraints.txt --index-url "https://download.pytorch.org/whl/${TORCH_BUILD}" torch
 COPY pyproject.toml README.md ./
 COPY configs configs
 COPY hjb_lightning hjb_lightning

@@ -48,6 +48,7 @@ services:
 
   trainer:
     <<: *image
+    shm_size: 2gb # DDP's ranks talk through shared memory, of which Docker gives 64 MB
     environment:
       MLFLOW_TRACKING_URI: http://mlflow:5000
     volumes:

@@ -4,6 +4,7 @@ import os
 import sys
 from importlib import import_module
 
+from hjb_lightning.support.encodings import spell_out_missing_signs
 from hjb_lightning.support.version import __version__
 
 COMMANDS = {
@@ -29,6 +30,7 @@ USAGE = "\n".join(
 
 
 def main(arguments: list[str] | None = None) -> int:
+    spell_out_missing_signs()
     command, *rest = (sys.argv[1:] if arguments is None else arguments) or ["--help"]
     if command in ("-h", "--help", "--version"):
         print(f"hjb-lightning {__version__}" if command == "--version" else USAGE)

@@ -5,12 +5,17 @@ from pathlib import Path
 from typing import Any
 
 import yaml
+from jsonargparse.typing import register_type
 from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from hjb_lightning.cli import keys
 from hjb_lightning.cli.parser import Parser
 from hjb_lightning.support import configs, machine
+from hjb_lightning.support.arguments import ARRAYS
 from hjb_lightning.training.module import ActorCritic
+
+for _kind, _from_list in ARRAYS.items():
+    register_type(_kind, _kind.tolist, _from_list, fail_already_registered=False)
 
 
 class Program(LightningCLI):

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 
-from hjb_lightning.formats import migrations
+from hjb_lightning.formats import bounds, migrations
 from hjb_lightning.support.files import place, replacing
 
 # What each kind of file holds is described in docs/formats.md.
@@ -33,21 +33,27 @@ def read(path: str | os.PathLike[str], *kinds: str) -> dict[str, Any]:
             raise ValueError(
                 f"{path} is not an hjb-lightning {wanted}. Name a file that a fit or save() wrote."
             )
+        size = file.seek(0, os.SEEK_END)
         try:
-            damaged = zipfile.ZipFile(file).testzip() is not None
+            archive = zipfile.ZipFile(file)
+            bounds.require_modest_archive(archive, size)
+            damaged = archive.testzip() is not None
         except Exception:  # zipfile raises many kinds, depending on which byte is wrong
             damaged = True
         if damaged:
             raise ValueError(
                 f"{path} is truncated or damaged. Copy it again from where it was written."
             )
-        file.seek(0)
         try:
+            bounds.require_plain_pickles(archive)
+            file.seek(0)
             content = torch.load(file, map_location="cpu", weights_only=True)
+            bounds.require_modest_content(content, size)
         except Exception as error:
+            oversize = isinstance(error, bounds.OversizeError)
+            fault = error if oversize else "it holds more than plain data"
             raise ValueError(
-                f"{path} is not an hjb-lightning {wanted}: it holds more than plain data, and was "
-                "not loaded."
+                f"{path} is not an hjb-lightning {wanted}: {fault}, and was not loaded."
             ) from error
     return upgraded(content, str(path), *kinds)
 
@@ -69,7 +75,7 @@ def upgraded(content: Any, path: str, *kinds: str) -> dict[str, Any]:
         )
     try:
         migrations.upgrade(content)
-    except (LookupError, TypeError, AttributeError, RuntimeError) as error:
+    except Exception as error:  # any field may be missing or of the wrong type
         raise ValueError(
             f"{path} is damaged: {type(error).__name__}: {error}. Save it again."
         ) from error

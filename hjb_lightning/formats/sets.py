@@ -74,4 +74,7 @@ def _data(item: Domain | ControlSet) -> dict[str, Any]:
 
 
 def from_data(data: dict[str, Any]) -> Any:
-    return KINDS[data["kind"]](*map(from_data, data.get("parts", [])), **data.get("arguments", {}))
+    kind, arguments = KINDS[data["kind"]], data.get("arguments", {})
+    if kind is Ball and arguments.get("center") is None:  # it would allocate one
+        raise ValueError("A stored ball has no center.")
+    return kind(*map(from_data, data.get("parts", [])), **arguments)

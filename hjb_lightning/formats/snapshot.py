@@ -60,6 +60,9 @@ class Snapshot:
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Snapshot":
+        for part in data["parts"].values():
+            if len(part["arguments"].get("widths", ())) > len(data["weights"]):
+                raise ValueError("A network has more layers than weights.")
         parts = {
             name: PARTS[part["kind"]](**part["arguments"]) for name, part in data["parts"].items()
         }

@@ -1,11 +1,15 @@
 """A user's own set as stored data: the list of tensor operations that one of its methods runs."""
 
+import math
+import re
 from collections.abc import Callable
+from itertools import zip_longest
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from hjb_lightning.formats.bounds import extent
 from hjb_lightning.sets.controls import ControlSet
 from hjb_lightning.sets.domain import Domain
 
@@ -20,6 +24,11 @@ _NAMES = """
     t tan tanh topk transpose unbind unsqueeze view where zeros_like _to_copy _unsafe_view
 """
 OPERATIONS = frozenset(_NAMES.split())
+# Those on tensors. Others of the same names repeat lists, or write into an argument.
+OVERLOADS = re.compile(r"default|self|other|int|stable|dtype|(Tensor|Scalar|dim|start)\w*(?<!out)")
+OPTIONS = "dim", "alpha", "descending", "value", "dtype"
+MOST_NUMBERS = 1 << 23  # that one run may make, which is 64 MB; more rows go in turns
+PIECE = 64  # the numbers that a tensor's header is worth
 ROWS = 7919  # a batch size that no other number in a trace is likely to equal
 Program = list[dict[str, Any]]
 
@@ -44,11 +53,7 @@ def trace(function: Callable[[Tensor], Tensor], example: Tensor) -> Program | No
             if node.op == "get_attr":
                 program.append({"constant": getattr(graph, node.target).detach().clone()})
             elif node.op == "call_function":
-                options = {
-                    key: encode(item)
-                    for key, item in node.kwargs.items()
-                    if key in ("dim", "alpha", "descending", "value", "dtype")
-                }
+                options = {key: encode(item) for key, item in node.kwargs.items() if key in OPTIONS}
                 program.append(
                     {"call": node.target.__name__, "with": encode(node.args), "options": options}
                 )
@@ -64,7 +69,44 @@ def trace(function: Callable[[Tensor], Tensor], example: Tensor) -> Program | No
 
 
 def run(program: Program, x: Tensor) -> Tensor:
+    try:
+        result = _run_within_budget(program, x)
+    except (ArithmeticError, AttributeError, LookupError, RuntimeError, TypeError) as error:
+        raise ValueError("A stored set cannot run. The file is damaged: save it again.") from error
+    if result is not None:
+        return result
+    if len(x) < 4:
+        raise ValueError("A stored set claims too much memory. The file is damaged: save it again.")
+    return torch.cat([run(program, half) for half in x.chunk(2)])
+
+
+def _most_made(name: str, arguments: list[Any]) -> float:
+    """A bound on the numbers that an operation makes, from its arguments alone."""
+    if name == "arange":
+        start, end, step = (*([0] if len(arguments) == 1 else []), *arguments, 1)[:3]
+        return abs((float(end) - float(start)) / float(step))
+    flat = [one for item in arguments for one in (item if isinstance(item, list) else [item])]
+    tensors = [item for item in flat if isinstance(item, Tensor)]
+    if name in ("cat", "stack", "gather"):
+        return sum(map(extent, tensors))
+    if name in ("mm", "mv"):
+        return len(tensors[0]) * extent(tensors[1]) / max(len(tensors[1]), 1) + sum(
+            map(extent, tensors)
+        )
+    if name in ("split", "unbind"):
+        axis = arguments[2:] if name == "split" else arguments[1:]
+        return PIECE * (tensors[0].shape[axis[0]] if axis else max(tensors[0].shape))
+    if name == "index":
+        kept = zip_longest(tensors[0].shape, arguments[1])
+        rest = math.prod(max(size, 1) for size, index in kept if index is None)
+        return rest * math.prod(map(extent, tensors[1:]))
+    sizes = zip_longest(*(reversed(tensor.shape) for tensor in tensors), fillvalue=1)
+    return math.prod(max(*axis, 1) for axis in sizes)
+
+
+def _run_within_budget(program: Program, x: Tensor) -> Tensor | None:
     results: list[Any] = []
+    made = 0.0
 
     def decode(item: Any) -> Any:
         if isinstance(item, dict):
@@ -80,21 +122,25 @@ def run(program: Program, x: Tensor) -> Tensor:
             constant = step["constant"]
             results.append(constant.to(x) if constant.is_floating_point() else constant)
         elif "output" in step:
-            return decode(step["output"])[0]
+            result = decode(step["output"])[0]
+            if result.shape != x.shape[: result.ndim]:
+                raise ValueError("A stored set's result has the wrong shape.")
+            return result
         elif step["call"] == "getitem":
             parts, index = decode(step["with"])
             results.append(parts[index])
         else:
             name, overload = step["call"].split(".")
-            if name not in OPERATIONS or overload not in getattr(torch.ops.aten, name).overloads():
+            allowed = name in OPERATIONS and OVERLOADS.fullmatch(overload)
+            if not allowed or any(key not in OPTIONS for key in step["options"]):
                 raise ValueError(f"A stored set may not run {step['call']}.")
-            operation = getattr(getattr(torch.ops.aten, name), overload)
-            results.append(
-                operation(
-                    *decode(step["with"]),
-                    **{key: decode(item) for key, item in step["options"].items()},
-                )
-            )
+            arguments = decode(step["with"])
+            if not torch.compiler.is_exporting():  # which allocates nothing, and has no batch size
+                made += PIECE + _most_made(name, arguments)
+                if not made <= MOST_NUMBERS:
+                    return None
+            options = {key: decode(item) for key, item in step["options"].items()}
+            results.append(getattr(getattr(torch.ops.aten, name), overload)(*arguments, **options))
     raise ValueError("A stored set has no result.")
 
 

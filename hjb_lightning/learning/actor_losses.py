@@ -15,6 +15,7 @@ from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.extent import is_separable
+from hjb_lightning.support.deterministic import column_medians
 
 LEASH = 4.0  # the largest output that a Hamiltonian with no minimum can call for
 SHALLOW = 0.05  # how far past the set's edge, in units of the output, accuracy still matters
@@ -84,7 +85,7 @@ class HamiltonianDescent(ActorLoss):
                 for part in (slope, bend, excess)
             )
         # Where H is linear in u, κ is what keeps the target y of order 1.
-        typical = torch.maximum(steepness.median(0).values, steepness.mean(0) / 10)
+        typical = torch.maximum(column_medians(steepness), steepness.mean(0) / 10)
         stiffness = torch.maximum(bend, typical)
         miss = (slope / stiffness.clamp(min=torch.finfo(u.dtype).tiny) + excess).nan_to_num(0.0)
         if scales.controlled_diffusion:

@@ -9,6 +9,7 @@ from hjb_lightning.learning.best_response import Targets
 from hjb_lightning.learning.linear_algebra import factor, gram, solved
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.networks.wide_policy import WideRegression
+from hjb_lightning.support.waits import surely
 
 CONJUGATE_STEPS = 8
 TRAILING = 30  # the actor's loss over the critic's; ∇V is some five times less exact than V
@@ -29,16 +30,20 @@ class RegressionSteps(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(  # type: ignore[override]
-        self, closure: Any = None, *, rows: Targets, ranks: Ranks, length: float, critic_loss: float
+        self,
+        closure: Any = None,
+        *,
+        rows: Targets,
+        ranks: Ranks,
+        length: float,
+        loss: float,
+        critic_loss: float,
     ) -> None:
         if closure:
             closure()
         network, (group,) = self.network, self.param_groups
         # An actor that reads ∇V is often exact for every V. A few points show whether it still is.
-        rested, group["resting"] = (
-            group["resting"],
-            rows.loss(ranks) < max(1e-6 * critic_loss, 1e-15),
-        )
+        rested, group["resting"] = group["resting"], loss < max(1e-6 * critic_loss, 1e-15)
         if rested or group["resting"] or length == 0:
             return
         step, cholesky = last_layer_step(rows, ranks)
@@ -46,17 +51,18 @@ class RegressionSteps(torch.optim.Optimizer):
         if cholesky is None or length < 1:
             return
         rows = rows._replace(miss=rows.miss - rows.basis @ step)
-        misfit = rows.loss(ranks)
         # Moving the units costs more than all the rest, so wait until the actor trails the critic.
         group["waited"] += 1
-        if misfit < TRAILING * critic_loss or misfit < 1e-10 or group["waited"] < group["wait"]:
+        if group["waited"] < group["wait"]:
+            return
+        if (misfit := rows.loss(ranks).item()) < max(TRAILING * critic_loss, 1e-10):
             return
         hidden, last = network.hidden.clone(), network.last.clone()
         network.hidden.add_(hidden_step(network, rows, cholesky, group["damping"], ranks))
         basis = network.basis(rows.inputs)
         rows = rows._replace(basis=basis, miss=rows.miss - (basis - rows.basis) @ last)
         step, _ = last_layer_step(rows, ranks)
-        gain = misfit / rows._replace(miss=rows.miss - basis @ step).loss(ranks)
+        gain = misfit / rows._replace(miss=rows.miss - basis @ step).loss(ranks).item()
         if gain > 1:
             network.last.add_(step)
         else:
@@ -111,11 +117,12 @@ def _solve(targets: Targets, ranks: Ranks) -> tuple[Tensor, Tensor | None]:
     direction = solved(cholesky, remainder)
     first = size = (remainder * direction).sum()
     for _ in range(CONJUGATE_STEPS):
-        if not size > 1e-4 * first:
+        if surely(~(going := size > 1e-4 * first)):
             break
         pushed = ranks.sum(basis.T @ targets.weighted(basis @ direction)) + ridge * direction
         length = size / (direction * pushed).sum()
-        step, remainder = step + length * direction, remainder - length * pushed
+        step = torch.where(going, step + length * direction, step)
+        remainder = torch.where(going, remainder - length * pushed, remainder)
         eased = solved(cholesky, remainder)
         size, previous = (remainder * eased).sum(), size
         direction = eased + size / previous * direction

@@ -17,6 +17,7 @@ from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
+from hjb_lightning.support.deterministic import column_medians
 
 NEWTON_STEPS = 2  # each iteration starts from the actor's last answer, so they add up
 MOST_SCANNED = 4  # axes; with more, scans would cost more than all the rest
@@ -38,8 +39,8 @@ class Targets(NamedTuple):
         deeper = self.outward * (self.outward * miss).sum(-1, keepdim=True)
         return self.weight * (miss - deeper) + self.outward_weight * deeper
 
-    def loss(self, ranks: Ranks) -> float:
-        return ranks.mean((self.weighted(self.miss) * self.miss).mean()).item()
+    def loss(self, ranks: Ranks) -> Tensor:
+        return ranks.mean((self.weighted(self.miss) * self.miss).mean())
 
 
 @dataclass
@@ -91,7 +92,7 @@ def _scanned(
     policy: GuidedControl, scales: Scales, admissible: Projection, u: Tensor
 ) -> tuple[Tensor, Tensor]:
     """The range to scan on each axis: up to the cell's or the set's edge, if that is near."""
-    reach = 4 * torch.maximum(scales.control_size, extent(policy.controls, u.dtype).size)
+    reach = 4 * torch.maximum(scales.control_size, extent(policy.controls, u.dtype, u.device).size)
     low, high = (admissible(policy.center + side * reach + 0 * u) for side in (-1, 1))
     if isinstance(policy, BranchedControl):
         wanted = policy.cells.isfinite().any(0).any(0)
@@ -107,7 +108,7 @@ def _misses(
     u, slope, bend = found
     # Where H is linear in u, κ is what keeps the target of order 1.
     steepness, reached = shared(policy, slope), policy.output_for(u)
-    typical = torch.maximum(steepness.median(0).values, steepness.mean(0) / 10)
+    typical = torch.maximum(column_medians(steepness), steepness.mean(0) / 10)
     stiffness = torch.where(bend > typical / 50, bend, typical)
     unit = policy.unit(reached)
     wanted = u - unit * (slope / stiffness).nan_to_num(0.0) * (policy.softness == 0)

@@ -13,6 +13,7 @@ from hjb_lightning.paths.rollout import Paths
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.support import arguments
+from hjb_lightning.support.deterministic import running_sum
 
 Gradient = Callable[[Tensor], Tensor]
 
@@ -108,7 +109,7 @@ class ItoTD(CriticLoss):
     def errors(self, equation: Equation, paths: Paths, residual: Tensor, at_exit: Tensor) -> Tensor:
         """The TD error from each row of `paths` on, given g - V for each path (0 if no exit)."""
         discount = paths.discount
-        to_go = paths.by_step(discount * residual * paths.duration).flip(0).cumsum(0).flip(0)
+        to_go = running_sum(paths.by_step(discount * residual * paths.duration).flip(0)).flip(0)
         to_go = to_go + paths.end_discount * at_exit
         return to_go.flatten()[paths.slot] / discount
 
@@ -126,13 +127,15 @@ class ItoTD(CriticLoss):
             / scales.value_scale
         )
         mismatch = exit_mismatch(equation, value, paths) / scales.value_scale
-        errors = self.errors(equation, paths, residual, mismatch)[paths.running]
+        # Masked and not indexed, which would make the host wait for a device.
+        errors = torch.where(paths.running, self.errors(equation, paths, residual, mismatch), 0.0)
+        count = paths.running.sum()
         # Steps shrink to nothing at the boundary, which would leave V's curvature free there.
-        local = residual[paths.running] * paths.duration[paths.running].mean()
+        local = torch.where(paths.running, residual, 0.0) * (paths.duration.sum() / count)
         loss = _huber(errors, errors.new_ones(())) + self.residual_weight * _huber(
-            local, errors.detach().abs().mean().clamp(max=0.3) * 3
+            local, (errors.detach().abs().sum() / count).clamp(max=0.3) * 3
         )
-        return loss.mean(), mismatch.square().sum() / len(errors)
+        return loss.sum() / count, mismatch.square().sum() / count
 
 
 def _huber(errors: Tensor, limit: Tensor) -> Tensor:
@@ -143,6 +146,9 @@ def _huber(errors: Tensor, limit: Tensor) -> Tensor:
 
 def exit_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:
     """g - V where each path exits, and 0 for a path that does not, (paths,)."""
+    if not paths.end.is_cpu:  # all of them, since picking rows would make the host wait
+        ends = equation.domain.snap_to_boundary(paths.end)
+        return torch.where(paths.exited, equation.boundary_cost(ends) - value(ends), 0.0)
     exits = equation.domain.snap_to_boundary(paths.end[paths.exited])
     mismatch = equation.boundary_cost(exits) - value(exits)
     return torch.zeros_like(paths.end_time).masked_scatter(paths.exited, mismatch)

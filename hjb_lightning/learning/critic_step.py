@@ -13,6 +13,7 @@ from hjb_lightning.learning.pace import FIRST_UNITS, Pace
 from hjb_lightning.learning.point_residual import Rows
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.networks.wide import Family, Operator, WideNetwork
+from hjb_lightning.support.waits import read, sent
 
 ATTEMPTS = 6
 MOMENTUM = 0.5  # more piles up the noise of what the network cannot represent
@@ -49,23 +50,22 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             self.network.aim(before)
 
     @torch.no_grad()
-    def step(self, closure: Any = None, *, rows: Rows, ranks: Ranks) -> None:  # type: ignore[override]
+    def step(self, closure: Any = None, *, rows: Rows, magnitude: float, ranks: Ranks) -> None:  # type: ignore[override]
         """If no damping gives a step that helps, the weights stay as they are."""
         if closure:
             closure()
         network, (group,), length = self.network, self.param_groups, self.pace.length
         state, families = self.state[network.linear], network.families()
-        count, trusted = ranks.count * len(rows.errors), rows.errors.new_tensor(group["trust"])
+        count, trusted = ranks.count * len(rows.errors), sent(group["trust"], rows.errors)
         sizes = trust.first_sizes(network, families, self.pace.sparing) * trusted[families]
-        sizes[families == Family.PLACES] /= rows.magnitude  # a place has no unit of V
+        sizes[: network.in_use()[0].numel()] /= magnitude  # a place has no unit of V
         rough = 0 < FLOAT32_RIDGE * group["diagonal"] < group["damping"] * count
         # A shorter step sets out to remove only a part of the errors.
         trial = Trial(
             network, rows._replace(errors=length * rows.errors), sizes, ranks, rough, self.careful
         )
-        system, loss = trial.system, trial.loss(trial.errors)
-        group["diagonal"], group["steps"] = system.size, group["steps"] + 1
-        overfitted = count < 1.5 * len(sizes) and loss > OVERFITTED * group["fitted"]
+        system, before = trial.system, trial.loss(trial.errors)
+        group["steps"] += 1
 
         # With fewer rows than weights, the last step knows of directions that these rows miss.
         last, carried = state.get("last_step", sizes[:0]), torch.zeros_like(sizes)
@@ -74,11 +74,13 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         for _ in range(ATTEMPTS):
             if system.damp(group["damping"] * count):
                 straight = carried + system.step(trial.errors + system.change(carried))
-                step, promised, left = trial.bent(straight)
+                step, *losses = trial.bent(straight)
+                group["diagonal"], loss, promised, left = read(system.size, before, *losses)
                 if (gain := (loss - left) / max(loss - promised, 1e-300)) > 0.05:
                     break
             group["damping"], carried = min(5 * group["damping"], 1e6), torch.zeros_like(sizes)
         else:
+            group["diagonal"] = system.size.item()
             trial.move(carried)
             state.pop("last_step", None)
             return
@@ -87,11 +89,10 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         if length < 1:
             return
         if not system.by_rows:  # with fewer rows than weights, the evidence is misleading
-            group["trust"] = trust.revised(
-                trusted, system, straight, families, group["steps"]
-            ).tolist()
+            group["trust"] = trust.revised(trusted, system, straight, families, group["steps"])
+        overfitted = count < 1.5 * len(sizes) and loss > OVERFITTED * group["fitted"]
         factor = 2.0 if overfitted or gain < 0.5 else 1.0 if gain < 0.8 else 0.4
-        least = max(NOISE_SHARE * left / rows.magnitude**2, 1e-20)
+        least = max(NOISE_SHARE * left / magnitude**2, 1e-20)
         group["damping"], group["fitted"] = max(factor * group["damping"], least), left
 
 
@@ -115,8 +116,8 @@ class Trial:
         self.start = [part.clone() for part in network.in_use()]
         self.linear_part = rows.errors - network.learning_part(rows.operator)
 
-    def loss(self, errors: Tensor) -> float:
-        return self.ranks.mean(errors.square().mean()).item()
+    def loss(self, errors: Tensor) -> Tensor:
+        return self.ranks.mean(errors.square().mean())
 
     def move(self, step: Tensor) -> None:
         pieces = (step * self.sizes).split([part.numel() for part in self.start])
@@ -129,7 +130,7 @@ class Trial:
         linear = (jacobian[:, first:] @ step[first:].to(jacobian)).double()
         return self.linear_part + linear + self.network.learning_part(self.operator)
 
-    def bent(self, step: Tensor) -> tuple[Tensor, float, float]:
+    def bent(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The step, the loss that the linear model promises, and the loss that it leaves.
 
         A second solve with the same factor takes back most of what the units' curvature spoils.
@@ -137,8 +138,4 @@ class Trial:
         promised, found = self.errors + self.system.change(step), self.errors_after(step)
         corrected = step + self.system.step(found - promised)
         plain, better = self.loss(found), self.loss(self.errors_after(corrected))
-        return (
-            (corrected, self.loss(promised), better)
-            if better < plain
-            else (step, self.loss(promised), plain)
-        )
+        return torch.where(better < plain, corrected, step), self.loss(promised), plain.fmin(better)

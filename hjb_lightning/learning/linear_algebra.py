@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.learning.ranks import Ranks
+from hjb_lightning.support.waits import surely
 
 BLOCK = 192  # rows; large enough for a matrix product to run at full speed
 ROUNDING = 1e-13  # of JᵀJ's diagonal, over a few thousand rows in float64
@@ -23,11 +24,16 @@ def gram(rows: Tensor, ranks: Ranks | None = None) -> Tensor:
 
 
 def factor(lower: Tensor, ridge: Tensor | float) -> Tensor | None:
-    """Cholesky's factor of the matrix plus a ridge, in float64. None if there is none."""
+    """Cholesky's factor of the matrix plus a ridge, in float64.
+
+    If there is none, the result is None on the CPU, and all NaN on a device.
+    """
     matrix = lower.to(torch.float64, copy=True)
     matrix.diagonal().add_(ridge)
     result, failed = torch.linalg.cholesky_ex(matrix)
-    return None if failed or not result[-1, -1].isfinite() else result
+    if surely(broken := (failed != 0) | ~result[-1, -1].isfinite()):
+        return None
+    return result if result.is_cpu else result.masked_fill_(broken, torch.nan)
 
 
 def solved(cholesky: Tensor, right: Tensor) -> Tensor:
@@ -50,12 +56,12 @@ class LeastSquares:
             self.product = gram(self.all_rows, ranks)
         else:
             self.product = ranks.sum(gram(jacobian.T))
-        self.size = self.product.diagonal().mean().item()
+        self.size = self.product.diagonal().mean()
 
     def damp(self, ridge: float) -> bool:
         """Whether the system can be solved with this ridge."""
         self.ridge = ridge
-        if self.careful and not self.by_rows and ridge < ROUNDING * self.size < math.inf:
+        if self.careful and not self.by_rows and ridge < ROUNDING * self.size.item() < math.inf:
             ridges = ridge**0.5 * torch.eye(len(self.product)).to(self._triangle)
             self.cholesky = torch.linalg.qr(torch.cat([self._triangle, ridges]), mode="r").R.T
         else:

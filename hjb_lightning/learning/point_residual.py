@@ -27,7 +27,7 @@ class Rows(NamedTuple):
     errors: Tensor
     operator: Operator
     inside: int  # the first so many rows; the others are on the boundary
-    magnitude: float  # of V in those units, at least 1: probing misjudges it where paths live long
+    magnitude: Tensor  # of V in those units, at least 1: probing misjudges it if paths live long
 
 
 @dataclass
@@ -52,9 +52,7 @@ class PointResidual(CriticLoss):
         boundary: Tensor,
         iteration: int,
     ) -> Rows:
-        # Exits find a small obstacle, which points spread by area would miss.
-        exits = equation.domain.snap_to_boundary(paths.end[paths.exited][: len(boundary) // 2])
-        boundary = torch.cat([exits, boundary[len(exits) :]])
+        boundary = with_exits(equation, paths, boundary)
         # The starts alone, so that all ranks have as many rows.
         along = paths.x, paths.u, paths.drift, paths.diffusion
         x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
@@ -88,8 +86,18 @@ class PointResidual(CriticLoss):
         magnitude = (value(x[:: len(x) // 64 + 1]) - value.offset).abs().mean() / value.scale
         scaled = (part * weights.view(-1, *[1] * (part.ndim - 1)) for part in operator[1:])
         return Rows(
-            errors * weights, Operator(operator.inputs, *scaled), len(x), max(1.0, magnitude.item())
+            errors * weights, Operator(operator.inputs, *scaled), len(x), magnitude.clamp(min=1)
         )
+
+
+def with_exits(equation: Equation, paths: Paths, boundary: Tensor) -> Tensor:
+    """Exits replace up to half the points. They find a small obstacle, which the others miss."""
+    first = (~paths.exited).byte().argsort(stable=True)[: len(boundary) // 2]
+    if first.is_cpu:  # on a device, dropping rows would make the host wait
+        first = first[paths.exited[first]]
+    exits = equation.domain.snap_to_boundary(paths.end[first])
+    exits = torch.where(paths.exited[first, None], exits, boundary[: len(first)])
+    return torch.cat([exits, boundary[len(first) :]])
 
 
 def with_viscosity(diffusion: Tensor, scales: Scales, share: float) -> Tensor:

@@ -9,6 +9,7 @@ from torch import Tensor
 from hjb_lightning.learning.actor_losses import LEASH, slope_and_bend
 from hjb_lightning.networks.policy import ControlNetwork
 from hjb_lightning.sets.extent import is_separable, open_axes
+from hjb_lightning.support.waits import surely
 
 Hamiltonian = Callable[[Tensor], Tensor]
 Projection = Callable[[Tensor], Tensor]
@@ -51,7 +52,7 @@ def descend(
         stiffness = torch.maximum(bend, shared(policy, slope) / longest)
         move = (unit * slope / stiffness).nan_to_num(0.0)
         left = ((admissible(u - move) - u) / unit).abs()
-        if step == steps or left.max() < 1e-6:
+        if step == steps or surely(left.max() < 1e-6):
             break
         waiting = torch.ones_like(cost, dtype=torch.bool)
         for shortening in SHORTENINGS:
@@ -59,7 +60,7 @@ def descend(
             tried_cost = at(tried)
             better = waiting & (tried_cost <= cost + slack)
             u, cost = torch.where(better[:, None], tried, u), torch.where(better, tried_cost, cost)
-            if not (waiting := waiting & ~better).any():
+            if surely(~(waiting := waiting & ~better).any()):
                 break
     # A wrong V can leave H with no minimum, and the policy would run off for good.
     runaway = open_axes(policy.controls, policy.center) & (output.abs() > LEASH)

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from hjb_lightning.learning.linear_algebra import LeastSquares
 from hjb_lightning.networks.wide import Family, WideNetwork
+from hjb_lightning.support.waits import sent
 
 PROBES = 2
 WIDEST = 100.0  # the factor by which evidence may change a family's trust
@@ -29,11 +30,9 @@ def first_sizes(network: WideNetwork, families: Tensor, sparing: bool) -> Tensor
         Family.LINEAR: fixed / 2,
         Family.PLACED: 1.0,
     }
-    sizes = network.sizes.new_tensor([by_family[family] for family in Family])[families]
-    standing = torch.isin(
-        families, families.new_tensor([Family.BY_STATE, Family.BY_WALL, Family.PLACED])
-    )
-    sizes[standing] *= network.sizes[: network.standing]
+    sizes = sent([by_family[family] for family in Family], network.sizes)[families]
+    first = sum(part.numel() for part in network.in_use()[:2])
+    sizes[first : first + network.standing] *= network.sizes[: network.standing]
     return sizes
 
 
@@ -46,8 +45,8 @@ def revised(
     a trust of 1, since the damping already follows them.
     """
     generator, ranks = torch.Generator().manual_seed(seed), system.ranks
-    weights = torch.randn(PROBES, len(step), generator=generator).to(step)
-    noise = torch.randn(ranks.count, PROBES, len(system.jacobian), generator=generator).to(step)
+    weights = sent(torch.randn(PROBES, len(step), generator=generator), step)
+    noise = sent(torch.randn(ranks.count, PROBES, len(system.jacobian), generator=generator), step)
     by_chance = torch.stack(
         [
             system.step(system.change(row) + system.ridge**0.5 * shake)
@@ -55,10 +54,11 @@ def revised(
         ]
     )
     # Too few weights give too noisy a verdict, so some families are judged together.
-    judged = torch.arange(len(Family), device=step.device)
+    judged = torch.arange(len(Family))
     judged[Family.OUTPUTS], judged[Family.LINEAR] = Family.PLACES, Family.SQUARES
+    judged = sent(judged, families)
     members = (judged[:, None] == judged[families]).to(step)
     use = (members @ step.square()) / (members @ by_chance.square().sum(0))
     surprise = (use / use[Family.PLACES]).nan_to_num(1.0).clamp(0.1, 10)
-    surprise[Family.PLACED] = 1
+    surprise[Family.PLACED].fill_(1)
     return (trust * surprise**0.25).clamp(1 / WIDEST, WIDEST)

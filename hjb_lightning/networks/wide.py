@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from hjb_lightning.networks import units
+from hjb_lightning.support.waits import sent
 
 FULL_QUADRATIC_UP_TO = 128  # dimensions; beyond, its d²/2 weights would outgrow all the rest
 
@@ -110,10 +111,14 @@ class WideNetwork(WideLayer):
         self.quadratic = nn.Parameter(torch.zeros(pairs))
         self.linear = nn.Parameter(torch.zeros(inputs))
 
-    def _pairs(self) -> Tensor:
+    def _pairs(self, device: str | None = None) -> Tensor:
         if self.dim > FULL_QUADRATIC_UP_TO:
-            return torch.arange(self.dim, device=self.linear.device).expand(2, -1)
-        return torch.triu_indices(self.dim, self.dim, device=self.linear.device)
+            return torch.arange(self.dim, device=device or self.linear.device).expand(2, -1)
+        return torch.triu_indices(self.dim, self.dim, device=device or self.linear.device)
+
+    def _squares(self) -> Tensor:
+        """Whether each pair is of one coordinate, on the CPU."""
+        return torch.eq(*self._pairs("cpu"))
 
     def _form(self) -> Tensor:
         """Q. Its diagonal is twice the stored weights."""
@@ -199,10 +204,10 @@ class WideNetwork(WideLayer):
                     torch.tensor(counts)
                 ),
                 torch.tensor(ladders),
-                torch.where(torch.eq(*self._pairs()).cpu(), Family.SQUARES, Family.PRODUCTS),
+                torch.where(self._squares(), Family.SQUARES, Family.PRODUCTS),
                 torch.full((len(linear),), Family.LINEAR),
             ]
-        ).to(linear.device)
+        ).to(linear.device, non_blocking=True)
 
     @torch.no_grad()
     def aim(self, first: int) -> None:
@@ -269,7 +274,7 @@ class WideNetwork(WideLayer):
         z, pull = y.T[:dim].contiguous(), (velocity - decay[:, None] * y / 2).T[:dim].contiguous()
         by_pair = (z[first] * pull[second]).addcmul_(z[second], pull[first]).T
         if state.ndim == 2:
-            by_pair[:, first == second] += state
+            by_pair[:, sent(self._squares().nonzero()[:, 0], first)] += state
         else:
             by_pair += state[:, first, second]
         by_linear = velocity - decay[:, None] * y

@@ -14,7 +14,7 @@ PROMPT = 30  # times the rate of crossing the domain; noise like σx never gets 
 
 def outward_normals(domain: Domain, x: Tensor, length: Tensor) -> Tensor:
     # Exactly on the boundary, a distance may have no slope.
-    nudge = 1e-9 * length * torch.arange(1, x.shape[1] + 1).to(x).sin()
+    nudge = 1e-9 * length * torch.arange(1, x.shape[1] + 1, device=x.device).to(x).sin()
     with torch.enable_grad():
         x = (x + nudge).requires_grad_()
         (slope,) = torch.autograd.grad(domain.signed_distance(x).sum(), x)
@@ -37,7 +37,7 @@ def reachable(equation: Equation, scales: Scales, policy: Policy, boundary: Tens
     depth = DEPTH * (normals * scales.length).norm(dim=-1)
     x = boundary - depth[:, None] * normals
     inside = equation.domain.contains(x)  # not so at a sharp corner, which has no area
-    x = torch.where(inside[:, None], x, x[inside.int().argmax()])
+    x = torch.where(inside[:, None], x, x[inside.int().argmax(0, keepdim=True)])
     u = policy(x)
     variance, outward = across(equation.drift(x, u), equation.diffusion(x, u), normals)
     return inside & (variance / depth**2 + 2 * outward / depth > PROMPT * scales.rate)

@@ -9,6 +9,7 @@ from torch import Tensor
 from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.problem.equation import Equation, noise
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.support.deterministic import running_sum
 
 Policy = Callable[[Tensor], Tensor]
 
@@ -97,5 +98,5 @@ def _discounts(equation: Equation, paths: Paths) -> tuple[Tensor, Tensor]:
     if not isinstance(rate, Tensor):
         return torch.exp(-rate * paths.time), torch.exp(-rate * paths.end_time)
     each = paths.by_step(rate * paths.duration)
-    so_far = each.cumsum(0)
+    so_far = running_sum(each)
     return torch.exp(each - so_far).flatten()[paths.slot], torch.exp(-so_far[-1])

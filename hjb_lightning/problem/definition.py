@@ -1,11 +1,13 @@
 """The control problem that a user writes."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import Any
 
 from torch import Tensor
 
+from hjb_lightning.problem.construction import CALL, Call
 from hjb_lightning.sets import ControlSet, Domain
 from hjb_lightning.support import arguments
 
@@ -62,6 +64,7 @@ class Problem(ABC):
             self.maximize = False if maximize is None else maximize
         # Under a name that no subclass has taken for something else.
         vars(self)[HINTS] = [_inside(domain, point) for point in look_at]
+        vars(self)[CALL] = Call(self, inspect.currentframe())
 
     @abstractmethod
     def drift(self, x: Tensor, u: Tensor) -> Tensor:

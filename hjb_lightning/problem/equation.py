@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from hjb_lightning.problem.coefficients import Habit, as_tensor, method, shaped, with_differences
+from hjb_lightning.problem.coefficients import Habit, as_tensor, shaped, with_differences
 from hjb_lightning.problem.definition import HINTS, Problem
-from hjb_lightning.problem.placement import moved
+from hjb_lightning.problem.placement import moved, placed_methods
 from hjb_lightning.sets import ControlSet, Domain
 
 OF_STATE_AND_CONTROL = "drift", "diffusion", "running_cost", "discount"
@@ -27,10 +27,8 @@ class Equation:
     ) -> None:
         self.dtype, self.problem_dtype = dtype, problem_dtype or dtype
         self.device, self.habits, self._original = torch.device(device), habits or {}, problem
-        typed = moved(problem, self.problem_dtype, device)
-        self._methods = {
-            name: method(typed, name) for name in (*OF_STATE_AND_CONTROL, "boundary_cost")
-        }
+        names = [*OF_STATE_AND_CONTROL, "boundary_cost"]
+        self._methods = placed_methods(problem, names, self.problem_dtype, device)
         self.domain: Domain = moved(problem.domain, dtype, device)
         self.controls: ControlSet = moved(problem.controls, dtype, device)
         self.fixed_discount = None if callable(problem.discount) else float(problem.discount)

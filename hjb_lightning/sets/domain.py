@@ -233,7 +233,8 @@ class Difference(Domain):
 
     def snap_to_boundary(self, x: Tensor) -> Tensor:
         on_outer, on_obstacle = self.outer.snap_to_boundary(x), self.obstacle.snap_to_boundary(x)
-        unit = self.frame()[1].to(x)
+        low, high = (torch.as_tensor(side).to(x) for side in self.bounds())
+        unit = (high - low) / 2
         nearer = ((on_outer - x) / unit).norm(dim=-1) <= ((on_obstacle - x) / unit).norm(
             dim=-1
         ).nan_to_num(torch.inf)

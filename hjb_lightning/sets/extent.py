@@ -36,13 +36,13 @@ def open_axes(controls: ControlSet, start: Tensor) -> Tensor:
     return extremes(controls, start).diagonal(dim1=1, dim2=2).abs().amax(0) > FAR / 1e3
 
 
-def extent(controls: ControlSet, dtype: torch.dtype) -> Extent:
-    nearest_zero = controls.project(torch.zeros(1, controls.dim, dtype=dtype))[0]
+def extent(controls: ControlSet, dtype: torch.dtype, device: torch.device | str = "cpu") -> Extent:
+    nearest_zero = controls.project(torch.zeros(1, controls.dim, dtype=dtype, device=device))[0]
     corners = extremes(controls, nearest_zero)
     high, low = corners.diagonal(dim1=1, dim2=2)
     open_above, open_below = high > FAR / 1e3, low < -FAR / 1e3
     bounded = ~(open_above | open_below)
-    if bounded.all() and not is_separable(controls):
+    if not is_separable(controls) and bounded.all():
         # A mean of points of a convex set lies in it.
         return Extent(corners.mean((0, 1)), torch.zeros_like(high), (high - low) / 2)
     end = torch.where(open_above, low, high)

@@ -6,10 +6,13 @@ from collections.abc import Iterable
 from numbers import Integral, Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 MOST_DIMENSIONS = 2000
+# What a config's list becomes, for an argument that is annotated with one of these.
+ARRAYS: dict[Any, Any] = {Tensor: torch.tensor, np.ndarray: np.array}
 
 
 def count(name: str, value: Any, least: int = 1) -> int:

@@ -1,6 +1,8 @@
-"""Text files as people save them."""
+"""Text files as people save them, and text for an output that lacks some of its signs."""
 
 import codecs
+import sys
+import unicodedata
 from pathlib import Path
 
 MARKS = {
@@ -10,6 +12,33 @@ MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 LARGEST_CONFIG = 1_000_000  # bytes
+SPELLED = {"∇": "grad ", "²": "^2", "±": "+/-", "×": "x", "−": "-", "–": "-", "≤": "<=", "≥": ">="}
+
+
+def _spelled(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    sign = error.object[error.start]
+    if (name := unicodedata.name(sign, "")).startswith("GREEK"):
+        return name.split()[-1].lower(), error.start + 1
+    simple = unicodedata.normalize("NFKC", sign)
+    escaped = sign.encode("ascii", "backslashreplace").decode()
+    return SPELLED.get(sign, simple if simple.isascii() else escaped), error.start + 1
+
+
+codecs.register_error(SPELLING := "hjb-spelling", _spelled)
+
+
+def say(text: str) -> None:
+    """Print, also where the output's encoding lacks a sign, as under redirection on Windows."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    print(text.encode(encoding, SPELLING).decode(encoding))
+
+
+def spell_out_missing_signs() -> None:
+    """For all that this process prints."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors=SPELLING)
 
 
 def encoding_of(path: Path) -> str:

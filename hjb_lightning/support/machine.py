@@ -24,6 +24,7 @@ CHATTY = (
 CHATTER = re.compile(
     r"[GT]PU available|💡|`Trainer[.(]|Restor(ing|ed all) states|LOCAL_RANK"
     r"|Initializing distributed|-+\ndistributed_backend|(\[rank: \d+\] )?Seed set"
+    r"|You are using a CUDA device"
 )
 
 

@@ -31,7 +31,9 @@ class NpyPoints:
         self.carried_names: list[str] = []
         try:
             array = np.load(path, mmap_mode="r")
-        except (ValueError, EOFError) as error:
+        except OSError:
+            raise
+        except Exception as error:  # NumPy raises many kinds, depending on which byte is wrong
             raise ValueError(
                 f"{path} is not a whole .npy array of numbers. Save it with numpy.save."
             ) from error

@@ -14,7 +14,8 @@ from typing import TYPE_CHECKING, Any, cast
 from lightning.pytorch.loggers import Logger
 from lightning.pytorch.utilities import rank_zero_only
 
-from hjb_lightning.tracking import store
+from hjb_lightning.tracking import moving, opening, store
+from hjb_lightning.tracking.refusals import allowed_name, is_refusal, reason, sift
 
 if TYPE_CHECKING:
     from mlflow import MlflowClient
@@ -22,38 +23,44 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 FLUSH_SECONDS = 5
 RETRY_SECONDS = 60
+NOTE = "mlflow.note.content"  # the tag that the UI shows as a run's description
+Action = Callable[["MlflowClient"], object]
 
 
 class RunLogger(Logger):
-    """Metrics wait in `pending` until the store has taken them."""
+    """Metrics, parameters and tags wait until the store has taken them, or refused them."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.uri, self._run_id = store.tracking_uri(), ""
+        self.uri, self._run_id, self.experiment_id = store.tracking_uri(), "", ""
+        self._active = opening.active_run_id()
         self._opening: Callable[[], None] | None = None
-        self._parameters: dict[str, Any] = {}
         self.pending: list[tuple[str, float, int, int]] = []  # key, value, milliseconds, step
-        self.failing = False
+        self._parameters: dict[str, str] = {}
+        self._tags: dict[str, str] = {}
+        self._closed: set[str] = set()  # keys that take no value, or no other
         self._logged_up_to: dict[str, int] = {}
+        self.failing = self.uploads_failing = False
         self._next_flush = 0.0
+        self._warned: set[str] = set()
 
     @property
     def name(self) -> str:
-        return os.environ.get("MLFLOW_EXPERIMENT_NAME") or "hjb-lightning"
+        return opening.experiment_name()
 
     @property
     def run_id(self) -> str:
-        """Whoever asks for it ends the wait of a run that was put off."""
-        opening, self._opening = self._opening, None
-        if opening:
-            opening()
+        """Whoever asks for it ends the wait of a run that was put off. Empty if that failed."""
+        open_now, self._opening = self._opening, None
+        if open_now:
+            open_now()
         return self._run_id
 
     @property
     def waiting(self) -> bool:
         return self._opening is not None
 
-    def put_off(self, opening: Callable[[], None]) -> None:
+    def put_off(self, open_run: Callable[[], None]) -> None:
         """Hold parameters and metrics back, and call this once the run is first needed."""
         helper = store.create_in_background(self.uri)
 
@@ -61,8 +68,10 @@ class RunLogger(Logger):
             import_module("mlflow.store.tracking.sqlalchemy_store")  # while the helper still works
             if helper:
                 helper.wait()
-            opening()
-            self.log_hyperparams(self._parameters)
+            try:
+                open_run()
+            except ConnectionError as error:
+                self._warn("opening", f"this fit is not tracked. {error}")
 
         self._opening = open_now
 
@@ -75,67 +84,31 @@ class RunLogger(Logger):
         # Lightning asks for it before training, while the helper may be making the store.
         return cast("MlflowClient", _Later(self)) if self.waiting else store.connect(self.uri)
 
-    def open(self, run_name: str, run_id: str | None) -> None:
-        """Continue the run with this id if the store has it, or else start one."""
+    def open(self, run_name: str, named: bool, run_id: str | None) -> None:
+        """Continue the run with this id if the store has it. `named` is by the user."""
         try:
             with store.exclusive(self.uri):
                 client = self.experiment
-                if run_id and self._reopen(client, run_id):
-                    return
-                self._run_id = client.create_run(
-                    self._experiment_id(client), run_name=run_name
-                ).info.run_id
+                if file := store.database(self.uri):
+                    moving.follow(file)
+                outer = self._active or os.environ.get("MLFLOW_RUN_ID") or None
+                run = opening.choose(client, run_name, named, run_id, outer)
+            # A resumed run repeats the steps since its checkpoint exactly, so their rows are right.
+            for key in run.data.metrics if run.info.run_id == run_id else ():
+                history = client.get_metric_history(run.info.run_id, key)
+                self._logged_up_to[key] = max(row.step for row in history)
+            client.update_run(run.info.run_id, status="RUNNING")
         except Exception as error:
-            reason = store.shown(
-                str(error).splitlines()[0][:200] if str(error) else type(error).__name__
-            )
+            remedy = "Mend the file" if store.database(self.uri) else "Start the tracking server"
             raise ConnectionError(
-                f"Cannot start a run at {store.shown(self.uri)}. Start the tracking server, "
-                "change or unset "
-                f"MLFLOW_TRACKING_URI, or turn tracking off with --trainer.logger false. ({reason})"
+                f"Cannot start a run at {store.shown(self.uri)}. {remedy}, change or unset "
+                "MLFLOW_TRACKING_URI, or turn tracking off with --trainer.logger false. "
+                f"({reason(error)})"
             ) from error
-
-    def _reopen(self, client: "MlflowClient", run_id: str) -> bool:
-        from mlflow.exceptions import MlflowException
-
-        try:
-            run = client.get_run(run_id)
-        except MlflowException as error:
-            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-                raise
-            return False
-        if run.info.lifecycle_stage != "active":
-            return False
-        self._run_id = run_id
-        # The run repeats the steps since its checkpoint exactly, so those rows are already right.
-        for key in run.data.metrics:
-            self._logged_up_to[key] = max(
-                row.step for row in client.get_metric_history(run_id, key)
-            )
-        client.update_run(run_id, status="RUNNING")
-        return True
-
-    def _experiment_id(self, client: "MlflowClient") -> str:
-        from mlflow.exceptions import MlflowException
-
-        if (experiment := client.get_experiment_by_name(self.name)) is not None:
-            if experiment.lifecycle_stage != "active":
-                raise ValueError(
-                    f"The experiment {self.name} is deleted. Restore it, or set "
-                    "MLFLOW_EXPERIMENT_NAME."
-                )
-            return experiment.experiment_id
-        file = store.database(self.uri)
-        try:
-            return client.create_experiment(
-                self.name,
-                (file.parent / "artifacts").as_uri() if file else None,
-                {"mlflow.experimentKind": "custom_model_development"},
-            )
-        except MlflowException:  # another run may have just made it
-            if (experiment := client.get_experiment_by_name(self.name)) is None:
-                raise
-            return experiment.experiment_id
+        self._run_id, self.experiment_id = run.info.run_id, run.info.experiment_id
+        self._closed |= {f"params/{key}" for key in run.data.params}  # MLflow refuses a change
+        if NOTE in run.data.tags and opening.MARK not in run.data.tags:
+            self._closed.add(f"tags/{NOTE}")  # the user's own
 
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
@@ -145,57 +118,68 @@ class RunLogger(Logger):
             self.flush()
 
     def queue(self, rows: list[tuple[str, float, int, int]]) -> None:
-        for row in rows:
-            if row[3] > self._logged_up_to.get(row[0], -1):
-                self._logged_up_to[row[0]] = row[3]
-                self.pending.append(row)
-
-    @rank_zero_only
-    def flush(self) -> None:
-        from mlflow.entities import Metric
-
-        def send(client: "MlflowClient") -> None:
-            while self.pending:
-                client.log_batch(self.run_id, metrics=[Metric(*row) for row in self.pending[:1000]])
-                del self.pending[:1000]
-
-        self._attempt(send)
+        for given, value, milliseconds, step in rows:
+            if (key := allowed_name(given)) != given:
+                self._warn(given, f"MLflow forbids the name {given}, so it is logged as {key}.")
+            if step > self._logged_up_to.get(key, -1):
+                self._logged_up_to[key] = step
+                self.pending.append((key, value, milliseconds, step))
 
     @rank_zero_only
     def log_hyperparams(
         self, params: dict[str, Any] | Namespace, *args: Any, **kwargs: Any
     ) -> None:
-        self._parameters |= vars(params) if isinstance(params, Namespace) else params
-        if self.waiting:
-            return
-        from mlflow.entities import Param
-
-        def send(client: "MlflowClient") -> None:
-            # A resumed run keeps its first values, since MLflow refuses to change one.
-            known = client.get_run(self.run_id).data.params
-            items = self._parameters.items()
-            client.log_batch(
-                self.run_id,
-                params=[Param(key, str(value)[:500]) for key, value in items if key not in known],
-            )
-
-        self._attempt(send)
+        items = (vars(params) if isinstance(params, Namespace) else params).items()
+        self._parameters |= {allowed_name(key): str(value)[:500] for key, value in items}
+        if not self.waiting:
+            self.flush()
 
     def set_tags(self, tags: dict[str, str]) -> None:
-        from mlflow.entities import RunTag
+        self._tags |= tags
+        self.flush()
 
-        self._attempt(
-            lambda client: client.log_batch(
-                self.run_id, tags=[RunTag(*tag) for tag in tags.items()]
+    @rank_zero_only
+    def flush(self) -> None:
+        self._attempt(self._send_waiting)
+
+    def _send_waiting(self, client: "MlflowClient") -> None:
+        from mlflow.entities import Metric, Param, RunTag
+
+        def send(keys: list[str]) -> None:
+            client.log_batch(
+                self.run_id,
+                [Metric(*row) for row in self.pending if f"metrics/{row[0]}" in keys],
+                [Param(*item) for item in self._parameters.items() if f"params/{item[0]}" in keys],
+                [RunTag(*item) for item in self._tags.items() if f"tags/{item[0]}" in keys],
+                synchronous=True,
             )
-        )
 
-    def upload(self, path: Path, folder: str | None = None) -> None:
-        """A file, or a folder with all that it holds."""
-        if path.is_dir():
-            self._attempt(lambda client: client.log_artifacts(self.run_id, str(path), path.name))
-        else:
-            self._attempt(lambda client: client.log_artifact(self.run_id, str(path), folder))
+        parameters = {f"params/{key}" for key in self._parameters}
+        keys = {f"metrics/{row[0]}" for row in self.pending} | {f"tags/{key}" for key in self._tags}
+        wanted = sorted((keys | parameters) - self._closed)
+        refused = sift(wanted, send) if wanted else {}
+        for key, error in list(refused.items())[:3]:
+            self._warn(key, f"the tracking store refuses {key}, which is left out. {reason(error)}")
+        self._closed |= parameters | set(refused)
+        self.pending, self._parameters, self._tags = [], {}, {}
+
+    def upload(self, action: Action) -> None:
+        """Artifacts have a store of their own, whose failure must not hold up the rest."""
+
+        def send(client: "MlflowClient") -> None:
+            try:
+                action(client)
+            except Exception as error:
+                client.get_run(self.run_id)  # fails too, if more than the artifacts are gone
+                self.uploads_failing = not is_refusal(error)
+                self._warn(
+                    "artifacts",
+                    f"the run's artifacts cannot be stored ({reason(error)}). Its checkpoint and "
+                    "solution stay on this machine.",
+                )
+
+        if not self.uploads_failing:
+            self._attempt(send)
 
     @contextmanager
     def artifact(self, name: str) -> Iterator[Path]:
@@ -203,14 +187,15 @@ class RunLogger(Logger):
         place = PurePosixPath(name)
         try:
             with tempfile.TemporaryDirectory() as scratch:
-                yield (path := Path(scratch, place.name))
-                self.upload(path, str(place.parent) if place.parent.name else None)
-        except OSError as error:
-            log.warning("Warning: cannot write %s (%s).", name, error.strerror)
+                yield Path(scratch, place.name)
+                folder = str(place.parent) if place.parent.name else None
+                self.upload(lambda client: client.log_artifacts(self.run_id, scratch, folder))
+        except Exception as error:  # making a copy for the store must not cost the original
+            self._warn(name, f"cannot write {name} ({reason(error)}).")
 
     def reconnect(self) -> None:
         """Try a failing store again now, without waiting out the pause."""
-        self._next_flush = 0.0
+        self._next_flush, self.uploads_failing = 0.0, False
         self.flush()
 
     def finalize(self, status: str) -> None:
@@ -219,25 +204,29 @@ class RunLogger(Logger):
             self.flush()
 
     def close(self, status: str) -> None:
-        self.flush()
-        self._attempt(lambda client: client.set_terminated(self.run_id, status))
+        self.reconnect()
+        if self.run_id != self._active:  # whoever started a run ends it
+            self._attempt(lambda client: client.set_terminated(self.run_id, status))
 
-    def _attempt(self, action: Callable[["MlflowClient"], object]) -> None:
+    def _attempt(self, action: Action) -> None:
         if not self.run_id or (self.failing and time.monotonic() < self._next_flush):
             return
         try:
             action(self.experiment)
             self.failing = False
         except Exception as error:  # whatever befalls the store must not cost the run
-            if not self.failing:
-                log.warning(
-                    "Warning: the tracking store at %s failed (%s). The run goes on, and keeps "
-                    "its checkpoint and solution on this machine.",
-                    store.shown(self.uri),
-                    type(error).__name__,
-                )
-            self.failing = True
+            self.failing = not is_refusal(error)
+            self._warn(
+                "store",
+                f"the tracking store at {store.shown(self.uri)} failed ({type(error).__name__}). "
+                "The run goes on, and keeps its checkpoint and solution on this machine.",
+            )
         self._next_flush = time.monotonic() + (RETRY_SECONDS if self.failing else FLUSH_SECONDS)
+
+    def _warn(self, subject: str, text: str) -> None:
+        if subject not in self._warned:
+            self._warned.add(subject)
+            log.warning("Warning: %s", text)
 
 
 class _Later:

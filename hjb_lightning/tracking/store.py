@@ -9,8 +9,10 @@ import subprocess
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import TYPE_CHECKING
+from urllib.parse import quote, unquote
 
 from filelock import FileLock
 
@@ -31,6 +33,12 @@ for _name, _value in ENVIRONMENT.items():  # now, since they must be set before 
 
 
 def tracking_uri() -> str:
+    """The user's choice, also that of MLflow's own default store by taking a run or experiment."""
+    mlflow = sys.modules.get("mlflow")
+    if (mlflow and (mlflow.is_tracking_uri_set() or mlflow.active_run())) or any(
+        os.environ.get(f"MLFLOW_{name}_ID") for name in ("EXPERIMENT", "RUN")
+    ):
+        return import_module("mlflow").get_tracking_uri()
     return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{FOLDER.as_posix()}/mlflow.db"
 
 
@@ -39,9 +47,7 @@ def shown(uri: str) -> str:
     return re.sub(r"(://[^:/@]*):[^@]*@", r"\1:***@", uri)
 
 
-def how_to_browse(uri: str) -> str:
-    if uri.startswith("http"):
-        return shown(uri)
+def ui_command(uri: str) -> str:
     # `make run` uses an environment that is not on the PATH.
     beside = Path(sys.executable).with_name("mlflow")
     program = (
@@ -54,7 +60,16 @@ def how_to_browse(uri: str) -> str:
 
 def database(uri: str) -> Path | None:
     """The file behind an SQLite address."""
-    return Path(uri.removeprefix("sqlite:///")).resolve() if uri.startswith("sqlite:///") else None
+    if not uri.startswith("sqlite:///"):
+        return None
+    return Path(unquote(uri.removeprefix("sqlite:///").partition("?")[0])).resolve()
+
+
+def absolute(uri: str) -> str:
+    """MLflow keeps a store for each address, and a relative one outlives a change of folder."""
+    if (file := database(uri)) is None:
+        return uri
+    return f"sqlite:///{quote(file.as_posix(), '/:')}{''.join(uri.partition('?')[1:])}"
 
 
 def connect(uri: str) -> "MlflowClient":
@@ -62,8 +77,7 @@ def connect(uri: str) -> "MlflowClient":
 
     for name in ("mlflow", "alembic", "urllib3"):
         logging.getLogger(name).setLevel(logging.ERROR)
-    # MLflow keeps one store for each address, so a relative one would outlive a change of folder.
-    return MlflowClient(f"sqlite:///{file}" if (file := database(uri)) else uri)
+    return MlflowClient(absolute(uri))
 
 
 @contextmanager
@@ -88,10 +102,10 @@ def create_in_background(uri: str) -> subprocess.Popen[bytes] | None:
     script = (
         "import sys, filelock\n"
         "with filelock.FileLock(sys.argv[1] + '.lock'):\n"
-        "    import mlflow; mlflow.MlflowClient('sqlite:///' + sys.argv[1]).search_experiments()"
+        "    import mlflow; mlflow.MlflowClient(sys.argv[2]).search_experiments()"
     )
     return subprocess.Popen(
-        [sys.executable, "-P", "-c", script, str(file)],
+        [sys.executable, "-P", "-c", script, str(file), absolute(uri)],
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
@@ -100,6 +114,16 @@ def create_in_background(uri: str) -> subprocess.Popen[bytes] | None:
 
 
 def download(run_id: str, name: str, folder: str) -> Path:
+    """The run's artifact, or else the copy that the fit left on this machine."""
+    try:
+        return _download(run_id, name, folder)
+    except Exception:
+        if (kept := FOLDER / "runs" / run_id / name).is_file():
+            return kept
+        raise
+
+
+def _download(run_id: str, name: str, folder: str) -> Path:
     uri = tracking_uri()
     remedy = "Work in the folder that holds its mlruns, or set MLFLOW_TRACKING_URI."
     if (file := database(uri)) and not file.exists():
@@ -109,7 +133,7 @@ def download(run_id: str, name: str, folder: str) -> Path:
         run = client.get_run(run_id)
     except Exception as error:
         raise FileNotFoundError(f"Run {run_id} was not found at {shown(uri)}. {remedy}") from error
-    # MLflow stores absolute paths, which go stale when the folder is moved.
+    # The store's own path is stale if the folder was moved since the last fit.
     if file and (beside := file.parent / "artifacts" / run_id / "artifacts" / name).exists():
         return beside
     if name not in (artifact.path for artifact in client.list_artifacts(run_id)):

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from hjb_lightning.paths.rollout import Paths
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.support.waits import read
 
 LARGEST_LOSS = 1e20  # in units of V's scale, squared
 
@@ -17,9 +18,17 @@ class BrokenLossError(Exception):
     """Its arguments are the learner's name and the numbers at fault."""
 
 
-def require_sound(learner: str, numbers: Tensor) -> None:
-    if not numbers.abs().max() < LARGEST_LOSS:
-        raise BrokenLossError(learner, numbers)
+def is_sound(numbers: Tensor) -> Tensor:
+    return numbers.abs().max() < LARGEST_LOSS
+
+
+def require_sound(*wanted: Tensor, **by_learner: Tensor) -> list[float]:
+    """It waits for the device once, and reads the wanted numbers in the same wait."""
+    numbers = read(*wanted, *map(is_sound, by_learner.values()))
+    for learner, sound in zip(by_learner, numbers[len(wanted) :], strict=True):
+        if not sound:
+            raise BrokenLossError(learner, by_learner[learner])
+    return numbers[: len(wanted)]
 
 
 @torch.no_grad()

@@ -20,7 +20,7 @@ from hjb_lightning.networks.value import KnownValue, Value
 from hjb_lightning.paths.rollout import Paths, Policy, rollout
 from hjb_lightning.paths.step_rules import relative_step
 from hjb_lightning.problem import Problem
-from hjb_lightning.problem.placement import moved
+from hjb_lightning.problem.placement import placed_methods
 from hjb_lightning.solution import Solution
 from hjb_lightning.training import cadence, resuming
 from hjb_lightning.training.batches import Batch, Trajectories
@@ -29,7 +29,7 @@ from hjb_lightning.training.callbacks.pictures import Pictures
 from hjb_lightning.training.callbacks.tolerance import Tolerance
 from hjb_lightning.training.divergence import BrokenLossError, diagnosis
 from hjb_lightning.training.plan import Plan, make_plan
-from hjb_lightning.training.precision import precision_for
+from hjb_lightning.training.precision import precision_for, refuse_apple_gpu, whole_products
 from hjb_lightning.training.request import Learn, Request
 from hjb_lightning.training.updates import GradientUpdates, LeastSquaresUpdates, Updates
 from hjb_lightning.training.validation import FixedPoints, Points, validate
@@ -100,6 +100,7 @@ class ActorCritic(LightningModule):
             problem,
         )
 
+    @whole_products()
     def training_step(self, batch: Batch) -> dict[str, Tensor]:
         learn, updates = self.plan.request.learn, self.updates
         batch = updates.thinned(batch)
@@ -125,6 +126,7 @@ class ActorCritic(LightningModule):
             )
         return losses
 
+    @whole_products()
     def _validate(self, points: Points) -> dict[str, float]:
         return validate(self.plan, self.equation, self.averaged, points)
 
@@ -163,7 +165,7 @@ class ActorCritic(LightningModule):
         return self._exact("exact_control") if known else self.networks.control
 
     def _exact(self, name: str) -> Callable[[Tensor], Tensor]:
-        return getattr(moved(self.problem, self.equation.dtype, self.device), name)
+        return placed_methods(self.problem, [name], self.equation.dtype, self.device)[name]
 
     def prepare(self, plan: Plan | None = None, checkpoint: dict[str, Any] | None = None) -> None:
         """Build the networks. By default the plan is that of this module's own request."""
@@ -182,6 +184,7 @@ class ActorCritic(LightningModule):
         return [self.curves, Pictures(self.curves), Tolerance()]
 
     def setup(self, stage: str) -> None:
+        refuse_apple_gpu(self.trainer.strategy.root_device)
         # 32-true is also what a Trainer says when it was told nothing, so the problem decides.
         if precision_for(self.trainer.precision) == "float64":
             self.request = replace(self.request, precision="float64")
@@ -238,7 +241,10 @@ class ActorCritic(LightningModule):
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        return apply_to_collection(batch, Tensor, Tensor.to, device, self.equation.dtype)
+        dtype = self.equation.dtype
+        return apply_to_collection(
+            batch, Tensor, lambda part: part.to(dtype).to(device, non_blocking=True)
+        )
 
     def settings(self) -> dict[str, str]:
         """All that decides the weights, as text."""

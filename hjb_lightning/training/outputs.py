@@ -28,8 +28,17 @@ class Run:
     def checkpoint(self) -> Path:
         return self.folder / "last.ckpt"
 
+    @property
+    def solution(self) -> Path:
+        return self.folder / "solution.hjb"
+
     def open(
-        self, name: str, resumed: dict[str, Any] | None, describe: Callable[[], None], brief: bool
+        self,
+        name: str,
+        named: bool,
+        resumed: dict[str, Any] | None,
+        describe: Callable[[], None],
+        brief: bool,
     ) -> None:
         """A local store takes longer to open than a brief fit to train, so such a fit starts first.
 
@@ -43,7 +52,7 @@ class Run:
             return
 
         def open_now() -> None:
-            logger.open(name, previous)
+            logger.open(name, named, previous)
             logger.queue((resumed or {}).get("pending_metrics", []))
             describe()
 

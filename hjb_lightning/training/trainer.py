@@ -1,11 +1,15 @@
 """Lightning's Trainer, set up for this algorithm."""
 
+import copy
 import inspect
+import logging
 from typing import Any
 
 import torch
 from lightning.pytorch import Trainer
+from lightning.pytorch.accelerators import CUDAAccelerator, MPSAccelerator
 from lightning.pytorch.callbacks import ProgressBar
+from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher  # noqa: PLC2701
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
 from hjb_lightning.learning.optimizers import GaussNewton
@@ -18,7 +22,9 @@ from hjb_lightning.training.callbacks.threads import Threads
 from hjb_lightning.training.checkpoint_io import SafeCheckpoints
 from hjb_lightning.training.module import ActorCritic
 from hjb_lightning.training.outputs import Run
+from hjb_lightning.training.precision import refuse_apple_gpu
 
+log = logging.getLogger(__name__)
 OPTIONS = inspect.signature(Trainer).parameters
 # These would be ignored, or would break the count of iterations.
 UNUSED = (
@@ -78,6 +84,32 @@ def run_for(options: dict[str, Any]) -> Run:
     )
 
 
+def _hardware(options: dict[str, Any]) -> dict[str, Any]:
+    # Lightning's own test, since torch's would spoil a later fork.
+    defaults = {"accelerator": "cuda" if CUDAAccelerator.is_available() else "cpu", "devices": 1}
+    if getattr(options.get("strategy"), "accelerator", None):  # Lightning refuses a second one
+        del defaults["accelerator"]
+    chosen = "accelerator", "devices", "num_nodes", "strategy"
+    return defaults | {name: options[name] for name in chosen if name in options}
+
+
+def processes(options: dict[str, Any]) -> tuple[int, Any]:
+    """The number of ranks, and their launcher if they are spawned or forked."""
+    hardware = _hardware(options)
+    if "accelerator" not in options and MPSAccelerator.is_available():
+        log.warning("Using the CPU: Apple's GPU has no float64, which this method needs.")
+    # A Trainer writes on the strategy and the plugins that it is given.
+    given = copy.deepcopy(hardware | {"plugins": options.get("plugins")})
+    trainer = _trainer(given | {"logger": False, "enable_progress_bar": False})
+    refuse_apple_gpu(trainer.strategy.root_device)
+    return trainer.world_size, _launcher_of(trainer)
+
+
+def _launcher_of(trainer: Trainer) -> Any:
+    launcher = trainer.strategy.launcher
+    return launcher if isinstance(launcher, _MultiProcessingLauncher) else None
+
+
 def assemble(module: ActorCritic, options: dict[str, Any], run: Run) -> Trainer:
     """The trainer for a prepared module."""
     given = _as_list(options.get("callbacks"))
@@ -90,9 +122,6 @@ def assemble(module: ActorCritic, options: dict[str, Any], run: Run) -> Trainer:
         callbacks.insert(0, Iterations(module.curves))
     defaults: dict[str, Any] = {
         "max_epochs": -1,
-        "devices": 1,
-        # Apple's GPU has no float64, which sampling and the metrics need.
-        "accelerator": "cuda" if torch.cuda.is_available() else "cpu",
         "log_every_n_steps": 25,
         "num_sanity_val_steps": 0,
         "enable_model_summary": False,
@@ -104,8 +133,15 @@ def assemble(module: ActorCritic, options: dict[str, Any], run: Run) -> Trainer:
         "precision": "64-true" if module.equation.problem_dtype == torch.float64 else "32-true",
         "enable_checkpointing": True,  # Survival also stops the run on a signal
     }
+    trainer = _trainer(defaults | options | _hardware(options) | fixed)
+    if _launcher_of(trainer):  # this process is already one of its ranks
+        trainer.strategy._launcher = None  # noqa: SLF001 (Lightning has no public way)
+    return trainer
+
+
+def _trainer(options: dict[str, Any]) -> Trainer:
     try:
-        return Trainer(**(defaults | options | fixed))
+        return Trainer(**options)
     except MisconfigurationException as error:
         raise ValueError(str(error)) from error
 

@@ -18,7 +18,7 @@ from hjb_lightning.networks.value import Value
 from hjb_lightning.paths.rollout import Paths, rollout
 from hjb_lightning.paths.scheme import Draw
 from hjb_lightning.training.batches import Batch, seeded
-from hjb_lightning.training.divergence import require_sound
+from hjb_lightning.training.divergence import is_sound, require_sound
 
 CRITIC, ACTOR = 0, 1
 FEWEST_ROWS = 600  # fewer save no time, and miss thin layers
@@ -51,12 +51,14 @@ class Updates(ABC):
     @abstractmethod
     def actor(self, draw: Draw, value: Value) -> dict[str, Tensor]: ...
 
+    def _is_last(self, index: int) -> bool:
+        return index == ACTOR or self.plan.request.learn == "critic"
+
     def _step(self, index: int, share: float, **arguments: Any) -> None:
         """Take the optimiser's step, and give the new weights this share in the average."""
         module, optimizer = self.module, self.module.optimizers()[index]
         # Lightning counts each step of its wrapper, and an iteration must count once.
-        is_last = index == ACTOR or self.plan.request.learn == "critic"
-        (optimizer if is_last else optimizer.optimizer).step(**arguments)
+        (optimizer if self._is_last(index) else optimizer.optimizer).step(**arguments)
         averaged = module.averaged
         averages = averaged.control.parameters() if index else averaged.critic_parameters()
         for average, parameter in zip(averages, optimizer.param_groups[0]["params"], strict=True):
@@ -70,6 +72,7 @@ class GradientUpdates(Updates):
             self.plan.critic.optimizer.build(module.networks.critic_parameters()),
             self.plan.actor.optimizer.build(module.networks.control.parameters()),
         ]
+        self.unchecked: dict[str, Tensor] = {}  # each learner's latest losses and gradient
 
     def critic(self, paths: Paths, boundary: Tensor, value: Value) -> dict[str, Tensor]:
         module, loss = self.module, self.plan.critic.loss
@@ -93,7 +96,11 @@ class GradientUpdates(Updates):
             [torch.stack(list(reported.values())).detach(), *(part.flatten() for part in gradients)]
         )
         flat = trainer.strategy.reduce(flat, reduce_op="mean")
-        require_sound(("critic", "actor")[index], flat)
+        self.unchecked[("critic", "actor")[index]] = flat
+        if self._is_last(index):
+            require_sound(**self.unchecked)
+        else:  # it is reported with the actor's, and must not break the optimiser before that
+            flat = torch.where(is_sound(flat), flat, 0.0)
         means, *pieces = flat.split([len(reported), *(part.numel() for part in gradients)])
         for parameter, piece in zip(group["params"], pieces, strict=True):
             parameter.grad = piece.view_as(parameter)
@@ -149,14 +156,14 @@ class LeastSquaresUpdates(Updates):
         rows = self._rows(paths, boundary, iteration)
         inside, outside = rows.errors.square().tensor_split([rows.inside])
         losses = self.ranks.mean(torch.stack([inside.sum(), outside.sum()]) / len(rows.errors))
-        require_sound("critic", losses)
-        magnitude = self.ranks.mean(losses.new_tensor(rows.magnitude)).item()
-        losses, settings = losses / magnitude**2, self.plan.critic.optimizer
-        self.critic_loss, self.length = losses.sum().item(), pace.length
+        size = self.ranks.mean(rows.magnitude)
+        relative, settings = losses / size**2, self.plan.critic.optimizer
+        self.critic_loss, magnitude = require_sound(relative.sum(), size, critic=losses)
+        self.length = pace.length
         if pace.finished and module.open_ended:  # resumed from its last checkpoint
             self.length = 0.0
         if self.length:
-            self._step(CRITIC, 1.0, rows=rows._replace(magnitude=magnitude), ranks=self.ranks)
+            self._step(CRITIC, 1.0, rows=rows, magnitude=magnitude, ranks=self.ranks)
         steps = module.trainer.max_steps
         ending = steps - iteration <= min(SETTLING, steps // 5)
         pace.observe(
@@ -167,7 +174,7 @@ class LeastSquaresUpdates(Updates):
             partial(self._place, iteration),
         )
         self.steps.follow_pace()
-        return {"td": losses[0], "boundary": losses[1]}
+        return {"td": relative[0], "boundary": relative[1]}
 
     def _drawn(self, iteration: int, stream: int) -> Batch:
         batch = self.module.train_dataloader().batch(iteration, stream)
@@ -214,13 +221,15 @@ class LeastSquaresUpdates(Updates):
         rows = actor.loss(
             module.equation, module.scales, value, module.networks.control, actor.scheme, draw
         )
-        require_sound("actor", loss := rows.miss.new_tensor(rows.loss(self.ranks)))
+        loss = rows.loss(self.ranks)
+        (number,) = require_sound(loss, actor=loss)
         self._step(
             ACTOR,
             1.0,
             rows=rows,
             ranks=self.ranks,
             length=self.length,
+            loss=number,
             critic_loss=self.critic_loss,
         )
         return {"actor": loss}

@@ -92,10 +92,13 @@ def validate(
 
 
 def _exact(problem: Problem, name: str, equation: Equation, x: Tensor) -> Tensor:
-    """In the networks' dtype if the method allows: float32 would hide errors under 1e-7."""
+    """In the networks' dtype if the method allows: float32 would hide errors under 1e-7.
+
+    On the CPU, where it was inspected, since a reference is often a table or a SciPy function.
+    """
 
     def in_dtype(dtype: torch.dtype) -> Tensor:
-        return getattr(moved(problem, dtype, x.device), name)(x.to(dtype)).to(x)
+        return getattr(moved(problem, dtype, "cpu"), name)(x.to("cpu", dtype)).to(x)
 
     try:
         return in_dtype(x.dtype)

@@ -129,6 +129,8 @@ def test_a_problem_beside_its_config_ends_with_the_check(capsys):
         tracked.data.metrics["check/ok"] == 0 and tracked.data.metrics["check/value_error"] > 0.05
     )
     assert {"val/residual", "val/boundary_error"} < set(tracked.data.metrics)
+    first = tracked.data.metrics[min(tracked.data.metrics)]  # the UI's first chart
+    assert 10**-first == pytest.approx(tracked.data.metrics["val/residual"])
     assert len(client.list_artifacts(tracked.info.run_id, "figures")) == 4
     assert main(["check", tracked.info.run_id]) == 2 and "--config" in capsys.readouterr().err
     assert main(["check", tracked.info.run_id, "--config", "données/é.yaml"]) == 1

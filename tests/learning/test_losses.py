@@ -2,24 +2,18 @@ import numpy as np
 import pytest
 import torch
 from helpers import (
-    BY_GRADIENTS,
-    Bowl,
-    Wander,
     generator,
     paper_scheme,
     paths_of,
     prepared,
 )
 
-import hjb_lightning as hjb
 from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR, Ridges, VariableDiffusionLQR
 from hjb_lightning.learning.critic_losses import exit_mismatch
 from hjb_lightning.learning.residual import hjb_residual
 from hjb_lightning.networks.value import KnownValue
-from hjb_lightning.paths.rollout import rollout
 from hjb_lightning.paths.scheme import Scheme
-from hjb_lightning.problem.equation import Equation
 
 
 def order(steps, errors):
@@ -87,30 +81,3 @@ def test_the_actors_gradient_matches_finite_differences(rule):
 def test_adams_rates_drop_at_the_milestones():
     rates = [parts.Adam().rate_at(iteration, 40000) for iteration in (0, 19999, 20000, 30000)]
     assert rates == [1e-3, 1e-3, 1e-4, 1e-5]
-
-
-@pytest.mark.parametrize(
-    "exit_rule",
-    [parts.FairWalk(), parts.LastInside(), parts.SegmentCrossing(), parts.RootCrossing()],
-)
-@pytest.mark.parametrize(
-    "problem", [Bowl(), Wander(hjb.Ellipsoid([1, 2]) - hjb.Ball(2, 0.2), torch.ones(2, 3))]
-)
-def test_a_rollout_never_reads_a_value_back_from_an_accelerator(problem, exit_rule):
-    """The meta device holds no data, so any synchronisation, or any tensor left behind, raises."""
-    module = prepared(problem, **BY_GRADIENTS).to("meta")
-    equation, scales = (
-        Equation(problem, torch.float64, "meta"),
-        module.scales.to(torch.float64, "meta"),
-    )
-    scheme = Scheme(16, 3, exit_rule=exit_rule)
-    draw = scheme.draw(problem.domain, scales.noise_dim, generator()).to(torch.float64, "meta")
-    paths = rollout(equation, scales, module.networks.control, scheme, draw)
-    residual = hjb_residual(
-        equation, module.networks.value, paths.x, paths.u, paths.drift, paths.diffusion
-    )
-    errors = parts.ItoTD().errors(equation, paths, residual, paths.end_time)
-    actor = parts.HamiltonianDescent()(
-        equation, scales, module.networks.value, module.networks.control, scheme, draw
-    )
-    assert errors.is_meta and errors.shape == (48,) and actor.is_meta

@@ -1,9 +1,12 @@
 import csv
+import io
 import re
 from pathlib import Path
 
 import numpy as np
 import pytest
+from hypothesis import HealthCheck, given, settings
+from hypothesis import strategies as st
 
 from hjb_lightning.cli import main
 from hjb_lightning.tables import reading
@@ -97,3 +100,33 @@ def test_npy_goes_through_in_pieces(solved, saved, monkeypatch):
     )
     assert np.load("out.npy") == pytest.approx(expected)
     assert main(["predict", saved, "in.npy", "in.npy"]) == 2
+
+
+@settings(max_examples=150, suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.sampled_from(["csv", "utf-16", "npy"]),
+    st.lists(
+        st.tuples(
+            st.integers(0, 200),
+            st.integers(0, 3),
+            st.binary(max_size=3)
+            | st.sampled_from([b'"', b";", b",", b"\n", b"e999", b"99999999999"]),
+        ),
+        min_size=1,
+        max_size=3,
+    ),
+)
+def test_a_mangled_file_gives_numbers_or_a_message(saved, capsys, kind, edits):
+    np.save(array := io.BytesIO(), POINTS)
+    text = ("a,b\n" + CLEAN).encode("utf-16" if kind == "utf-16" else "utf-8")
+    content = bytearray(array.getvalue() if kind == "npy" else text)
+    for place, length, new in edits:
+        start = place % len(content)
+        content[start : start + length] = new
+    (source := Path("in.npy" if kind == "npy" else "in.csv")).write_bytes(content)
+    Path("out.npy").unlink(missing_ok=True)
+    code, message = main(["predict", saved, str(source), "out.npy"]), capsys.readouterr().err
+    if code == 0:
+        assert np.isfinite(np.load("out.npy")[:, :2]).all()
+    else:
+        assert code == 2 and source.name in message and not Path("out.npy").exists()

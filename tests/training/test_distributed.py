@@ -1,6 +1,8 @@
 import os
 import signal
+import subprocess
 import sys
+import textwrap
 from pathlib import Path
 
 import pytest
@@ -65,6 +67,55 @@ def test_two_processes_survive_a_death_and_a_stop_and_match_two_nodes():
     with first as one, second as other:
         assert (one.wait(timeout=300), other.wait(timeout=60)) == (0, 0)
     assert same_weights(assert_ranks_agree()["weights"], resumed["weights"])
+
+
+@pytest.mark.parametrize(
+    ("strategy", "number", "kill"),
+    [("ddp_spawn", signal.SIGTERM, os.kill), ("ddp_fork", signal.SIGINT, os.killpg)],
+)
+def test_launched_ranks_stop_on_a_signal_and_finish_the_run(strategy, number, kill):
+    command = [*TRAIN, *FIT, "--trainer.strategy", strategy, "--trainer.devices", 2]
+    command += ["--trainer.max_steps", 100, "--ckpt_path", "last"]
+    with started(command, env=environment(**LOCAL), stderr=subprocess.PIPE) as process:
+        wait_for(lambda: last_checkpoint()["global_step"] >= 10)
+        kill(process.pid, number)
+        assert "Traceback" not in process.communicate(timeout=120)[1]
+        assert process.returncode == 128 + number and last_checkpoint()["global_step"] < 100
+        for rank in (0, 1):
+            with pytest.raises(ProcessLookupError):
+                os.kill(int(Path(f"pid_{rank}").read_text()), 0)
+    assert [tracked.info.status for tracked in tracked_runs()[1]] == ["KILLED"]
+    with started(command, env=environment(**LOCAL), stdout=subprocess.PIPE) as process:
+        assert process.communicate(timeout=300)[0].count("Finished 100 iterations") == 1
+    assert assert_ranks_agree()["error"] < 1e-4
+    assert [tracked.info.status for tracked in tracked_runs()[1]] == ["FINISHED"]
+
+
+def test_a_notebook_can_fork_again_since_it_runs_no_autograd():
+    script = """
+        import os, sys
+        sys.ps1 = ">>> "  # Lightning then takes this for a notebook, and forks
+        import pytest, torch
+        import hjb_lightning as hjb
+        from helpers import quick_solve, variant
+
+        parent, grad = os.getpid(), torch.autograd.grad
+        def guarded(*arguments, **options):
+            assert os.getpid() != parent
+            return grad(*arguments, **options)
+        torch.autograd.grad = guarded
+
+        problem = hjb.benchmarks.LQR(2)
+        for seed in (0, 1):
+            solution = quick_solve(problem, devices=2, iterations=25, seed=seed, check=True)
+            assert solution.report.ok
+            assert solution.value([0.5, 0.0]) == pytest.approx(problem.k / 4, rel=1e-3)
+        with pytest.raises(ValueError, match="Mine.drift returned shape"):
+            quick_solve(variant(drift=lambda self, x, u: u[:, :1]), devices=2)
+    """
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    with started(command, env=environment(**LOCAL)) as process:
+        assert process.wait(timeout=300) == 0
 
 
 def test_torchrun():

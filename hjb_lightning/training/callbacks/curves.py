@@ -1,9 +1,17 @@
 """Losses and errors on their way to the loggers, with iterations as their steps."""
 
+import math
 from collections import defaultdict
 from typing import Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
+
+# MLflow's UI orders its charts by name and has no log scale by default, so these open a run's page.
+DIGITS = {
+    "val/value_error": "accuracy/value_digits",
+    "val/control_error": "accuracy/control_digits",
+    "val/residual": "accuracy/residual_digits",
+}
 
 
 class Curves(Callback):
@@ -40,7 +48,8 @@ class Curves(Callback):
                 *(row for row in self.history[name] if row[0] < step),
                 (step, error),
             ]
-        _send(trainer, outputs)
+        known = [name for name in DIGITS if outputs.get(name, 0) > 0]
+        _send(trainer, outputs | {DIGITS[name]: -math.log10(outputs[name]) for name in known})
 
 
 def _send(trainer: Trainer, scores: dict[str, float]) -> None:

@@ -18,11 +18,11 @@ OPEN_ENDED_GAP_SECONDS = 5  # such a run has no tenths, and may be over in secon
 SIGNALS = signal.SIGINT, signal.SIGTERM
 
 
-class Stopped(BaseException):
+class Stopped(SystemExit):
     """A signal ended the run. Lightning turns its own exceptions into misleading exit codes."""
 
     def __init__(self, number: int) -> None:
-        super().__init__(number)
+        super().__init__(128 + number)
         self.number = number
 
 
