@@ -34,9 +34,7 @@ def launch(launcher: Any, work: Callable[[], Solution], problem: Problem) -> Sol
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         try:
-            report, run_id = launcher.launch(
-                _rank, work, folder, launcher.is_interactive_compatible
-            )
+            extras = launcher.launch(_rank, work, folder, launcher.is_interactive_compatible)
         except ProcessExitedException as ending:
             if received or ending.exit_code - 128 in SIGNALS:
                 raise Stopped(received[0] if received else ending.exit_code - 128) from None
@@ -47,11 +45,11 @@ def launch(launcher: Any, work: Callable[[], Solution], problem: Problem) -> Sol
             for number, handler in handlers.items():
                 signal.signal(number, handler)
         solution = load(folder / "solution.hjb", problem)
-    solution.report, solution.run_id = report, run_id
+    solution.report, solution.run_id = pickle.loads(extras)
     return solution
 
 
-def _rank(work: Callable[[], Solution], folder: Path, forked: bool) -> tuple[Any, str | None]:
+def _rank(work: Callable[[], Solution], folder: Path, forked: bool) -> bytes:
     handle_signals(signal.SIG_DFL)
     if forked:  # OpenMP's threads do not survive a fork, and it would wait for them
         os.environ["OMP_NUM_THREADS"] = "1"
@@ -66,4 +64,4 @@ def _rank(work: Callable[[], Solution], folder: Path, forked: bool) -> tuple[Any
         raise
     if os.environ["LOCAL_RANK"] == "0":
         solution.save(folder / "solution.hjb")  # Lightning's queue blocks on anything large
-    return solution.report, solution.run_id
+    return pickle.dumps((solution.report, solution.run_id))  # or it refuses the frozen report
