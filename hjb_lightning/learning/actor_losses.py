@@ -85,7 +85,7 @@ class HamiltonianDescent(ActorLoss):
                 for part in (slope, bend, excess)
             )
         # Where H is linear in u, κ is what keeps the target y of order 1.
-        typical = torch.maximum(column_medians(steepness), steepness.mean(0) / 10)
+        typical = typical_slope(steepness)
         stiffness = torch.maximum(bend, typical)
         miss = (slope / stiffness.clamp(min=torch.finfo(u.dtype).tiny) + excess).nan_to_num(0.0)
         if scales.controlled_diffusion:
@@ -103,6 +103,11 @@ class HamiltonianDescent(ActorLoss):
             deeper = outward * (outward * miss).sum(-1, keepdim=True)
             miss = miss - linear * (1 - weight) * (1 - DEPTH_SHARE) * deeper
         return (weight * (miss + (output - output.detach())).square()).mean()
+
+
+def typical_slope(steepness: Tensor) -> Tensor:
+    """For each axis. The median is 0 if H is flat at most points, so the mean bounds it below."""
+    return torch.maximum(column_medians(steepness), steepness.mean(0) / 10)
 
 
 def slope_and_bend(

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from hjb_lightning.learning.actor_losses import SHALLOW, ActorLoss
+from hjb_lightning.learning.actor_losses import SHALLOW, ActorLoss, typical_slope
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.learning.residual import hamiltonian
 from hjb_lightning.learning.search import Found, Projection, descend, scan, shared
@@ -17,7 +17,6 @@ from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
-from hjb_lightning.support.deterministic import column_medians
 
 NEWTON_STEPS = 2  # each iteration starts from the actor's last answer, so they add up
 MOST_SCANNED = 4  # axes; with more, scans would cost more than all the rest
@@ -108,7 +107,7 @@ def _misses(
     u, slope, bend = found
     # Where H is linear in u, κ is what keeps the target of order 1.
     steepness, reached = shared(policy, slope), policy.output_for(u)
-    typical = torch.maximum(column_medians(steepness), steepness.mean(0) / 10)
+    typical = typical_slope(steepness)
     stiffness = torch.where(bend > typical / 50, bend, typical)
     unit = policy.unit(reached)
     wanted = u - unit * (slope / stiffness).nan_to_num(0.0) * (policy.softness == 0)

@@ -45,6 +45,5 @@ class Simplex(ControlSet):
         u = u - u.amax(-1, keepdim=True)  # keeps the sum accurate for large inputs
         largest = u.topk(self.dim, dim=-1).values
         ranks = torch.arange(1, self.dim + 1, dtype=u.dtype, device=u.device)
-        sums = largest.cumsum(-1) if u.is_cpu else running_sum(largest.T).T
-        threshold = ((sums - 1) / ranks).amax(-1, keepdim=True)
+        threshold = ((running_sum(largest, -1) - 1) / ranks).amax(-1, keepdim=True)
         return (u - threshold).clamp(min=0)

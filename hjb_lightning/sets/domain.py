@@ -233,6 +233,7 @@ class Difference(Domain):
 
     def snap_to_boundary(self, x: Tensor) -> Tensor:
         on_outer, on_obstacle = self.outer.snap_to_boundary(x), self.obstacle.snap_to_boundary(x)
+        # Not `frame`, whose trip to the CPU would make the host wait for a device.
         low, high = (torch.as_tensor(side).to(x) for side in self.bounds())
         unit = (high - low) / 2
         nearer = ((on_outer - x) / unit).norm(dim=-1) <= ((on_obstacle - x) / unit).norm(

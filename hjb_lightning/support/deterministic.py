@@ -4,11 +4,11 @@ import torch
 from torch import Tensor
 
 
-def running_sum(values: Tensor) -> Tensor:
-    """cumsum down the rows of a matrix."""
+def running_sum(values: Tensor, axis: int = 0) -> Tensor:
     if values.is_cpu:
-        return values.cumsum(0)
-    return values.new_ones(len(values), len(values)).tril() @ values
+        return values.cumsum(axis)
+    count = values.shape[axis]
+    return (values.movedim(axis, -1) @ values.new_ones(count, count).triu()).movedim(-1, axis)
 
 
 def column_medians(values: Tensor) -> Tensor:

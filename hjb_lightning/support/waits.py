@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 
-def sent(values: Any, like: Tensor, dtype: torch.dtype | None = None) -> Tensor:
-    """On the device of `like`, and by default of its dtype."""
-    return torch.as_tensor(values, dtype=dtype or like.dtype).to(like.device, non_blocking=True)
+def sent(values: Any, like: Tensor) -> Tensor:
+    """On the device of `like`, and of its dtype."""
+    return torch.as_tensor(values, dtype=like.dtype).to(like.device, non_blocking=True)
 
 
 def read(*numbers: Tensor) -> list[float]:

@@ -88,10 +88,8 @@ def _fit(
             begin, brief = partial(record.begin, run, config_text), plan.open_ended and ranks == 1
             run.open(run_name or _name(module), bool(run_name), resumed, begin, brief)
             trainer.fit(module, ckpt_path=path)
-            solution, steps = (
-                Solution(module.solution.snapshot, module.problem),
-                trainer.global_step,
-            )
+            steps = trainer.global_step
+            solution = Solution(module.solution.snapshot, module.problem)
             solution.run_id = (run.logger and run.logger.run_id) or None
             if run.logger or options.get("enable_checkpointing", True):
                 record.keep(run, solution)
