@@ -7,6 +7,7 @@ from hjb_lightning.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hjb_lightning.problem import Problem
+    from hjb_lightning.problem.walls import Confine, Exit, Reflect
     from hjb_lightning.sets import Ball, Box, ControlSet, Domain, Ellipsoid, Reals, Shell, Simplex
     from hjb_lightning.solution import Solution, load
     from hjb_lightning.training.module import ActorCritic
@@ -16,11 +17,14 @@ __all__ = [
     "ActorCritic",
     "Ball",
     "Box",
+    "Confine",
     "ControlSet",
     "Domain",
     "Ellipsoid",
+    "Exit",
     "Problem",
     "Reals",
+    "Reflect",
     "Shell",
     "Simplex",
     "Solution",
@@ -30,7 +34,10 @@ __all__ = [
 
 _HOMES = {
     "ActorCritic": "training.module",
+    "Confine": "problem.walls",
+    "Exit": "problem.walls",
     "Problem": "problem",
+    "Reflect": "problem.walls",
     "Solution": "solution",
     "load": "solution",
     "solve": "training.solve",

@@ -36,7 +36,7 @@ def save_model(solution: Solution, folder: Path) -> None:
     from mlflow.types import Schema, TensorSpec
 
     snapshot, real = solution.snapshot, np.dtype("float64")
-    dim, controls = snapshot.domain.dim, snapshot.networks.control.controls.dim
+    dim, controls = snapshot.domain.dim, snapshot.controls
     shapes = {"value": (-1,), "control": (-1, controls), "gradient": (-1, dim)}
     signature = ModelSignature(
         Schema([TensorSpec(real, (-1, dim))]),

@@ -99,7 +99,8 @@ def _run(name: str, settings: dict[str, Any], folder: Path) -> int:
     checkpoint = max(folder.glob("runs/*/last.ckpt"), key=lambda path: path.stat().st_mtime_ns)
     content = archive.read(checkpoint, "checkpoint")
     history = content["callbacks"]["Curves"]
-    view = fields.View(load(checkpoint), Program(command).model.problem)
+    problem = Program(command).model.problem
+    view = fields.View(load(checkpoint), problem, problem.domain)
     fields.density(view, content["global_step"]).savefig(folder / "density.png")
     fields.by_radius(view).savefig(folder / "by_radius.png")
     curves.error_curves(history).savefig(folder / "error_curves.png")

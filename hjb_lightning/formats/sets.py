@@ -16,6 +16,7 @@ from hjb_lightning.sets import (
     Shell,
     Simplex,
 )
+from hjb_lightning.sets.domain import corners
 
 KINDS = {
     kind.__name__: kind
@@ -33,7 +34,7 @@ KINDS = {
 }
 ARGUMENTS: dict[type, tuple[str, ...]] = {
     Ball: ("dim", "radius", "center"),
-    Box: ("low", "high"),
+    Box: ("low", "high", "periodic"),
     Ellipsoid: ("semi_axes",),
     Reals: ("dim",),
     Simplex: ("dim",),
@@ -50,12 +51,12 @@ def domain_data(domain: Domain) -> dict[str, Any]:
         }
     if type(domain) not in ARGUMENTS:
         center, half_width = domain.frame()
+        center, half_width = center.nan_to_num(0.0, 0.0, 0.0), half_width.nan_to_num(posinf=1.0)
         example = Box(center - 2 * half_width, center + 2 * half_width).sample(
             64, torch.Generator().manual_seed(0)
         )
-        domain = StoredDomain(
-            center - half_width, center + half_width, trace(domain.signed_distance, example)
-        )
+        low, high = corners(domain)
+        domain = StoredDomain(low, high, trace(domain.signed_distance, example))
     return _data(domain)
 
 

@@ -10,6 +10,7 @@ from hjb_lightning.networks.architectures import Gated, Residual, Wide
 from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.policy import Penalty, Projection, UnitBall
+from hjb_lightning.problem.outline import Outline
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import Domain
@@ -27,6 +28,12 @@ class Snapshot:
     maximize: bool
     step: float  # training's time step, as a share of the time to cross the domain
     dtype: torch.dtype  # in which training called the problem
+    outline: Outline
+
+    @property
+    def controls(self) -> int:
+        """How many the user sees."""
+        return self.networks.control.controls.dim * self.outline.controlled
 
     def to_data(self) -> dict[str, Any]:
         networks, blueprint = self.networks, self.networks.blueprint
@@ -56,6 +63,7 @@ class Snapshot:
             "maximize": bool(self.maximize),
             "step": self.step,
             "dtype": str(self.dtype).removeprefix("torch."),
+            "outline": self.outline.as_data(),
         }
 
     @classmethod
@@ -73,10 +81,12 @@ class Snapshot:
             features = Features.shaped_for(data["weights"])
             networks = Networks(blueprint, features, scales, controls, generator=None)
         networks.load_state_dict(data["weights"], assign=True)
+        domain = sets.from_data(data["domain"])
         return cls(
             networks,
-            sets.from_data(data["domain"]),
+            domain,
             data["maximize"],
             data["step"],
             DTYPES[data["dtype"]],
+            Outline.from_data(data["outline"]) if "outline" in data else Outline.plain(domain),
         )

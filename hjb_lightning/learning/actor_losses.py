@@ -51,6 +51,7 @@ class PathGradient(ActorLoss):
     ) -> Tensor:
         paths = rollout(equation, scales, policy, scheme, draw)
         cost = paths.running_cost(equation) + paths.end_discount * value(paths.end)
+        cost = cost - value.average() * paths.end_time
         return cost.mean() / scales.value_scale + policy.head.penalty(policy, draw.starts)
 
 

@@ -12,7 +12,7 @@ from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.learning.residual import hamiltonian
 from hjb_lightning.learning.search import Found, Projection, descend, scan, shared
 from hjb_lightning.networks.policy import BranchedControl, GuidedControl
-from hjb_lightning.networks.value import Value
+from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
@@ -54,7 +54,7 @@ class BestResponse(ActorLoss):
         self,
         equation: Equation,
         scales: Scales,
-        value: Value,
+        value: ValueNetwork,
         policy: GuidedControl,
         scheme: Scheme,
         draw: Draw,
@@ -70,11 +70,20 @@ class BestResponse(ActorLoss):
         else:
             admissible = partial(policy.admissible)
         u = admissible(policy.in_units(output))
-        at = hamiltonian(equation, scales, value, x, u)
+        whole, size = hamiltonian(equation, scales, value, x, u), value.size(x)
+
+        def at(u: Tensor) -> Tensor:
+            return whole(u) / size
+
         if isinstance(policy, BranchedControl) or scales.controlled_diffusion:
             # V's curvature can make H concave, and then either end of an axis may be the best.
             u = scan(at, admissible, u, *_scanned(policy, scales, admissible, u), slack)
-        found = descend(at, policy, admissible, u, NEWTON_STEPS, slack)
+        steps = NEWTON_STEPS
+        if len(scales.reach):
+            # V may grow tenfold in an iteration, which throws an actor that reads ∇V far off.
+            center, steps = admissible(policy.center.expand_as(u)), 3 * NEWTON_STEPS
+            u = center.where((at(center) < at(u) - slack)[:, None], u)
+        found = descend(at, policy, admissible, u, steps, slack)
         targets = Targets(inputs, basis, *_misses(policy, admissible, found, output))
         # Huber's weights: near a singularity a few targets are wild.
         squares = (targets.weighted(targets.miss) * targets.miss).sum(-1, keepdim=True)

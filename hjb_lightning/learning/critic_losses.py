@@ -10,8 +10,11 @@ from torch import Tensor
 from hjb_lightning.learning.residual import hjb_residual
 from hjb_lightning.networks.value import Value
 from hjb_lightning.paths.rollout import Paths
+from hjb_lightning.paths.turning import Pushes
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Exit
+from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.support import arguments
 from hjb_lightning.support.deterministic import running_sum
 
@@ -53,7 +56,8 @@ class LSTD(CriticLoss):
     def errors(self, equation: Equation, value: Value, gradient: Gradient, paths: Paths) -> Tensor:
         """The TD error of each path."""
         start, end = value(torch.cat([paths.x[: len(paths.end)], paths.end])).chunk(2)
-        return paths.running_cost(equation) + paths.end_discount * end - start
+        cost = paths.running_cost(equation) - value.average() * paths.end_time
+        return cost + paths.end_discount * end - start
 
     def __call__(
         self,
@@ -65,8 +69,8 @@ class LSTD(CriticLoss):
         boundary: Tensor,
     ) -> tuple[Tensor, Tensor]:
         errors = self.errors(equation, value, gradient, paths) / scales.value_scale
-        mismatch = (value(boundary) - equation.boundary_cost(boundary)) / scales.value_scale
-        return errors.square().mean(), mismatch.square().mean()
+        mismatch = wall_mismatch(equation, scales, value, gradient, boundary) / scales.value_scale
+        return errors.square().mean(), mismatch.square().mean() if len(boundary) else mismatch.sum()
 
 
 @dataclass
@@ -106,10 +110,18 @@ class ItoTD(CriticLoss):
     def boundary_points(self, paths: int, dim: int) -> int:
         return 0
 
-    def errors(self, equation: Equation, paths: Paths, residual: Tensor, at_exit: Tensor) -> Tensor:
+    def errors(
+        self,
+        equation: Equation,
+        paths: Paths,
+        residual: Tensor,
+        at_exit: Tensor,
+        pushed: Tensor | float = 0.0,
+    ) -> Tensor:
         """The TD error from each row of `paths` on, given g - V for each path (0 if no exit)."""
         discount = paths.discount
-        to_go = running_sum(paths.by_step(discount * residual * paths.duration).flip(0)).flip(0)
+        each = paths.by_step(discount * residual * paths.duration) + pushed
+        to_go = running_sum(each.flip(0)).flip(0)
         to_go = to_go + paths.end_discount * at_exit
         return to_go.flatten()[paths.slot] / discount
 
@@ -127,8 +139,13 @@ class ItoTD(CriticLoss):
             / scales.value_scale
         )
         mismatch = exit_mismatch(equation, value, paths) / scales.value_scale
+        pushed: Tensor | float = 0.0
+        if paths.pushes:
+            pushed = paths.pushed(push_mismatch(gradient, paths.pushes)) / scales.value_scale
         # Masked and not indexed, which would make the host wait for a device.
-        errors = torch.where(paths.running, self.errors(equation, paths, residual, mismatch), 0.0)
+        errors = torch.where(
+            paths.running, self.errors(equation, paths, residual, mismatch, pushed), 0.0
+        )
         count = paths.running.sum()
         # Steps shrink to nothing at the boundary, which would leave V's curvature free there.
         local = torch.where(paths.running, residual, 0.0) * (paths.duration.sum() / count)
@@ -144,8 +161,29 @@ def _huber(errors: Tensor, limit: Tensor) -> Tensor:
     return capped * (2 * errors - capped)
 
 
+def wall_mismatch(
+    equation: Equation, scales: Scales, value: Value, gradient: Gradient, x: Tensor
+) -> Tensor:
+    """g - V where the wall exits, and where it reflects ∇V·direction + cost over one length."""
+    mismatch = equation.boundary_cost(x) - value(x)
+    if equation.statement.only_exits or not len(x):
+        return mismatch
+    sides, normals = equation.sides(x), outward_normals(equation.domain, x, scales.length.to(x))
+    direction, cost = equation.push(x, normals)
+    slope = ((gradient(x) * direction).sum(-1) + cost) / (direction / scales.length.to(x)).norm(
+        dim=-1
+    )
+    return mismatch.where(sides.exits, slope * sides.reflects)
+
+
+def push_mismatch(gradient: Gradient, pushes: Pushes) -> Tensor:
+    return (gradient(pushes.x) * pushes.direction).sum(-1) + pushes.cost
+
+
 def exit_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:
     """g - V where each path exits, and 0 for a path that does not, (paths,)."""
+    if not equation.has(Exit):
+        return torch.zeros_like(paths.end_time)
     if not paths.end.is_cpu:  # all of them, since picking rows would make the host wait
         ends = equation.domain.snap_to_boundary(paths.end)
         return torch.where(paths.exited, equation.boundary_cost(ends) - value(ends), 0.0)

@@ -109,12 +109,12 @@ class Trial:
         careful: bool,
     ) -> None:
         self.network, self.operator, self.errors = network, rows.operator, rows.errors
-        self.sizes, self.ranks = sizes, ranks
+        self.sizes, self.ranks, self.folded = sizes, ranks, rows.folded
         operator = Operator(*(part.float() for part in rows.operator)) if rough else rows.operator
-        jacobian = network.jacobian(operator)
+        jacobian = rows.folded(network.jacobian(operator))
         self.system = LeastSquares(jacobian.mul_(sizes.to(jacobian)), ranks, careful)
         self.start = [part.clone() for part in network.in_use()]
-        self.linear_part = rows.errors - network.learning_part(rows.operator)
+        self.linear_part = rows.errors - rows.folded(network.learning_part(rows.operator))
 
     def loss(self, errors: Tensor) -> Tensor:
         return self.ranks.mean(errors.square().mean())
@@ -128,7 +128,7 @@ class Trial:
         self.move(step)
         jacobian, first = self.system.jacobian, self.start[0].numel() + len(self.start[1])
         linear = (jacobian[:, first:] @ step[first:].to(jacobian)).double()
-        return self.linear_part + linear + self.network.learning_part(self.operator)
+        return self.linear_part + linear + self.folded(self.network.learning_part(self.operator))
 
     def bent(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The step, the loss that the linear model promises, and the loss that it leaves.

@@ -9,6 +9,7 @@ from hjb_lightning.networks.architectures import Wide
 from hjb_lightning.networks.policy import Projection
 from hjb_lightning.networks.units import ladders
 from hjb_lightning.networks.wide import FULL_QUADRATIC_UP_TO
+from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 
 
@@ -37,7 +38,7 @@ def most_iterations(network: Wide, dim: int, effort: str) -> int:
 
 
 def least_squares_parts(
-    scales: Scales, effort: str, inputs: int
+    scales: Scales, effort: str, inputs: int, equation: Equation
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     dim, level = len(scales.center), LEVELS[effort]
     # The units may take twice as many weights as a step has rows, but a few dozen directions must
@@ -50,10 +51,13 @@ def least_squares_parts(
     actor_units = max(4, min(level.units // 2, level.rows // 2 // (inputs + dim)))
     actor = Wide([actor_units], max(rungs, 8 * dim))
     columns = inputs + 2 * dim + actor.widths[0] + len(ladders(dim, inputs, actor.rungs))
+    spares = level.spares * max(1, dim / 64)
+    if 1 < dim <= 4 and not equation.enclosed:  # paths live long, and V has ridges where routes tie
+        spares *= 2
     for_critic = {
-        "paths": round(level.rows / (1 + (1 - 1 / dim) ** 2)),
+        "paths": round(level.rows / (1 + equation.space.has_walls * (1 - 1 / dim) ** 2)),
         "steps": 1,
-        "network": Wide([units], rungs, round(level.spares * max(1, dim / 64))),
+        "network": Wide([units], rungs, round(spares)),
         "optimizer": GaussNewton(level.goal, level.patience),
         "loss": PointResidual(),
         "gradient_network": False,

@@ -7,12 +7,14 @@ from hjb_lightning.learning.critic_losses import VRLSTD, ItoTD
 from hjb_lightning.learning.recipe import LEAST_SQUARES, ActorRecipe, CriticRecipe
 from hjb_lightning.networks.architectures import Gated, Wide
 from hjb_lightning.networks.policy import Projection, UnitBall
+from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.sets import Ball, ControlSet
+from hjb_lightning.problem.walls import Confine
+from hjb_lightning.sets import Ball
 
 
 def refuse_mismatches(
-    critic: CriticRecipe, actor: ActorRecipe, scales: Scales, controls: ControlSet
+    critic: CriticRecipe, actor: ActorRecipe, scales: Scales, equation: Equation
 ) -> None:
     """Some parts train without complaint and solve the wrong problem when combined."""
     chosen = (
@@ -30,6 +32,8 @@ def refuse_mismatches(
             "for the critic, and BestResponse, Wide, Regression and the Projection head for "
             "the actor. Leave the other parts out, or all of these."
         )
+    if equation.has(Confine) and not whole:
+        raise ValueError("Confine needs the default least-squares parts. Leave the others out.")
     descends = isinstance(actor.loss, HamiltonianDescent)
     needs_hessian = isinstance(critic.loss, ItoTD) or (descends and scales.controlled_diffusion)
     if needs_hessian and not isinstance(critic.network, Gated):
@@ -45,6 +49,7 @@ def refuse_mismatches(
         raise ValueError(
             "HamiltonianDescent needs the Projection head. Set actor.loss to PathGradient."
         )
+    controls = equation.controls
     is_unit_ball = isinstance(controls, Ball) and controls.radius == 1 and not controls.center.any()
     if isinstance(actor.head, UnitBall) and not is_unit_ball:
         raise ValueError(

@@ -12,6 +12,8 @@ STALLED = 1.5  # a smaller fall is within the noise
 POOR = 1e-3  # a run that stalls above this has little to lose
 LOST = 2e-2  # and one that slows down above this has found no few directions that matter
 CLOSE = 25  # times the goal
+HALVINGS = 12  # of the noise that is added at first, after which it is dropped
+RESOLVED = 0.1  # the rows' size under which V has the right shape for the present noise
 SETTLING = 10  # last iterations, whose shrinking steps average out the batches' noise
 CATCHING_UP = 8  # at the goal there is no noise to average, and only the actor needs more steps
 
@@ -28,6 +30,9 @@ class Pace:
     reached_goal: bool = False
     just_placed: bool = False  # whether the last search for fixed units found any
     most_share: float = 1.0
+    halvings: int = 0
+    waited: int = 0  # iterations since the last of them
+    inertia: float | None = None  # see `next_inertia`
 
     @property
     def length(self) -> float:
@@ -39,6 +44,12 @@ class Pace:
     @property
     def finished(self) -> bool:
         return self.settled >= (CATCHING_UP if self.reached_goal else SETTLING)
+
+    def sharpen(self, loss: float, patience: int) -> None:
+        """Halve the added noise once V is resolved. Too soon, V would settle on the wrong kinks."""
+        self.waited += 1
+        if loss < RESOLVED**2 or self.waited >= patience:
+            self.halvings, self.waited = self.halvings + 1, 0
 
     def _wants_units(self, goal: float) -> bool:
         """Now and then, while the loss is far from the goal, and slow or just helped by them."""
@@ -56,6 +67,8 @@ class Pace:
         self, loss: float, goal: float, patience: int, ending: bool, place: Callable[[], int] = int
     ) -> None:
         """`ending` is whether the run nears its limit. `place` adds fixed units, if any help."""
+        if self.inertia and not ending:  # the loss is that of a shorter horizon so far
+            return
         self.log_losses.append(math.log(max(loss, 1e-300)))
         self.reached_goal |= not self.settled and max(self.log_losses[-2:]) < 2 * math.log(goal)
         if not ending and self._wants_units(goal):
@@ -71,6 +84,8 @@ class Pace:
         slow = self._gain(WINDOW) < math.log(SLOW)
         if self.settled or self.reached_goal or ending:
             self.settled += 1
+        elif self.halvings < HALVINGS and self.waited and (stalled or not slow):
+            return
         elif self.sparing and ((stalled and loss > POOR**2) or (slow and grown and loss > LOST**2)):
             self.sparing, self.log_losses = False, []  # V has more directions than there are units
         elif stalled or (slow and close and not helped):

@@ -12,6 +12,7 @@ from hjb_lightning.networks.wide import WideNetwork
 CANDIDATES, PER_AXIS = 1536, 40  # the least in all, and for each coordinate
 FIRST = 256  # units at a time; later as many as there are already
 WORTH = 1.5  # the least fall of the loss for which units are placed
+SMALL_WORTH = 1.2  # where paths live long, and V feels every residual
 CHANCE = 8.0  # the best of the candidates explains about this many rows' worth of pure noise
 SIZE = 100.0  # the expected output of a unit of slope 1, against which its damping is set
 GENTLE = 1e5  # the same for a unit that reads no wall; it falls off much faster with the slope
@@ -19,12 +20,17 @@ GENTLE = 1e5  # the same for a unit that reads no wall; it falls off much faster
 
 @torch.no_grad()
 def place_units(
-    network: WideNetwork, batches: list[Rows], damping: float, ranks: Ranks, generator: Generator
+    network: WideNetwork,
+    batches: list[Rows],
+    damping: float,
+    ranks: Ranks,
+    generator: Generator,
+    worth: float = WORTH,
 ) -> int:
     """Returns how many it placed. The generator must be alike on all ranks."""
     placed, room = network.placed, len(network.fixed) - network.standing
     errors = torch.cat([rows.errors for rows in batches])
-    inputs = torch.cat([rows.operator.inputs for rows in batches])
+    inputs = torch.cat([rows.operator.inputs[: len(rows.errors)] for rows in batches])
     weights, sizes = _candidates(network, ranks.stack(inputs), ranks.stack(errors), generator)
     present = network.weights()
     units = torch.cat([present, weights])
@@ -32,7 +38,7 @@ def place_units(
     scaled = torch.cat([others, network.sizes[len(network.rungs) : network.standing], sizes])
     product = errors.new_zeros(len(units) + 1, len(units) + 1)
     for rows in batches:
-        columns = network.on_units(rows.operator, units) * scaled
+        columns = rows.folded(network.on_units(rows.operator, units)) * scaled
         product += gram(torch.cat([columns, rows.errors[:, None]], dim=1).T)
     product, count = ranks.sum(product).tril(), ranks.count * len(errors)
     product = product + product.tril(-1).T
@@ -45,7 +51,7 @@ def place_units(
     known = torch.linalg.solve_triangular(cholesky, product[:old, old:], upper=False)
     product = product[old:, old:] - known.T @ known
     chosen, gain = _greedy(product, min(room, max(FIRST, placed, 6 * network.dim)), CHANCE / count)
-    if not gain > WORTH:
+    if not gain > worth:
         return 0
     network.place(weights[chosen], sizes[chosen])
     return len(chosen)
@@ -112,7 +118,7 @@ def _candidates(
     weights[plain, dim:] = 0
     if dim == 1:  # which has no pairs
         weights[1::4] = axes[0]
-    steepest = min(300.0, 4 + len(y) ** (1 / dim) / 3)
+    steepest = min(300.0, 4 + len(y) ** (1 / network.freedom) / 3)
     slopes = steepest ** torch.rand(total, generator=generator).to(y)
     weights *= (slopes / (y[:: len(y) // 512 + 1] @ weights.T).std(0).clamp(min=1e-9))[:, None]
     through = y[drawn(errors.abs() + errors.abs().mean(), total)]

@@ -20,7 +20,9 @@ from hjb_lightning.paths.scheme import Scheme
 from hjb_lightning.paths.starts import Mixed
 from hjb_lightning.paths.step_rules import ScaledStep
 from hjb_lightning.paths.wall_rules import FairWalk
+from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Confine, Exit
 
 Effort = Literal["quick", "default", "precise"]
 EFFORTS = {
@@ -28,6 +30,7 @@ EFFORTS = {
     "default": 1.0,
     "precise": 4.0,
 }  # for gradient steps, as shares of the iterations
+TAMING = 20  # iterations: about as many as have inertia
 # The critic's loss, network and optimiser, then the actor's.
 LEAST_SQUARES = PointResidual, Wide, GaussNewton, BestResponse, Wide, Regression
 
@@ -63,7 +66,8 @@ def takes_least_squares(critic: Critic, actor: Actor, dim: int, plain: bool) -> 
 
 def default_iterations(critic: CriticRecipe, scales: Scales, effort: Effort) -> int:
     if isinstance(critic.network, Wide):
-        return most_iterations(critic.network, len(scales.center), effort)
+        taming = TAMING if len(scales.reach) else 0
+        return most_iterations(critic.network, len(scales.center), effort) + taming
     return gradient_iterations(scales, EFFORTS[effort])
 
 
@@ -75,19 +79,21 @@ def threads(critic: CriticRecipe, scales: Scales) -> int | None:
     return 1 if critic.scheme.paths * copies * sum(critic.network.widths) < 400_000 else None
 
 
-def wall_layer(scales: Scales, least_squares: bool) -> float:
+def wall_layer(equation: Equation, scales: Scales, least_squares: bool) -> float:
     """The thickness that the networks' wall inputs stretch.
 
     In many dimensions every point is near a wall, and a thin layer would add noise to them all.
     Least squares lose nothing by a thin one, and the best policy may well make V's thinner than
-    probing finds.
+    probing finds. At a reflecting wall V has hardly any layer.
     """
-    return min(1.0, max(0.0 if least_squares else 0.7 * scales.layer, 0.01 * len(scales.center)))
+    thin = least_squares and (equation.has(Exit) or equation.has(Confine))
+    return min(1.0, max(0.0 if thin else 0.7 * scales.layer, 0.01 * len(scales.center)))
 
 
 def choose(
     critic: Critic,
     actor: Actor,
+    equation: Equation,
     scales: Scales,
     features: Features,
     effort: Effort,
@@ -95,9 +101,9 @@ def choose(
 ) -> tuple[CriticRecipe, ActorRecipe]:
     """Fill in what the user left open."""
     if least_squares:
-        for_critic, for_actor = least_squares_parts(scales, effort, features.size)
+        for_critic, for_actor = least_squares_parts(scales, effort, features.size, equation)
     else:
-        thinnest_layer = min([wall_layer(scales, False), *features.layer.tolist()])
+        thinnest_layer = min([wall_layer(equation, scales, False), *features.layer.tolist()])
         for_critic, for_actor = gradient_parts(scales, thinnest_layer)
     shared = {
         "starts": Mixed(),

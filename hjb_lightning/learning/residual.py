@@ -1,4 +1,4 @@
-"""The left side of the HJB equation, ½ tr(σσᵀ Hess V) + b·∇V + f - γV. It is written here alone."""
+"""The left side of the HJB equation, ½ tr(σσᵀ Hess V) + b·∇V + f - γV - ρ, written here alone."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,26 +17,38 @@ class Terms(NamedTuple):
     diffusion: Tensor
     drift: Tensor
     cost: Tensor
-    discount: Tensor
+    discount: Tensor  # or the average cost
 
     @property
     def residual(self) -> Tensor:
         return self.diffusion + self.drift + self.cost + self.discount
 
 
-def terms(equation: Equation, here: Derivatives, x: Tensor, u: Tensor, drift: Tensor) -> Terms:
+def terms(
+    equation: Equation,
+    here: Derivatives,
+    x: Tensor,
+    u: Tensor,
+    drift: Tensor,
+    average: Tensor | float = 0.0,
+) -> Terms:
     """From V's derivatives at x, taken along σ(x, u)."""
     return Terms(
         here.curvatures.sum(-1) / 2,
         (drift * here.gradient).sum(-1),
         equation.running_cost(x, u),
-        -equation.discount(x, u) * here.value,
+        -equation.discount(x, u) * here.value - average,
     )
 
 
 def terms_under(equation: Equation, value: Value, x: Tensor, u: Tensor) -> Terms:
     return terms(
-        equation, value.derivatives(x, equation.diffusion(x, u)), x, u, equation.drift(x, u)
+        equation,
+        value.derivatives(x, equation.diffusion(x, u)),
+        x,
+        u,
+        equation.drift(x, u),
+        value.average(),
     )
 
 
@@ -44,7 +56,7 @@ def hjb_residual(
     equation: Equation, value: Value, x: Tensor, u: Tensor, drift: Tensor, diffusion: Tensor
 ) -> Tensor:
     """𝓛V + f - γV along paths, which already hold b and σ, (batch,)."""
-    return terms(equation, value.derivatives(x, diffusion), x, u, drift).residual
+    return terms(equation, value.derivatives(x, diffusion), x, u, drift, value.average()).residual
 
 
 def hamiltonian(

@@ -51,6 +51,9 @@ def descend(
         longest = torch.where(convexity > 0, 1e4, 2 + 2 * output.abs().amax(-1, keepdim=True))
         stiffness = torch.maximum(bend, shared(policy, slope) / longest)
         move = (unit * slope / stiffness).nan_to_num(0.0)
+        if policy.margin:  # a step that overshoots a singular edge would be of no use at any length
+            room = (u - policy.edge) * policy.softness.sign()
+            move = move.where(move * policy.softness.sign() <= 0.9 * room, 0.9 * (u - policy.edge))
         left = ((admissible(u - move) - u) / unit).abs()
         if step == steps or surely(left.max() < 1e-6):
             break

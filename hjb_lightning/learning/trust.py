@@ -18,7 +18,7 @@ def first_sizes(network: WideNetwork, families: Tensor, sparing: bool) -> Tensor
     """
     # Fixed units are linear, and need damping only to ignore what they cannot represent. That is
     # nothing in one dimension, and most of V in any other.
-    fixed = 0.4 * 2e4 ** (1 / network.dim**2)
+    fixed = 0.4 * 2e4 ** (1 / network.freedom**2)
     # Places must move more freely than outputs, or units cancel each other where they stand.
     by_family = {
         Family.PLACES: 10.0,

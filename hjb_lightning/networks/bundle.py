@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from hjb_lightning.networks.architectures import Architecture, Gated, Wide
+from hjb_lightning.networks.envelope import Envelope
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.policy import BranchedControl, ControlNetwork, GuidedControl, Head
 from hjb_lightning.networks.value import GradientNetwork, ValueNetwork
@@ -33,9 +34,13 @@ class Blueprint:
         """Whether V has second derivatives."""
         return isinstance(self.critic, Gated | Wide)
 
+    @property
+    def cancels(self) -> bool:
+        """Least squares leave large weights that cancel each other."""
+        return isinstance(self.critic, Wide)
+
     def working_dtype(self, of_problem: torch.dtype) -> torch.dtype:
-        """Least squares leave large weights that cancel, so those networks need float64."""
-        return torch.float64 if isinstance(self.critic, Wide) else of_problem
+        return torch.float64 if self.cancels else of_problem
 
 
 class Networks(nn.Module):
@@ -58,8 +63,15 @@ class Networks(nn.Module):
             )
 
         self.value = ValueNetwork(
-            features, build(blueprint.critic, 1), scales.value_offset, scales.value_scale
+            features,
+            build(blueprint.critic, 1),
+            scales.value_offset,
+            scales.value_scale,
+            scales.rate * scales.average,
+            Envelope(scales.growth, scales.center) if scales.growth.any() else None,
         )
+        if isinstance(network := self.value.network, WideLayer):
+            network.freedom = len(scales.center)
         self.gradient: GradientNetwork | None = None
         if blueprint.gradient_network:
             self.gradient = GradientNetwork(
@@ -85,6 +97,7 @@ class Networks(nn.Module):
 
     def spread_over(self, x: Tensor, generator: Generator) -> None:
         """Place a wide layer's units among these points of the domain."""
+        x = self.value.features.entries(x)
         y = self.value.features(x)
         if isinstance(network := self.value.network, WideLayer):
             network.spread_over(y, generator)

@@ -6,8 +6,10 @@ import torch
 from torch import Tensor, nn
 
 from hjb_lightning.networks import faces
+from hjb_lightning.networks.chart import Chart
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import Domain
+from hjb_lightning.sets.domain import Wall
 
 MOST_FLAT_WALLS = 16
 
@@ -17,7 +19,7 @@ class Features(nn.Module):
 
     ψ = asinh(depth / layer) / asinh(1 / layer) stretches a boundary layer, or a power or
     logarithm of the distance to a wall, into something smooth. The depth is a quadric in z,
-    or for the last few walls an angle: see `faces`.
+    or for the last few walls an angle: see `faces`. With a chart, x stands for its entries.
     """
 
     center: Tensor
@@ -29,8 +31,11 @@ class Features(nn.Module):
     layer: Tensor
     faces: Tensor
 
-    def __init__(self, dim: int, quadrics: int, angles: int = 0) -> None:
+    def __init__(
+        self, dim: int, quadrics: int, angles: int = 0, chart: Chart | None = None
+    ) -> None:
         super().__init__()
+        self.chart = chart
         self.dim, self.angles, self.walls = dim, angles, quadrics + angles
         self.size = dim + 1 + self.walls
         for name in ("center", "length"):
@@ -46,7 +51,8 @@ class Features(nn.Module):
     def shaped_for(cls, weights: dict[str, Tensor]) -> "Features":
         """To take the stored weights of a solution."""
         quadrics, dim = weights["value.features.origin"].shape
-        return cls(dim, quadrics, len(weights.get("value.features.faces", ())))
+        chart = Chart(dim) if "value.features.chart.source" in weights else None
+        return cls(dim, quadrics, len(weights.get("value.features.faces", ())), chart)
 
     @classmethod
     def of(
@@ -55,24 +61,39 @@ class Features(nn.Module):
         """In float64. With no layer there are no wall inputs. A spot is a wall of one point."""
         center, length, spots = scales.center, scales.length, scales.spots
         walls = domain.quadric_walls() if layer is not None else []
+        half_width, chart = domain.frame()[1], Chart.of(domain.periods())
+        if chart:
+            source, waves = chart.source, chart.frequency > 0
+            center, length = center[source].where(~waves, 0.0), length[source].where(~waves, 1.0)
+            half_width, spots = (
+                half_width[source],
+                torch.cat([chart(spots), spots[:, -1:]], dim=1) if len(spots) else spots,
+            )
+            walls = [
+                Wall(wall.origin[source], wall.constant, wall.linear[source], wall.square[source])
+                for wall in walls
+            ]
+            # The depth behind a wall across a periodic axis would not be periodic.
+            walls = [
+                wall for wall in walls if not (wall.linear.abs() + wall.square.abs())[waves].any()
+            ]
         # A box in many dimensions would triple the inputs, for what its coordinates already tell.
         curved = [wall for wall in walls if wall.square.any() or wall.linear.count_nonzero() > 1]
         walls = curved if len(walls) - len(curved) > MOST_FLAT_WALLS and domain.dim > 3 else walls
         angles = []
-        if least_squares and domain.dim == 2:
+        if least_squares and domain.dim == 2 and not chart:
             angles = [faces.face_of(wall, center, length) for wall in walls if wall.block]
             angles = [face for face in angles if _is_in_view(domain, face, center, length)]
             walls = [wall for wall in walls if not wall.block]
         # No thinner on a short face, where no point would fall in it. A cut has no layer.
         layers = [min(1.0, 2 * (layer or 1.0) / math.dist(face[:2], face[2:4])) for face in angles]
         angles += [faces.face_of_cut(cut, center, length) for cut in scales.cuts]
-        features = cls(domain.dim, len(walls) + len(spots), len(angles)).double()
+        features = cls(len(center), len(walls) + len(spots), len(angles), chart).double()
         if angles:
             features.faces.copy_(torch.stack(angles))
             features.layer[-len(angles) :][: len(layers)] = torch.tensor(layers)
         features.center.copy_(center)
         features.length.copy_(length)
-        half_width = domain.frame()[1]
         for index, wall in enumerate(walls):
             # Scaled so that the depth grows to about 1 across the domain.
             reach = (wall.linear.abs() @ half_width * 2).item() + (
@@ -90,6 +111,10 @@ class Features(nn.Module):
             features.constant[index], features.square[index] = 0.0, 1.0
             features.layer[index] = spot[-1] ** 2
         return features
+
+    def entries(self, x: Tensor) -> Tensor:
+        """What the other methods take for a state."""
+        return self.chart(x) if self.chart else x
 
     def forward(self, x: Tensor) -> Tensor:
         z = (x - self.center) / self.length

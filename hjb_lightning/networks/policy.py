@@ -98,7 +98,7 @@ class ControlNetwork(nn.Module):
         return self.head(self.output(x), self)
 
     def output(self, x: Tensor) -> Tensor:
-        y = self.features(x)
+        y = self.features(self.features.entries(x))
         if self.extra_inputs(self.features.dim):
             # A control often depends on one coordinate alone, which random weights find slowly.
             z = y[:, : self.features.dim] * self.features.dim**0.5  # of variance 1
@@ -163,8 +163,11 @@ class GuidedControl(ControlNetwork):
 
     def inputs(self, x: Tensor) -> Tensor:
         (value,) = self._guide
-        slope = value.gradient(x) * (self.features.length / value.scale)
-        return torch.cat([self.features(x), slope], dim=-1)
+        features, slope = self.features, value.gradient(x)
+        slope = slope / value.envelope(x)[:, None] if value.envelope else slope
+        if chart := features.chart:
+            x, slope = chart(x), slope[:, chart.source] * chart.units()
+        return torch.cat([features(x), slope * (features.length / value.scale)], dim=-1)
 
     def output(self, x: Tensor) -> Tensor:
         return self.network(self.inputs(x))

@@ -6,9 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.networks.envelope import Envelope, by_column
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.gated import GatedNetwork
 from hjb_lightning.networks.wide import Operator, WideNetwork
+from hjb_lightning.problem.equation import noise
 
 
 class Derivatives(NamedTuple):
@@ -19,6 +21,10 @@ class Derivatives(NamedTuple):
 
 class Value(nn.Module):
     """V(x), (batch,). Its derivatives come from autodiff unless a subclass knows better."""
+
+    def average(self) -> Tensor | float:
+        """ρ, the average cost that goes with V."""
+        return 0.0
 
     def gradient(self, x: Tensor) -> Tensor:
         """∇V. It is differentiable in V's weights unless gradients are off."""
@@ -66,24 +72,52 @@ class KnownValue(Value):
 
 
 class ValueNetwork(Value):
-    """V(x) = offset + scale · network(features(x))."""
+    """V(x) = offset + scale · size(x) · network(features(x))."""
 
     offset: Tensor
     scale: Tensor
 
-    def __init__(self, features: Features, network: nn.Module, offset: float, scale: float) -> None:
+    def __init__(
+        self,
+        features: Features,
+        network: nn.Module,
+        offset: float,
+        scale: float,
+        average_rate: float = 0.0,
+        envelope: Envelope | None = None,
+    ) -> None:
         super().__init__()
-        self.features, self.network = features, network
+        self.features, self.network, self.average_rate = features, network, average_rate
+        self.envelope = envelope
+        if average_rate:
+            network.average = nn.Parameter(torch.zeros(1, dtype=torch.float64))
         # Buffers, so that checkpoints and other ranks get them with the weights.
         self.register_buffer("offset", torch.tensor(offset, dtype=torch.float64))
         self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.offset + self.scale * self.network(self.features(x))[:, 0]
+        found = self._unsized(x)
+        return self.offset + (self.envelope(x) * found if self.envelope else found)
+
+    def _unsized(self, x: Tensor) -> Tensor:
+        return self.scale * self.network(self.features(self.features.entries(x)))[:, 0]
+
+    def size(self, x: Tensor) -> Tensor:
+        return self.envelope(x) if self.envelope else torch.ones_like(x[:, 0])
+
+    def average(self) -> Tensor | float:
+        if not self.average_rate:
+            return 0.0
+        return self.scale * self.average_rate * self.network.get_parameter("average")[0]
 
     def gradient(self, x: Tensor) -> Tensor:
-        normals, slope, _ = self.features.wall_derivatives(x)
-        return self._by_state(self.network.input_gradient(self.features(x)), normals, slope)  # type: ignore[operator]
+        features, entries = self.features, self.features.entries(x)
+        normals, slope, _ = features.wall_derivatives(entries)
+        found = self._by_state(self.network.input_gradient(features(entries)), normals, slope)  # type: ignore[operator]
+        found = features.chart.pulled(found, x) if features.chart else found
+        if envelope := self.envelope:
+            return envelope(x)[:, None] * (found + envelope.slopes(x) * self._unsized(x)[:, None])
+        return found
 
     def _by_state(self, by_input: Tensor, normals: Tensor, slope: Tensor) -> Tensor:
         """The chain rule through the features."""
@@ -98,27 +132,54 @@ class ValueNetwork(Value):
         """All are differentiable in the weights, unless the network is a ReLU one."""
         if not isinstance(self.network, GatedNetwork | WideNetwork):
             return super().derivatives(x, diffusion)
+        if chart := self.features.chart:
+            columns, bends = chart.noise(x, diffusion)
+            value, gradient, curvatures = self._derivatives(self.network, chart(x), columns)
+            curvatures = curvatures + (gradient[:, :, None] * bends).sum(1)
+            gradient = chart.pulled(gradient, x)
+        else:
+            value, gradient, curvatures = self._derivatives(self.network, x, diffusion)
+        if envelope := self.envelope:
+            size, (first, second) = envelope(x)[:, None], envelope.along(x, diffusion)
+            curvatures = curvatures + 2 * first * by_column(gradient, diffusion)
+            curvatures = size * (curvatures + second * value[:, None])
+            gradient = size * (gradient + envelope.slopes(x) * value[:, None])
+            value = size[:, 0] * value
+        return Derivatives(self.offset + value, gradient, curvatures)
+
+    def _derivatives(
+        self, network: GatedNetwork | WideNetwork, x: Tensor, diffusion: Tensor
+    ) -> Derivatives:
         features = self.features
-        sweep = self.network.sweep(features(x))
+        sweep = network.sweep(features(x))
         normals, slope, bend = features.wall_derivatives(x)
         # A diagonal σ needs the second derivative along each axis; a matrix, along its columns.
         directions = None if diffusion.ndim == 2 else diffusion.mT / features.length
         depth_tangents = normals.mT if directions is None else directions @ normals.mT
         depth_bends = features.depth_curvatures(x, directions)
-        curvatures = self.network.curvatures(sweep, directions, depth_tangents * slope[:, None])  # type: ignore[arg-type]
+        curvatures = network.curvatures(sweep, directions, depth_tangents * slope[:, None])  # type: ignore[arg-type]
         wall_bends = bend[:, None] * depth_tangents.square() + slope[:, None] * depth_bends
         curvatures = curvatures + (wall_bends * sweep.gradient[:, None, features.dim + 1 :]).sum(-1)
         if directions is None:
             curvatures = curvatures * (diffusion / features.length).square()
         return Derivatives(
-            self.offset + self.scale * sweep.value,
+            self.scale * sweep.value,
             self._by_state(sweep.gradient, normals, slope),
             self.scale * curvatures,
         )
 
-    def operator(self, x: Tensor, drift: Tensor, diffusion: Tensor, decay: Tensor) -> Operator:
-        """𝓛 - decay at the points x, carried over to the network's inputs by Itô's formula."""
+    def operator(
+        self, x: Tensor, drift: Tensor, diffusion: Tensor, decay: Tensor, lasting: Tensor
+    ) -> Operator:
+        """𝓛V - decay·V - lasting·ρ at x, over `size`, carried over to the network's inputs."""
         features = self.features
+        if envelope := self.envelope:
+            first, second = envelope.along(x, diffusion)
+            decay = decay - (drift * envelope.slopes(x)).sum(-1) - second.sum(-1) / 2
+            drift, lasting = drift + noise(diffusion, first), lasting / envelope(x)
+        if chart := features.chart:
+            diffusion, bends = chart.noise(x, diffusion)
+            x, drift = chart(x), chart.slopes(x) * drift[:, chart.source] + bends.sum(-1) / 2
         normals, slope, bend = features.wall_derivatives(x)
         drift, tangents = drift / features.length, normals * slope[:, :, None]
         if diffusion.ndim == 2:
@@ -138,6 +199,7 @@ class ValueNetwork(Value):
             state,
             torch.cat([mixed, mixed[:, :, :-1] @ tangents.mT], dim=2),
             decay,
+            lasting * self.average_rate,
         )
 
 
@@ -152,4 +214,6 @@ class GradientNetwork(nn.Module):
         self.register_buffer("scale", torch.tensor(scale, dtype=torch.float64))
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.scale / self.features.length * self.network(self.features(x))
+        features = self.features
+        found = self.scale / features.length * self.network(features(features.entries(x)))
+        return features.chart.pulled(found, x) if features.chart else found

@@ -43,6 +43,7 @@ class Operator(NamedTuple):
     state_covariance: Tensor  # (batch, d) for a diagonal, or (batch, d, d)
     wall_covariance: Tensor  # of each wall's input with every input, (batch, walls, inputs)
     decay: Tensor  # (batch,)
+    lasting: Tensor  # the factor of the weight `average`, which is subtracted if there is one
 
 
 class WideLayer(nn.Module):
@@ -61,6 +62,7 @@ class WideLayer(nn.Module):
     ) -> None:
         super().__init__()
         self.dim, self.share = dim, 1.0
+        self.freedom = dim  # the dimensions that the inputs span, which are fewer with a chart
         self.rungs = units.ladders(dim, inputs - unplaced, rungs)
         self.hidden = nn.Parameter(torch.zeros(learning, inputs))
         self.register_buffer("fixed", torch.zeros(len(self.rungs) + spares, inputs))
@@ -189,11 +191,12 @@ class WideNetwork(WideLayer):
             self.fixed_output.detach()[: self.standing],
             self.quadratic.detach(),
             self.linear.detach(),
+            *([self.average.detach()] if hasattr(self, "average") else []),  # type: ignore[operator]
         ]
 
     def families(self) -> Tensor:
         """The `Family` of each weight in use."""
-        hidden, outputs, *_, linear = self.in_use()
+        hidden, outputs, _, _, *linear = self.in_use()
         counts = [hidden.numel(), len(outputs)]
         ladders = [
             Family.BY_WALL if rung.input > self.dim else Family.BY_STATE for rung in self.rungs
@@ -205,9 +208,9 @@ class WideNetwork(WideLayer):
                 ),
                 torch.tensor(ladders),
                 torch.where(self._squares(), Family.SQUARES, Family.PRODUCTS),
-                torch.full((len(linear),), Family.LINEAR),
+                torch.full((sum(map(len, linear)),), Family.LINEAR),
             ]
-        ).to(linear.device, non_blocking=True)
+        ).to(hidden.device, non_blocking=True)
 
     @torch.no_grad()
     def aim(self, first: int) -> None:
@@ -233,7 +236,7 @@ class WideNetwork(WideLayer):
 
     def _applied(self, operator: Operator, weights: Tensor) -> tuple[Tensor, ...]:
         """The operator applied to each unit, and the pieces of that, each (batch, units)."""
-        y, velocity, state, walls, decay = operator
+        y, velocity, state, walls, decay, _ = operator
         by_state, by_wall = weights[:, : self.dim], weights[:, self.dim + 1 :]
         once = torch.cat([2 * by_state, weights[:, self.dim :]], dim=1)
         squares = by_state.square() if state.ndim == 2 else _outer(by_state, by_state)
@@ -251,7 +254,7 @@ class WideNetwork(WideLayer):
     @torch.no_grad()
     def jacobian(self, operator: Operator) -> Tensor:
         """Of the operator applied to this network, by the weights in use, in its dtype."""
-        y, velocity, state, walls, decay = operator
+        y, velocity, state, walls, decay, lasting = operator
         dim, learning = self.dim, self.learning
         weights = self.weights().to(y)
         hidden, outputs = weights[:learning], self.hidden_output[:learning].to(y)
@@ -278,7 +281,8 @@ class WideNetwork(WideLayer):
         else:
             by_pair += state[:, first, second]
         by_linear = velocity - decay[:, None] * y
-        return torch.cat([by_hidden.flatten(1), by_output, by_pair, by_linear], dim=1)
+        by_average = [-lasting[:, None]] if hasattr(self, "average") else []
+        return torch.cat([by_hidden.flatten(1), by_output, by_pair, by_linear, *by_average], dim=1)
 
 
 def _slopes(steps: Tensor) -> Tensor:

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.paths.scheme import Draw, Scheme
+from hjb_lightning.paths.turning import Exits, Pushes, kept_inside, turned
 from hjb_lightning.problem.equation import Equation, noise
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Confine
 from hjb_lightning.support.deterministic import running_sum
 
 Policy = Callable[[Tensor], Tensor]
@@ -36,6 +38,7 @@ class Paths:
     # The factor exp(-∫γ dt): at each step's beginning, and at each path's end.
     discount: Tensor = field(init=False)
     end_discount: Tensor = field(init=False)
+    pushes: Pushes | None = field(init=False, default=None)
 
     def by_step(self, values: Tensor) -> Tensor:
         """Lay out one number for each row as (steps, paths), with 0 where no step was taken."""
@@ -47,27 +50,52 @@ class Paths:
         return self.by_step(values).sum(0)
 
     def running_cost(self, equation: Equation) -> Tensor:
-        """Σ e^(-γtₙ) f(Xₙ, uₙ) hₙ, (paths,)."""
-        return self.total(self.discount * self.duration * equation.running_cost(self.x, self.u))
+        """Σ e^(-γtₙ) f(Xₙ, uₙ) hₙ, and the cost of pushing, (paths,)."""
+        total = self.total(self.discount * self.duration * equation.running_cost(self.x, self.u))
+        return total + self.pushed(self.pushes.cost).sum(0) if self.pushes else total
+
+    def pushed(self, values: Tensor) -> Tensor:
+        """A number for each push, times its amount and discount, laid out as (steps, paths)."""
+        assert self.pushes
+        slot, discounts = self.pushes.slot, self.by_step(self.discount).flatten()
+        added = discounts[slot] * self.pushes.amount * values
+        return torch.zeros_like(discounts).index_add(0, slot, added).view(self.shape)
 
 
 def rollout(
-    equation: Equation, scales: Scales, policy: Policy, scheme: Scheme, draw: Draw
+    equation: Equation,
+    scales: Scales,
+    policy: Policy,
+    scheme: Scheme,
+    draw: Draw,
+    to_any_wall: bool = False,
 ) -> Paths:
-    """Xₙ₊₁ = Xₙ + b h + σ ξ √h, until the path exits or has taken all its steps."""
+    """Xₙ₊₁ = Xₙ + b h + σ ξ √h, until the path exits or has taken all its steps.
+
+    With `to_any_wall`, every wall ends a path.
+    """
+    turns = not (to_any_wall or equation.statement.only_exits)
+    domain = Exits(equation) if turns else equation.domain
     x = end = draw.starts
     steps, paths = draw.coins.shape
     path = torch.arange(paths, device=x.device)
     time = end_time = x.new_zeros(paths)
     stopped = exited = torch.zeros_like(path, dtype=torch.bool)
-    rows = []
+    rows, pushes = [], []
     for step in range(steps):
         u = policy(x)
         drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
         size = scheme.step_rule(equation, scales, x, drift, diffusion, steps)
+        if turns and equation.has(Confine):
+            u = kept_inside(equation, scales, x, u, drift, diffusion, size)
+            drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
         kick = noise(diffusion, draw.increments[step].index_select(0, path)) * size.sqrt()[:, None]
         coin = draw.coins[step].index_select(0, path)
-        move = scheme.exit_rule(equation.domain, x, drift * size[:, None], kick, coin)
+        move = scheme.exit_rule(domain, x, drift * size[:, None], kick, coin)
+        if turns:
+            move, found = turned(equation, scales, x, move._replace(exited=move.exited | stopped))
+            pushes += [one._replace(slot=path[one.slot] + step * paths) for one in found]
+        move = move._replace(end=equation.domain.wrapped(move.end))
         duration = torch.where(stopped, 0.0, move.time_share * size)
         kick = torch.where(stopped, 0.0, move.noise_share)[:, None] * kick
         rows.append((path + step * paths, x, u, drift, diffusion, time, duration, kick, ~stopped))
@@ -90,6 +118,8 @@ def rollout(
             x = torch.where(stopped[:, None], x, move.end)
     taken = Paths((steps, paths), end, end_time, exited, *map(torch.cat, zip(*rows, strict=True)))
     taken.discount, taken.end_discount = _discounts(equation, taken)
+    if pushes and len((joined := Pushes(*map(torch.cat, zip(*pushes, strict=True)))).slot):
+        taken.pushes = joined
     return taken
 
 

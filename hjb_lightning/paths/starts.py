@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from hjb_lightning.problem.window import Window, is_unbounded
 from hjb_lightning.sets import Domain
+from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.sets.draws import directions, uniform
 
 
@@ -33,11 +35,35 @@ class Mixed(Starts):
 
     def sample(self, domain: Domain, count: int, generator: Generator) -> Tensor:
         points, quarter = domain.sample(count, generator), count // 4
+        if is_unbounded(domain):
+            return _in_window(domain, points, generator)
         points[:quarter] = toward_center(domain, points[:quarter], generator)
+        if not domain.has_walls:
+            return points
         points[quarter : 2 * quarter] = toward_boundary(
             domain, points[quarter : 2 * quarter], generator
         )
         return points
+
+
+def _in_window(window: Window, points: Tensor, generator: Generator) -> Tensor:
+    """An eighth lies between the region and where paths go, and as many near a wall."""
+    eighth = len(points) // 8
+    if not eighth:
+        return points
+    share = uniform(eighth, 1, generator=generator) ** 3
+    moved = [window.sample_region(eighth, generator).lerp(points[:eighth], share)]
+    if window.has_walls:
+        walls, left = window.sample_boundary(eighth, generator), _left(eighth, generator)
+        normals = outward_normals(window, walls, half_width := window.frame()[1])
+        moved.append(walls - left * (normals * half_width).norm(dim=-1, keepdim=True) * normals)
+    near = torch.cat(moved)
+    points[: len(near)] = near.where(window.contains(near)[:, None], points[: len(near)])
+    return points
+
+
+def _left(count: int, generator: Generator) -> Tensor:
+    return 0.3 * 300 ** -uniform(count, 1, generator=generator)
 
 
 def toward_center(domain: Domain, x: Tensor, generator: Generator) -> Tensor:
@@ -56,8 +82,8 @@ def toward_boundary(domain: Domain, x: Tensor, generator: Generator) -> Tensor:
     for index, obstacle in enumerate(obstacles):
         aimed = slice(2 * index, None, 2 * len(obstacles))
         ray[aimed] = obstacle.sample(len(x[aimed]), generator) - x[aimed]
-    left = 0.3 * 300 ** -uniform(len(x), 1, generator=generator)
-    pushed = x + (1 - left) * domain.share_before_leaving(x, ray)[:, None] * ray
+    left = _left(len(x), generator)
+    pushed = domain.wrapped(x + (1 - left) * domain.share_before_leaving(x, ray)[:, None] * ray)
     return torch.where(domain.contains(pushed)[:, None], pushed, x)
 
 
@@ -66,3 +92,12 @@ def off_the_boundary(domain: Domain, x: Tensor) -> Tensor:
     nudge = 2e-5 * (x - domain.frame()[0])
     safe = domain.contains(torch.cat([x + nudge, x - nudge])).view(2, -1).all(0)
     return torch.where(safe[:, None], x, x[safe.int().argmax()])
+
+
+def loosened(domain: Domain, x: Tensor, generator: Generator) -> Tensor:
+    """Starts on a wall, moved a hair inside. At a corner, a step could not tell the walls apart."""
+    on_wall = domain.signed_distance(x) > -1e-9 * domain.frame()[1].min()
+    if not on_wall.any():
+        return x
+    moved = x.lerp(domain.sample(len(x), generator).to(x), 1e-5)
+    return moved.where((on_wall & domain.contains(moved))[:, None], x)

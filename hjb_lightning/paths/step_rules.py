@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from hjb_lightning.paths.turning import Exits
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales, crossing_rate
 from hjb_lightning.support import arguments
@@ -78,7 +79,8 @@ class AdaptiveStep(StepRule):
     ) -> Tensor:
         basic = self.horizon / steps
         bound = self.diffusion_bound or scales.diffusion_bound
-        distance = equation.domain.signed_distance(x)
+        domain = equation.domain if equation.statement.only_exits else Exits(equation)
+        distance = domain.signed_distance(x)
         return (distance.square() / (3 * x.shape[1] * bound**2)).clamp(basic / 1e4, basic)
 
 

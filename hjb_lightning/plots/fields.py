@@ -13,6 +13,7 @@ from hjb_lightning.paths.starts import toward_center
 from hjb_lightning.plots.panels import EXACT, LEARNED, grid_of, panels_for
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.placement import moved
+from hjb_lightning.sets import Domain
 
 MOST_CONTROLS = 4
 
@@ -27,9 +28,9 @@ class View:
     """A solution beside its problem's exact one, where that is known."""
 
     def __init__(
-        self, solution: Answer, problem: Problem, dtype: torch.dtype = torch.float32
+        self, solution: Answer, problem: Problem, shown: Domain, dtype: torch.dtype = torch.float32
     ) -> None:
-        self.solution, self.domain, self.dtype = solution, problem.domain, dtype
+        self.solution, self.domain, self.dtype = solution, shown, dtype
         self.problem = moved(problem, dtype, "cpu")
         self.title = f"{type(problem).__name__}, {problem.domain.dim}d"
 
@@ -97,7 +98,7 @@ def value_and_control(view: View) -> Figure:
     """Lines in 1d, maps in 2d, and maps of a slice in the first two coordinates above that."""
     dim, shown = (
         view.domain.dim,
-        min(view.problem.controls.dim, MOST_CONTROLS if view.domain.dim == 1 else 2),
+        min(getattr(view.problem.controls, "dim", 0), MOST_CONTROLS if view.domain.dim == 1 else 2),
     )
     names = ["V", *(f"u[{index}]" for index in range(shown))]
     x, grid = grid_of(view.domain)

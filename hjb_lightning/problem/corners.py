@@ -1,10 +1,13 @@
 """Points of a boundary in the plane at which V is singular: corners, and jumps of g."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Exit
 from hjb_lightning.sets import Domain
 
 CORNER = 1e-3  # of the domain's size: the width under which a corner is rounded off
@@ -31,20 +34,44 @@ def find_cuts(equation: Equation, scales: Scales) -> Tensor:
     """Segments that lead out of the domain from each jump of g, (jumps, 2 ends, d)."""
     domain, length = equation.domain, scales.length
     cuts = length.new_zeros(0, 2, domain.dim)
-    if domain.dim != 2:
+    if domain.dim != 2 or not domain.has_walls or domain.periods().any():
         return cuts
-    for point in _jumps(equation, length):
+    for point in torch.cat(
+        [_jumps(equation, length, equation.boundary_cost), _ends(equation, length)]
+    ):
         known = ((cuts[:, 0] - point) / length).norm(dim=-1) < 1e-4
         if not known.any() and len(cuts) < MOST_JUMPS:
             cuts = torch.cat([cuts, _cut(domain, point, length)])
     return cuts
 
 
-def _jumps(equation: Equation, length: Tensor) -> Tensor:
-    """Halve the gap between neighbours. Where g jumps, their difference does not shrink."""
+@torch.no_grad()
+def find_junctions(equation: Equation, scales: Scales) -> Tensor:
+    """Where an exit ends along a smooth wall, V goes like a root. As rows of `Scales.spots`."""
+    domain, length = equation.domain, scales.length
+    found = length.new_zeros(0, domain.dim)
+    for point in _ends(equation, length):
+        angles = torch.arange(64).to(point) * torch.pi / 32
+        ring = point + 1e-3 * length * torch.stack([angles.cos(), angles.sin()], dim=-1)
+        wide = domain.contains(ring).double().mean() > 0.3  # a right angle has no singularity
+        known = ((found - point) / length).norm(dim=-1) < 1e-4
+        if wide and not known.any() and len(found) < MOST_JUMPS:
+            found = torch.cat([found, point[None]])
+    return torch.nn.functional.pad(found, (0, 1), value=CORNER)
+
+
+def _ends(equation: Equation, length: Tensor) -> Tensor:
+    """Of the stretches of a boundary in the plane that exit."""
+    if equation.domain.dim != 2 or equation.statement.only_exits or not equation.has(Exit):
+        return length.new_zeros(0, len(length))
+    return _jumps(equation, length, lambda x: equation.sides(x).exits.to(x))
+
+
+def _jumps(equation: Equation, length: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
+    """Halve the gap between neighbours. At a jump, their difference does not shrink."""
     domain = equation.domain
     x = domain.sample_boundary(POINTS, torch.Generator().manual_seed(0))
-    costs = equation.boundary_cost(x)
+    costs = function(x)
     least = LEAST_JUMP * (costs.max() - costs.min()) + 1e-5 * costs.abs().max()
     near = torch.cdist(x / length, x / length).topk(NEIGHBOURS + 1, largest=False).indices
     steps, which = (costs[near] - costs[:, None]).abs().max(-1)
@@ -53,8 +80,8 @@ def _jumps(equation: Equation, length: Tensor) -> Tensor:
         if not len(first):
             break
         middle = domain.snap_to_boundary((first + second) / 2)
-        here = equation.boundary_cost(middle)
-        before, after = ((equation.boundary_cost(end) - here).abs() for end in (first, second))
+        here = function(middle)
+        before, after = ((function(end) - here).abs() for end in (first, second))
         earlier, kept = (before > after)[:, None], torch.maximum(before, after) > least
         first, second = first.where(earlier, middle)[kept], middle.where(earlier, second)[kept]
     return first[((first - second) / length).norm(dim=-1) < 1e-6]

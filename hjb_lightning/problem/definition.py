@@ -8,7 +8,9 @@ from typing import Any
 from torch import Tensor
 
 from hjb_lightning.problem.construction import CALL, Call
-from hjb_lightning.sets import ControlSet, Domain
+from hjb_lightning.problem.statement import STATEMENT, Statement, checked_region
+from hjb_lightning.problem.walls import Exit, Rule, rules
+from hjb_lightning.sets import Box, ControlSet, Domain
 from hjb_lightning.support import arguments
 
 HINTS = "_hjb_look_at"
@@ -18,29 +20,39 @@ class Problem(ABC):
     """Minimise E[∫₀^τ e^(-γt) f(X, u) dt + e^(-γτ) g(X_τ)], where dX = b dt + σ dW.
 
     τ is the first exit from the domain. A subclass writes b, σ, f and g for batches: x is
-    (batch, d) and u is (batch, d_u). It may add `exact_value(x)` and `exact_control(x)`, which
-    only the error curves read.
+    (batch, d) and u is (batch, d_u). It may add `exact_value(x)` and `exact_control(x)`, for the
+    error curves, the figures and the `learn` diagnostics.
 
     Args:
         domain: Where the state lives.
-        controls: The values that the control may take.
+        controls: The values that the control may take. With None there is no control, and the
+            methods may leave u out.
         discount: The rate γ ≥ 0: a number, or a function of x, or of x and u, that gives (batch,).
             By default the subclass's own attribute or method `discount`, or else 0.
         maximize: Read both costs as rewards. Results keep that sign. By default the subclass's own
             attribute `maximize`, or else False.
+        boundary: What happens at the walls: `Exit`, `Reflect`, `Confine`, or a list of them. The
+            first whose `where` holds applies, and the rest of the boundary exits.
+        average: Minimise the long-run average cost. V is then known up to a constant.
+        region: Where the answer is wanted: a bounded domain, or one point. An unbounded domain
+            needs it.
         look_at: Points at which f has a peak or a pit that a search might miss.
     """
 
     discount: Any
     maximize: bool
+    controls: Any  # a ControlSet, or None
 
     def __init__(
         self,
         domain: Domain,
-        controls: ControlSet,
+        controls: ControlSet | None = None,
         discount: float | Callable[..., Tensor] | None = None,
         maximize: bool | None = None,
         *,
+        boundary: Rule | Sequence[Rule] = Exit(),  # noqa: B008 (never changed)
+        average: bool = False,
+        region: Domain | Sequence[float] | None = None,
         look_at: Sequence[Sequence[float]] = (),
     ) -> None:
         if not isinstance(domain, Domain):
@@ -48,11 +60,17 @@ class Problem(ABC):
                 "domain must be a Ball, Box, Shell, Ellipsoid or another hjb.Domain, not "
                 f"{domain!r}."
             )
-        if not isinstance(controls, ControlSet):
+        if not isinstance(controls, ControlSet | None):
             raise TypeError(
                 "controls must be Reals, a Ball, Box, Simplex or another hjb.ControlSet, not "
                 f"{controls!r}."
             )
+        if isinstance(controls, Box) and controls.periodic:
+            raise ValueError(
+                "Only a domain has periodic axes. Give an angle's control plain bounds."
+            )
+        if not isinstance(average, bool):
+            raise TypeError(f"average must be True or False, not {average!r}.")
         self.domain = domain
         self.controls = controls
         if callable(discount):
@@ -64,6 +82,7 @@ class Problem(ABC):
             self.maximize = False if maximize is None else maximize
         # Under a name that no subclass has taken for something else.
         vars(self)[HINTS] = [_inside(domain, point) for point in look_at]
+        vars(self)[STATEMENT] = Statement(rules(boundary), average, checked_region(domain, region))
         vars(self)[CALL] = Call(self, inspect.currentframe())
 
     @abstractmethod
@@ -78,9 +97,9 @@ class Problem(ABC):
     def running_cost(self, x: Tensor, u: Tensor) -> Tensor:
         """f(x, u), (batch,)."""
 
-    @abstractmethod
     def boundary_cost(self, x: Tensor) -> Tensor:
-        """g(x), (batch,). It is called on the boundary only."""
+        """g(x), (batch,). It is called on the boundary only, and is needed only if a wall exits."""
+        raise NotImplementedError
 
 
 def _declares(problem: Problem, name: str) -> bool:

@@ -65,7 +65,7 @@ def ignored(problem: Problem) -> Iterator[tuple[str, str]]:
         elif LIKE_MAXIMIZE.fullmatch(name.lower()) and not problem.maximize:
             yield name, "Costs are minimised: pass maximize=True to super().__init__."
         elif UNSUPPORTED.fullmatch(name.lower()):
-            yield name, "Paths run until they leave the domain, and there pay boundary_cost."
+            yield name, "Such terms are keyword arguments of super().__init__: see the guide."
 
 
 def _is_a_library_class(kind: type) -> bool:

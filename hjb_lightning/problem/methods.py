@@ -5,7 +5,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjb_lightning.problem.coefficients import Habit, as_tensor, method, shaped
+from hjb_lightning.problem.coefficients import (
+    Habit,
+    as_tensor,
+    controls_of,
+    is_vector,
+    method,
+    shaped,
+)
 from hjb_lightning.problem.definition import Problem
 
 
@@ -47,14 +54,17 @@ def require_finite(problem: Problem, name: str, *inputs: Tensor) -> None:
         rows = len(result) if result.shape[:1] == inputs[0].shape[:1] else 1
         row = int(broken.reshape(rows, -1).any(-1).int().argmax())
         where = ", ".join(
-            f"{letter} = {[float(f'{entry:.4g}') for entry in part[row, :6].tolist()]}"
-            for letter, part in zip("xu", inputs, strict=False)
+            f"{letter} = {shown(part[row])}" for letter, part in zip("xu", inputs, strict=False)
         )
         wanted = "0 or more" if fault == "negative" else "finite"
         raise ProblemError(
             f"{_title(problem, name)} is {fault} at {where}. Make it {wanted} there, or "
             "shrink the domain or the control set."
         )
+
+
+def shown(point: Tensor) -> list[float]:
+    return [float(f"{entry:.4g}") for entry in point[:6].tolist()]
 
 
 def _title(problem: Problem, name: str) -> str:
@@ -109,9 +119,9 @@ def _check_shape(
                 "constant (d,) or (d, d_w). Use .expand_as(x) for the same noise on each axis."
             )
         return
-    wanted = {"drift": tuple(x.shape), "exact_control": (len(x), problem.controls.dim)}.get(
-        name, (len(x),)
-    )
+    wanted = tuple(x.shape) if is_vector(name) else (len(x),)
+    if name == "exact_control":
+        wanted = len(x), controls_of(problem).dim
     if shape != wanted:
         remedy = "Keep one row for each point."
         if shape[:1] == wanted:

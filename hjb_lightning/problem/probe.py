@@ -5,6 +5,8 @@ from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.scales import Scales, crossing_rate
+from hjb_lightning.problem.walls import Exit
+from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.sets.extent import FAR, extent, extremes, is_separable, typical_controls
 
 POINTS = 256
@@ -16,22 +18,44 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
     """Scales from uniform points of the domain and of its boundary, both in float64."""
     dim, dtype, controls = inside.shape[1], equation.dtype, equation.controls
     center, half_width = equation.domain.frame()
+    space, reach = equation.space, torch.zeros(0, 0)
+    if is_unbounded(space):  # the window's edges are far beyond where paths usually are
+        center, half_width, reach = inside.mean(0), inside.std(0), space.reach
     # A ball's points spread by R / √(d + 2) along each axis.
     length = half_width * (inside.std(0) / half_width).mean() * (dim + 2) ** 0.5
     x, span = inside[:POINTS].to(dtype), length.to(dtype)
-    g = equation.boundary_cost(boundary.to(dtype)).double()
+    walls = boundary.to(dtype)
+    g = equation.boundary_cost(walls[equation.sides(walls).exits]).double()
+    g = g if len(g) > 1 else g.new_zeros(2)
     # On a sphere, a function with a slope of 1 / R spreads by only 1 / √d.
     offset, from_boundary = g.mean().item(), g.std().item() * dim**0.5
     if from_boundary < 10 * torch.finfo(dtype).eps * abs(offset):
         from_boundary = 0.0
 
+    growth = powers(
+        equation,
+        center.to(dtype),
+        typical_controls(controls, 16, dtype, Generator().manual_seed(0)),
+    )
+
+    # Such an axis looks alike everywhere: V changes by its own size over 1, however far paths go.
+    geometric = equation.coordinates.side != 0
+    x, unit = x.where(~geometric, center.to(x)), span.where(~geometric, 1.0)
+
     def rate_and_value(u: Tensor) -> tuple[float, float]:
         discount = equation.discount(x, u)
-        rates = crossing_rate(equation.drift(x, u), equation.diffusion(x, u), span, discount)
-        rate = rates.nanmean().item()
+        drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
+        rate = fading = crossing_rate(drift, diffusion, span, discount).nanmean().item()
+        if geometric.any() and torch.as_tensor(discount).any():
+            others = span.where(~geometric, torch.inf)
+            fading = crossing_rate(drift, diffusion, others, discount).nanmean().item()
         source = (equation.running_cost(x, u).double() - discount * offset).abs()
+        if equation.statement.average:  # a constant cost goes into the average, not into V
+            source = (source - source.nanmedian()).abs() + source.nanmedian() / 100
         typical = source.nanquantile(0.75).item() or source.nanmean().item()
-        return rate, max(from_boundary, typical / rate if rate > 0 else 0.0) or abs(offset) or 1.0
+        return rate, max(from_boundary, typical / fading if fading > 0 else 0.0) or abs(
+            offset
+        ) or 1.0
 
     # V's size depends on the controls in use, and their size on V's slope, so the two take turns.
     shape = extent(controls, dtype)
@@ -39,7 +63,7 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
     value = from_boundary or rate_and_value(typical_controls(controls, len(x), dtype, generator))[1]
     for _ in range(6):
         moved, wanted = best_responses(
-            equation, x, shape.center(size / 1e3), span, value, generator
+            equation, x, shape.center(size / 1e3), unit, value, generator
         )
         size = torch.where(moved.isfinite(), moved, size)
         u = typical_controls(controls, len(x), dtype, generator, size)
@@ -75,7 +99,23 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
         noise_dim=diffusion.shape[-1],
         diffusion_bound=norms.max().item(),
         controlled_diffusion=not torch.equal(diffusion, equation.diffusion(x, u.roll(1, 0))),
+        reach=reach,
+        growth=growth,
+        average=equation.statement.average,
     )
+
+
+def powers(equation: Equation, center: Tensor, u: Tensor) -> Tensor:
+    """The slope of log |f| far below and far above the center of each geometric axis, (2, d)."""
+    found = torch.zeros(2, len(center), dtype=torch.float64)
+    for axis in equation.coordinates.side.nonzero()[:, 0].tolist():
+        x = center.repeat(4, len(u), 1)
+        x[:, :, axis] += center.new_tensor([-20, -10, 10, 20])[:, None]
+        sizes = equation.running_cost(x.flatten(0, 1), u.repeat(4, 1)).abs().view(4, -1).mean(-1)
+        found[:, axis] = sizes.log().view(2, 2).diff()[:, 0].nan_to_num(0.0, 0.0, 0.0) / 10
+    if equation.has(Exit):  # g need not vanish where f does
+        found = torch.stack([found[0].clamp(max=0), found[1].clamp(min=0)])
+    return found * (found.abs() > 0.1)  # a logarithm gives 0.07
 
 
 def best_responses(

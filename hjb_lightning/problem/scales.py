@@ -34,6 +34,11 @@ class Scales:
     spots: Tensor = field(default_factory=lambda: torch.zeros(0, 1))
     # A segment outside the domain from each jump of g. See `find_cuts`.
     cuts: Tensor = field(default_factory=lambda: torch.zeros(0, 2, 0))
+    # How far paths go in an unbounded domain. See `Window`.
+    reach: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
+    # On geometric axes, the power of the state in the costs, below and above. See `Envelope`.
+    growth: Tensor = field(default_factory=lambda: torch.zeros(2, 0))
+    average: bool = False  # whether V comes with an average cost
 
     def to(self, dtype: torch.dtype, device: torch.device) -> "Scales":
         tensors = {name: item for name, item in self.as_dict().items() if isinstance(item, Tensor)}

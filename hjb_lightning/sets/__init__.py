@@ -1,8 +1,8 @@
 """Domains, where the state lives, and control sets."""
 
 from hjb_lightning.sets.ball import Ball
-from hjb_lightning.sets.box import Box
-from hjb_lightning.sets.controls import ControlSet, Reals, Simplex
+from hjb_lightning.sets.box import Box, Reals
+from hjb_lightning.sets.controls import ControlSet, Simplex
 from hjb_lightning.sets.domain import Difference, Domain
 from hjb_lightning.sets.ellipsoid import Ellipsoid
 from hjb_lightning.sets.shell import Shell

@@ -19,19 +19,6 @@ class ControlSet(ABC):
         """The nearest point of the set, (batch, dim)."""
 
 
-class Reals(ControlSet):
-    """No constraint."""
-
-    def __init__(self, dim: int) -> None:
-        self.dim = arguments.dimension(dim)
-
-    def __repr__(self) -> str:
-        return f"Reals({self.dim})"
-
-    def project(self, u: Tensor) -> Tensor:
-        return u
-
-
 class Simplex(ControlSet):
     """Weights that are 0 or more and sum to 1."""
 

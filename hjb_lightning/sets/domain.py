@@ -27,7 +27,7 @@ class Wall(NamedTuple):
 
 
 class Domain(ABC):
-    """A bounded region. A subclass writes `bounds` and `signed_distance`; the rest is optional."""
+    """A region. A subclass writes `bounds` and `signed_distance`; the rest is optional."""
 
     @abstractmethod
     def bounds(self) -> tuple[Tensor, Tensor]:
@@ -47,7 +47,7 @@ class Domain(ABC):
 
     def frame(self) -> tuple[Tensor, Tensor]:
         """The center and the half-widths of the bounding box, in float64."""
-        low, high = (torch.as_tensor(side, dtype=torch.float64).cpu() for side in self.bounds())
+        low, high = corners(self)
         return (low + high) / 2, (high - low) / 2
 
     def contains(self, x: Tensor) -> Tensor:
@@ -102,6 +102,18 @@ class Domain(ABC):
     def cut_obstacles(self) -> list["Domain"]:
         return []
 
+    def periods(self) -> Tensor:
+        """The period of each axis, or 0."""
+        return torch.zeros(self.dim, dtype=torch.float64)
+
+    def wrapped(self, x: Tensor) -> Tensor:
+        """With each periodic coordinate between its bounds."""
+        return x
+
+    @cached_property
+    def has_walls(self) -> bool:
+        return True
+
     def quadric_walls(self) -> list[Wall]:
         """The boundary as quadrics, where it has that form. They become network inputs."""
         return []
@@ -144,6 +156,24 @@ class Domain(ABC):
         return torch.cat(kept)[:count]
 
 
+def corners(domain: Domain) -> Tensor:
+    """Its bounds in float64, (2, d)."""
+    return torch.stack([torch.as_tensor(one, dtype=torch.float64).cpu() for one in domain.bounds()])
+
+
+def is_bounded(domain: Domain) -> bool:
+    return bool(corners(domain).isfinite().all())
+
+
+def outward_normals(domain: Domain, x: Tensor, length: Tensor) -> Tensor:
+    # Exactly on the boundary, a distance may have no slope.
+    nudge = 1e-9 * length * torch.arange(1, x.shape[1] + 1, device=x.device).to(x).sin()
+    with torch.enable_grad():
+        x = (x.detach() + nudge).requires_grad_()
+        (slope,) = torch.autograd.grad(domain.signed_distance(x).sum(), x)
+    return torch.nn.functional.normalize(slope.nan_to_num(0.0), dim=-1)
+
+
 def last_true(holds: Callable[[Tensor], Tensor], like: Tensor, halvings: int = 16) -> Tensor:
     """By bisection, the share in [0, 1] at which `holds` turns false; 1 if it holds at 1."""
     with torch.no_grad():
@@ -165,6 +195,8 @@ class Difference(Domain):
                 f"The domain has {outer.dim} dimensions and its obstacle {obstacle.dim}. "
                 "Give both the same number."
             )
+        if obstacle.periods().any() or not obstacle.has_walls:
+            raise ValueError(f"An obstacle must have walls and no periodic axis: {obstacle!r}.")
         self.outer, self.obstacle = outer, obstacle
 
     def __repr__(self) -> str:
@@ -173,11 +205,18 @@ class Difference(Domain):
     def bounds(self) -> tuple[Tensor, Tensor]:
         return self.outer.bounds()
 
+    def periods(self) -> Tensor:
+        return self.outer.periods()
+
+    def wrapped(self, x: Tensor) -> Tensor:
+        return self.outer.wrapped(x)
+
     def signed_distance(self, x: Tensor) -> Tensor:
+        x = self.wrapped(x)
         return torch.maximum(self.outer.signed_distance(x), -self.obstacle.signed_distance(x))
 
     def contains(self, x: Tensor) -> Tensor:
-        return self.outer.contains(x) & (self.obstacle.signed_distance(x) >= 0)
+        return self.outer.contains(x) & (self.obstacle.signed_distance(self.wrapped(x)) >= 0)
 
     def _pieces(self) -> list[Domain]:
         """The outermost set, then each obstacle. Going by pairs would take exponential time."""
@@ -189,13 +228,13 @@ class Difference(Domain):
     def nearest_boundary(self, x: Tensor) -> Tensor:
         """Exact, except outside the domain beside an edge where two boundaries meet."""
         pieces, rows = self._pieces(), torch.arange(len(x))
-        size = x.abs().amax(-1).clamp(min=self.frame()[1].max().item())
+        size = x.abs().amax(-1).clamp(min=self.frame()[1].nan_to_num(posinf=0.0).max().item())
 
         def missed(points: Tensor) -> Tensor:
             distance = self.signed_distance(points.flatten(0, 1)).view(len(points), -1)
             return (distance.abs() - 100 * torch.finfo(x.dtype).eps * size).relu()
 
-        candidates = torch.stack([piece.nearest_boundary(x) for piece in pieces])
+        candidates = torch.stack([one.nearest_boundary(x) for one in pieces if one.has_walls])
         closest = candidates[(candidates - x).norm(dim=-1).argmin(0), rows]
         edge, hidden = closest.clone(), missed(closest[None])[0] > 0
         if hidden.any():
@@ -233,9 +272,11 @@ class Difference(Domain):
 
     def snap_to_boundary(self, x: Tensor) -> Tensor:
         on_outer, on_obstacle = self.outer.snap_to_boundary(x), self.obstacle.snap_to_boundary(x)
+        if not self.outer.has_walls:
+            return on_obstacle
         # Not `frame`, whose trip to the CPU would make the host wait for a device.
         low, high = (torch.as_tensor(side).to(x) for side in self.bounds())
-        unit = (high - low) / 2
+        unit = ((high - low) / 2).nan_to_num(posinf=1.0)
         nearer = ((on_outer - x) / unit).norm(dim=-1) <= ((on_obstacle - x) / unit).norm(
             dim=-1
         ).nan_to_num(torch.inf)

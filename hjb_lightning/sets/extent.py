@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.sets import Box, ControlSet, Reals
+from hjb_lightning.sets import Box, ControlSet
 
 FAR = 1e15  # beyond any control in use, and its square still fits in float32
 
@@ -22,7 +22,7 @@ class Extent(NamedTuple):
 
 def is_separable(controls: ControlSet) -> bool:
     """Whether the projection treats each axis alone."""
-    return isinstance(controls, Box | Reals)
+    return isinstance(controls, Box)
 
 
 def extremes(controls: ControlSet, start: Tensor) -> Tensor:

@@ -10,9 +10,12 @@ from hjb_lightning.networks.architectures import Wide
 from hjb_lightning.paths.reach import reachable
 from hjb_lightning.paths.starts import Mixed
 from hjb_lightning.problem.spots import WIDEST, find_spots, resolution
+from hjb_lightning.problem.walls import Exit
+from hjb_lightning.problem.window import Window, sample_typical, sample_wanted
 from hjb_lightning.sets.draws import directions, uniform
 from hjb_lightning.solution.closed_loop import ClosedLoop
 from hjb_lightning.solution.gaps import FADED, UNSEEN, Gaps, follow, mean_gap
+from hjb_lightning.solution.long_run import follow_for_good
 from hjb_lightning.solution.responses import responses
 from hjb_lightning.solution.verdict import Report
 
@@ -24,12 +27,16 @@ POINTS = 2048
 def check(loop: ClosedLoop, seed: int) -> Report:
     generator = torch.Generator().manual_seed(seed)
     equation, value = loop.equation, loop.networks.value
-    x = loop.domain.sample(POINTS, generator).to(equation.dtype)
+    average, space = loop.scales.average, loop.domain
+    x = sample_wanted(space, POINTS, generator).to(equation.dtype)
+    if average and (x == x[0]).all():  # at one point, V up to a constant says nothing
+        x = sample_typical(space, POINTS, generator).to(x)
     # With a smooth V the step only decides where its residual is sampled, so it can be longer.
     step = min(loop.training_step, 0.1 if loop.networks.blueprint.smooth else 0.05) / 2
-    fine, coarse = (follow(loop, x[:STARTS], size, generator) for size in (step, 2 * step))
-
+    following = follow_for_good if average else follow
+    fine, coarse = (following(loop, x[:STARTS], size, generator) for size in (step, 2 * step))
     floor, values, gap = 1e-6 * loop.scales.value_scale, value(x), fine.gap.mean(-1)
+    values = values - values.mean() if average else values
     learned, cost = _rms(values[:STARTS]), _rms(values[:STARTS] + gap)
     # The cost's norm: V's, from many points, times their ratio on the starts.
     size = max(_rms(values) * cost / max(learned, floor), floor)
@@ -39,30 +46,43 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     cut_short = fine.unfinished >= FADED
     if cut_short:  # exits too rare to be seen would bring in what V misses of g
         high += fine.unfinished * UNSEEN / (UNSEEN + fine.faded) * _wall_mismatch(loop, generator)
-    spread = value(Mixed().sample(loop.domain, POINTS, generator).to(x)).double().std().item()
-
+    spread = value(Mixed().sample(space, POINTS, generator).to(x)).double().std().item()
+    if isinstance(space, Window):  # the policy matters wherever paths go
+        x[POINTS // 2 :] = sample_typical(space, POINTS // 2, generator)
+        spread = value(x).double().std().item()
     found = responses(loop, x, mean_gap(fine.gap - gap.mean())[0], generator)
-    misses = (found.u - found.likely) * ~found.switching[:, None]
+    misses = (found.u - found.likely) * ~found.switching
     usual_control = max(_rms(found.best), 0.05 * _rms(loop.scales.control_size))
+    policy_loss, average_error = (
+        found.saving.mean().item() * _rms(fine.lifetime.mean(-1)) / size,
+        None,
+    )
+    if fine.average:
+        usual = max(abs(float(value.average())), 1e-2 * loop.scales.value_scale * loop.scales.rate)
+        policy_loss = found.saving.mean().item() / usual
+        average_error = (abs(fine.average[0]) + fine.average[1]) / usual
+    stated = equation.coordinates.outward(x)
     return Report(
         value_error=error / size,
         value_error_interval=(low / size, high / size),
         time_step_error=abs(mean_gap(coarse.gap)[0] - mean_gap(fine.gap)[0]) / size,
         shape_error=error / max(spread, 1e-2 * loop.scales.value_scale),
         control_error=_rms(misses) / usual_control,
-        policy_loss=found.saving.mean().item() * _rms(fine.lifetime.mean(-1)) / size,
+        policy_loss=policy_loss,
         residual=relative_residual(loop, x[:512], found.best[:512]),
         boundary_error=_rms(fine.mismatches) / size if len(fine.exits) else 0.0,
         unfinished=fine.unfinished if cut_short else 0.0,
         wrong_side=found.switching.double().mean().item(),
         level_measured=not cut_short or fine.faded >= UNSEEN,
         resolution=resolution(loop.domain.dim),
-        value_point=tuple(x[gap.abs().argmax()].tolist()),
-        control_point=tuple(x[(found.u - found.likely).norm(dim=-1).argmax()].tolist()),
+        value_point=tuple(stated[gap.abs().argmax()].tolist()),
+        control_point=tuple(stated[(found.u - found.likely).norm(dim=-1).argmax()].tolist()),
         value_cause=_cause(loop, fine, from_spots, generator),
         control_cause="actor"
         if _rms(found.u - found.best) > _rms(found.likely - found.best)
         else "slope",
+        average_error=average_error,
+        runaway=fine.lost,
     )
 
 
@@ -98,18 +118,26 @@ def _from_spots(loop: ClosedLoop, generator: Generator) -> float:
 
 def _wall_mismatch(loop: ClosedLoop, generator: Generator) -> float:
     equation, networks = loop.equation, loop.networks
+    if not (equation.has(Exit) and loop.domain.has_walls):
+        return 0.0
     x = loop.domain.sample_boundary(256, generator).to(equation.dtype)
     open_wall = reachable(equation, loop.scales, networks.admissible_control, x)
-    return _rms((equation.boundary_cost(x) - networks.value(x)) * open_wall)
+    return _rms(
+        (equation.boundary_cost(x) - networks.value(x)) * open_wall * equation.sides(x).exits
+    )
 
 
 def _cause(loop: ClosedLoop, gaps: Gaps, from_spots: float, generator: Generator) -> str:
     """A key of `verdict.CAUSES`."""
     inner, outer = mean_gap(gaps.inner)[2], mean_gap(gaps.outer)[2]
+    if gaps.lost > FADED:
+        return "runaway"
     if from_spots > max(inner, outer):
         return "spot"
     if inner >= outer:
         return "level" if gaps.unfinished > 0.5 else "residual"
+    if not len(gaps.exits):
+        return "push"
     equation, worst = loop.equation, gaps.exits[gaps.mismatches.abs().argmax()].double()
     near = worst + 0.05 * loop.scales.length.double() * directions(64, len(worst), generator)
     walls = loop.domain.snap_to_boundary(near), loop.domain.sample_boundary(256, generator)

@@ -2,19 +2,24 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Generator, Tensor
 
+from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.paths.rollout import Paths, rollout
 from hjb_lightning.paths.scheme import Scheme
+from hjb_lightning.paths.starts import loosened
 from hjb_lightning.paths.step_rules import ScaledStep
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import edges_of, is_unbounded
 from hjb_lightning.sets import Domain
 
 LEG = 25  # steps
+STRAYS = 0.5  # widths of the window
 NEGLIGIBLE = 1e-3  # a path counts as finished once its discount factor is below this
 
 
@@ -28,6 +33,17 @@ class ClosedLoop:
     domain: Domain  # in float64, for sampling
     training_step: float
 
+    @cached_property
+    def value(self) -> Extended:
+        """V and u wherever paths may go."""
+        return Extended(self.networks, edges_of(self.domain))
+
+    def lost(self, x: Tensor, strays: float = STRAYS) -> Tensor:
+        """Whether each point is so far beyond the window that V means nothing there."""
+        if not is_unbounded(self.domain):
+            return torch.zeros_like(x[:, 0], dtype=torch.bool)
+        return ~(self.domain.beyond(x) <= strays)
+
     def legs(
         self,
         starts: Tensor,
@@ -35,20 +51,21 @@ class ClosedLoop:
         max_steps: int,
         generator: Generator,
         negligible: float = NEGLIGIBLE,
+        strays: float = STRAYS,
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Paths]]:
         """Consecutive rollouts, each with its paths' indices, times and discounts so far."""
+        if not self.equation.statement.only_exits:
+            starts = loosened(self.domain, starts.double(), generator)
         x, index = starts.to(self.equation.dtype), torch.arange(len(starts))
         time, discount = x.new_zeros(len(x)), x.new_ones(len(x))
         for taken in range(0, max_steps, LEG):
             scheme = Scheme(len(x), min(LEG, max_steps - taken), step_rule=ScaledStep(step))
             draw = scheme.draw_from(x, self.scales.noise_dim, generator).to(x.dtype, x.device)
             with torch.no_grad():
-                paths = rollout(
-                    self.equation, self.scales, self.networks.admissible_control, scheme, draw
-                )
+                paths = rollout(self.equation, self.scales, self.value.control, scheme, draw)
             yield index, time, discount, paths
             time, discount = time + paths.end_time, discount * paths.end_discount
-            going = ~paths.exited & (discount >= negligible)
+            going = ~paths.exited & (discount >= negligible) & ~self.lost(paths.end, strays)
             x, index, time, discount = (part[going] for part in (paths.end, index, time, discount))
             if len(x) == 0:
                 return

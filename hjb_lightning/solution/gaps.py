@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.learning.critic_losses import VRLSTD, exit_mismatch
+from hjb_lightning.learning.critic_losses import VRLSTD, exit_mismatch, push_mismatch
 from hjb_lightning.learning.residual import hjb_residual
 from hjb_lightning.paths.reach import reachable
 from hjb_lightning.paths.rollout import Paths
@@ -32,6 +32,8 @@ class Gaps(NamedTuple):
     faded: float  # how many paths' worth exited or was discounted in the later half
     exits: Tensor
     mismatches: Tensor  # g - V at each
+    lost: float = 0.0  # the mean discount factor of the paths that ran off
+    average: tuple[float, float] | None = None  # ρ's error, and the margin of that
 
     @property
     def gap(self) -> Tensor:
@@ -40,10 +42,11 @@ class Gaps(NamedTuple):
 
 def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) -> Gaps:
     """What a path would add after its budget is taken to fade as its later half did."""
-    equation, value = loop.equation, loop.networks.value
+    equation, value = loop.equation, loop.value
     starts = starts.repeat_interleave(REPEATS, 0)
     sums, remaining = [starts.new_zeros(3, len(starts)).double()], [float(len(starts))]
     exits, mismatches, steps = [], [], min(MOST_STEPS, round(CROSSINGS / step))
+    lost = 0.0
     for number, (index, _, discount, leg) in enumerate(loop.legs(starts, step, steps, generator)):
         at_exit = exit_mismatch(equation, value, leg)
         in_layer = torch.zeros_like(at_exit)
@@ -55,13 +58,17 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
             at_exit[leg.exited] *= open_wall
             in_layer[leg.exited] = open_wall * layer_residual(loop, ends, generator)
         share = 1.0 if number == 0 else min(1.0, ROWS_FOR_A_LEG / len(leg.x))
+        # What a lost path would still pay is unknown, so V there counts as an error.
+        strayed = loop.lost(leg.end) & ~leg.exited
+        unknown = torch.zeros_like(at_exit).masked_scatter(strayed, value(leg.end[strayed]))
+        lost += (discount * leg.end_discount)[strayed].sum().item() / len(starts)
         added = [
-            _td_errors(loop, leg, share, generator),
-            leg.end_discount * (at_exit + in_layer),
+            td_errors(loop, leg, share, generator) - leg.end_discount * unknown,
+            leg.end_discount * (at_exit + in_layer) + push_errors(loop, leg),
             leg.total(leg.discount * leg.duration),
         ]
         sums.append(sums[-1].index_add(1, index, (discount * torch.stack(added)).double()))
-        left = (discount.double() * leg.end_discount)[~leg.exited]
+        left = (discount.double() * leg.end_discount)[~leg.exited & ~strayed]
         remaining.append(left[left >= NEGLIGIBLE].sum().item())
         exits.append(leg.end[leg.exited])
         mismatches.append(at_exit[leg.exited])
@@ -73,10 +80,20 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
     whole = sums[-1] + (sums[-1] - sums[half]) * remaining[-1] / max(faded, UNSEEN)
     inner, outer, lifetime = whole.view(3, -1, REPEATS)
     unfinished = remaining[-1] / len(starts)
-    return Gaps(inner, outer, lifetime, unfinished, faded, torch.cat(exits), torch.cat(mismatches))
+    return Gaps(
+        inner, outer, lifetime, unfinished, faded, torch.cat(exits), torch.cat(mismatches), lost
+    )
 
 
-def _td_errors(loop: ClosedLoop, leg: Paths, share: float, generator: Generator) -> Tensor:
+def push_errors(loop: ClosedLoop, leg: Paths) -> Tensor:
+    """What V misses of the reflecting walls' condition, over a leg."""
+    # Otherwise `td_errors` holds it.
+    if not (leg.pushes and loop.networks.blueprint.smooth):
+        return torch.zeros_like(leg.end_time)
+    return leg.pushed(push_mismatch(loop.value.gradient, leg.pushes)).sum(0)
+
+
+def td_errors(loop: ClosedLoop, leg: Paths, share: float, generator: Generator) -> Tensor:
     """A leg's cost, plus V at its end, less V at its start and less terms of mean zero."""
     equation, networks = loop.equation, loop.networks
     if not networks.blueprint.smooth:
@@ -86,7 +103,7 @@ def _td_errors(loop: ClosedLoop, leg: Paths, share: float, generator: Generator)
     residual = torch.zeros_like(leg.time)
     for piece in rows.nonzero()[:, 0].split(2048):
         x, u, drift, diffusion = (part[piece] for part in (leg.x, leg.u, leg.drift, leg.diffusion))
-        residual[piece] = hjb_residual(equation, networks.value, x, u, drift, diffusion)
+        residual[piece] = hjb_residual(equation, loop.value, x, u, drift, diffusion)
         residual[piece] *= share_outside_layer(loop, x, drift, diffusion)
     return leg.total(leg.discount * leg.duration * residual / share)
 

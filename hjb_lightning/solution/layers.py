@@ -8,7 +8,9 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.learning.residual import terms_under
-from hjb_lightning.paths.reach import across, outward_normals
+from hjb_lightning.paths.turning import Exits
+from hjb_lightning.problem.equation import across
+from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.solution.closed_loop import ClosedLoop
 
 NODES = 3  # for each exit; they are drawn at random, so more only lower the noise
@@ -44,7 +46,8 @@ def layer_residual(loop: ClosedLoop, exits: Tensor, generator: Generator) -> Ten
 def share_outside_layer(loop: ClosedLoop, x: Tensor, drift: Tensor, diffusion: Tensor) -> Tensor:
     """The share of the residual at each point that `layer_residual` does not count, (batch,)."""
     domain, thickness = loop.equation.domain, _thickness(loop)
-    share = (-domain.signed_distance(x) / thickness).clamp(0, 1)
+    exits = domain if loop.equation.statement.only_exits else Exits(loop.equation)
+    share = (-exits.signed_distance(x) / thickness).clamp(0, 1)
     if (near := share < 1).any():
         normals = outward_normals(domain, x[near], loop.scales.length)
         variance, _ = across(drift[near], diffusion[near], normals)

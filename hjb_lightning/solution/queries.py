@@ -13,13 +13,17 @@ from torch import Tensor
 from hjb_lightning.formats import archive
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.problem import Problem
+from hjb_lightning.problem.coefficients import controls_of
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.spots import find_spots
+from hjb_lightning.solution.answers import Answers
 from hjb_lightning.solution.check import check
 from hjb_lightning.solution.closed_loop import ClosedLoop
+from hjb_lightning.solution.long_run import stationary
 from hjb_lightning.solution.simulation import Simulation, simulate
 from hjb_lightning.solution.verdict import Report
+from hjb_lightning.support import arguments
 
 ROWS_AT_ONCE = 4096
 
@@ -39,9 +43,12 @@ class Solution:
         # float64 costs little here, and keeps a domain far from the origin accurate.
         networks = copy.deepcopy(snapshot.networks).to("cpu", torch.float64).requires_grad_(False)
         if problem is not None:
-            networks.control.controls = moved(problem.controls, torch.float64, "cpu")
+            networks.control.controls = moved(controls_of(problem), torch.float64, "cpu")
         self.snapshot, self._problem = replace(snapshot, networks=networks), problem
-        self._sign = -1.0 if snapshot.maximize else 1.0
+        self._answers = Answers(self.snapshot, torch.float64)
+        if networks.scales.average:
+            center = snapshot.outline.coordinates.inward(snapshot.outline.wanted.mean(0)[None])
+            networks.value.offset -= networks.value(center)[0]
         self.run_id: str | None = None
         self.report: Report | None = None
 
@@ -50,18 +57,22 @@ class Solution:
 
     def value(self, x: Any) -> Any:
         """V(x), (batch,)."""
-        return self._evaluate(lambda x: self._sign * self.snapshot.networks.value(x), x)
+        return self._evaluate(self._answers.value, x)
 
     def gradient(self, x: Any) -> Any:
         """∇V(x), (batch, d). It is the network G if the run trained one."""
-        return self._evaluate(lambda x: self._sign * self.snapshot.networks.value_gradient(x), x)
+        return self._evaluate(self._answers.gradient, x)
 
     def control(self, x: Any) -> Any:
         """u(x), (batch, d_u), always inside the control set."""
-        networks, dtype = self.snapshot.networks, self._points(x).dtype
-        # Projected again after rounding to the caller's type.
-        controls = moved(networks.control.controls, dtype, "cpu")
-        return self._evaluate(lambda x: controls.project(networks.control(x).to(dtype)), x)
+        return self._evaluate(self._answers.control, x)
+
+    @property
+    def average_cost(self) -> float:
+        """The long-run average cost, or reward, of a problem with `average=True`."""
+        if not self.snapshot.networks.scales.average:
+            raise AttributeError("Only a problem with average=True has an average_cost.")
+        return self._answers.sign * float(self.snapshot.networks.value.average())
 
     def check(self, problem: Problem | None = None, *, seed: int = 0) -> Report:
         """Estimate how good this solution is, with no exact one. A loaded one needs its problem."""
@@ -87,6 +98,12 @@ class Solution:
         starts = torch.atleast_2d(self._points(x0)).detach().to("cpu", torch.float64)
         return simulate(self._closed_loop(problem), starts, paths, seed, max_steps)
 
+    def stationary(
+        self, problem: Problem | None = None, *, count: int = 1000, seed: int = 0
+    ) -> np.ndarray:
+        """Samples of the state in the long run under the learned policy, (count, d)."""
+        return stationary(self._closed_loop(problem), arguments.count("count", count), seed).numpy()
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, whole or not at all."""
         archive.write(
@@ -100,7 +117,9 @@ class Solution:
                 "A loaded solution does not hold its problem. Pass it, as in check(problem)."
             )
         require_match(self.snapshot, problem)
-        equation, scales = examine(problem, self.snapshot.dtype)
+        equation, scales = examine(
+            problem, self.snapshot.dtype, self.snapshot.networks.scales.reach
+        )
         working = self.snapshot.networks.blueprint.working_dtype(equation.dtype)
         equation = equation.to(working)
         networks = copy.deepcopy(self.snapshot.networks).to(equation.dtype)
@@ -109,7 +128,7 @@ class Solution:
             equation,
             scales.to(equation.dtype, equation.device),
             networks,
-            problem.domain,
+            equation.space,
             self.snapshot.step,
         )
 
@@ -134,9 +153,7 @@ class Solution:
     def _evaluate(self, function: Callable[[Tensor], Tensor], x: Any) -> Any:
         points = self._points(x)
         pieces = torch.atleast_2d(points).split(ROWS_AT_ONCE)
-        result = torch.cat(
-            [function(piece.to("cpu", torch.float64)).to(points) for piece in pieces]
-        )
+        result = torch.cat([function(piece.cpu()).to(points) for piece in pieces])
         result = result[0] if points.ndim == 1 else result
         return result if isinstance(x, Tensor) else result.numpy()
 
@@ -146,8 +163,10 @@ def require_match(snapshot: Snapshot, problem: Problem) -> None:
         raise TypeError(
             f"problem must be an instance of a subclass of hjb.Problem, not {problem!r}."
         )
-    found = snapshot.domain.dim, snapshot.networks.control.controls.dim, snapshot.maximize
-    if found != (given := (problem.domain.dim, problem.controls.dim, bool(problem.maximize))):
+    found = snapshot.domain.dim, snapshot.controls, snapshot.maximize
+    if found != (
+        given := (problem.domain.dim, getattr(problem.controls, "dim", 0), bool(problem.maximize))
+    ):
         raise ValueError(
             f"The solution has (dimensions, controls, maximize) = {found}, and the problem "
             f"{given}. Pass the problem that it solved."

@@ -17,6 +17,7 @@ Hamiltonian = Callable[[Tensor], Tensor]
 TRIES = 32
 NEAR = 0.04  # of the domain's size: how far from a jump of the best control u may be put
 SUSPECTS = 128
+MANY = 4  # controls
 
 
 class Responses(NamedTuple):
@@ -26,7 +27,9 @@ class Responses(NamedTuple):
     best: Tensor  # for V as it is
     saving: Tensor  # of H
     likely: Tensor  # the best for a V that is off as much as its residual suggests
-    switching: Tensor  # whether u is on the wrong side of a jump nearby
+    switching: (
+        Tensor  # whether u is on the wrong side of a jump nearby: (batch, 1), or for each control
+    )
 
 
 def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Generator) -> Responses:
@@ -180,4 +183,9 @@ def _beside_a_jump(
         switching[worst] = (gaps > 0.6 * misses) & (
             misses < 3 * (best / size).abs().amax(-1).quantile(0.9) + 2
         )
-    return switching
+    if not (is_separable(loop.equation.controls) and u.shape[1] > MANY):
+        return switching[:, None]
+    # With many controls, one is near its jump at most points. So each counts apart, and the
+    # suspects stand for the rest.
+    far = ((u - best) / size).abs() > 0.2
+    return far & (switching[:, None] | (switching[worst].double().mean() > 0.9))

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hjb_lightning.problem.framing import shown_part
 from hjb_lightning.solution.closed_loop import ClosedLoop
 from hjb_lightning.support import arguments
 
@@ -15,6 +16,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 STEP = 0.002  # as a share of the time to cross the domain
+FADED = 1e-4  # the discount factor at which a path that may never exit is ended
+FAR = 10.0  # widths of the window, beyond which a path is ended
 
 
 @dataclass
@@ -28,6 +31,7 @@ class Simulation:
         exited: Whether the path reached the boundary within `max_steps`.
         exit_times: When it did, or NaN.
         costs: The discounted cost, or reward. For a path that did not exit, V stands for the rest.
+            With `average=True`, the cost for each unit of time.
     """
 
     paths: list[np.ndarray]
@@ -48,7 +52,9 @@ class Simulation:
         """The first paths and the histogram of costs. Saved if a path is given."""
         from hjb_lightning.plots.paths import simulated_paths  # matplotlib is slow to import
 
-        figure = simulated_paths(self._closed_loop.domain, self.paths, self.times, self.costs)
+        figure = simulated_paths(
+            shown_part(self._closed_loop.equation), self.paths, self.times, self.costs
+        )
         if path is not None:
             figure.savefig(path)
         return figure
@@ -58,8 +64,12 @@ def simulate(
     loop: ClosedLoop, starts: Tensor, repeats: int, seed: int, max_steps: int
 ) -> Simulation:
     equation = loop.equation
-    if not (inside := loop.domain.contains(starts)).all():
-        raise ValueError(f"The start {starts[~inside][0].tolist()} is outside {loop.domain!r}.")
+    outward = equation.coordinates.outward
+    if not (inside := equation.stated_domain.contains(starts.to(equation.dtype))).all():
+        raise ValueError(
+            f"The start {starts[~inside][0].tolist()} is outside {equation.stated_domain!r}."
+        )
+    starts = loop.domain.wrapped(equation.coordinates.inward(starts))
     starts = starts.repeat_interleave(arguments.count("paths", repeats), 0).to(equation.dtype)
     max_steps = arguments.count("max_steps", max_steps)
     end, end_time, costs = (
@@ -70,24 +80,39 @@ def simulate(
     end_discount = torch.ones_like(costs)
     exited, rows = torch.zeros(len(starts), dtype=torch.bool), []
     for index, time, discount, leg in loop.legs(
-        starts, STEP, max_steps, torch.Generator().manual_seed(seed), negligible=0.0
+        starts,
+        STEP,
+        max_steps,
+        torch.Generator().manual_seed(seed),
+        negligible=0.0 if equation.enclosed else FADED,
+        strays=FAR,
     ):
         costs[index] += discount * leg.running_cost(equation)
         end_discount[index] = discount * leg.end_discount
         end[index], end_time[index], exited[index] = leg.end, time + leg.end_time, leg.exited
         local = leg.slot % len(index)
-        rows.append((index[local], leg.x, leg.u, time[local] + leg.time))
+        rows.append(
+            (
+                index[local],
+                outward(leg.x),
+                leg.u[:, : leg.u.shape[1] * equation.controlled],
+                time[local] + leg.time,
+            )
+        )
     end[exited] = equation.domain.snap_to_boundary(end[exited])
-    final = loop.networks.value(end)
+    final = loop.value(end)
     final[exited] = equation.boundary_cost(end[exited])
     costs += end_discount * final
+    if loop.scales.average:
+        costs = (costs - loop.value(starts)) / end_time
 
     owner, *columns = map(torch.cat, zip(*rows, strict=True))
     order, lengths = owner.argsort(stable=True), owner.bincount().tolist()
     states, controls, times = (column[order].split(lengths) for column in columns)
     return Simulation(
         paths=[
-            np.vstack([path.numpy(), last.numpy()]) for path, last in zip(states, end, strict=True)
+            np.vstack([path.numpy(), last.numpy()])
+            for path, last in zip(states, outward(end), strict=True)
         ],
         times=[
             np.append(time.numpy(), last.item()) for time, last in zip(times, end_time, strict=True)

@@ -6,6 +6,7 @@ VALUE_LIMIT = 1e-2
 CONTROL_LIMIT = 4e-2
 SHAPE_LIMIT = 5e-2
 WRONG_SIDE_LIMIT = 4e-2
+OF_VALUE = {"value error", "shape error", "average error"}
 LONGER = "Train longer (effort precise)."
 CAUSES = {
     "residual": f"V does not meet the equation inside the domain. {LONGER}",
@@ -13,6 +14,8 @@ CAUSES = {
     "spot": f"V misses a narrow source in running_cost. Name it in look_at. {LONGER}",
     "wall": f"V misses g where paths exit, as at a thin layer or a sharp corner. {LONGER}",
     "jump": f"V misses g beside a jump of boundary_cost. Smooth the jump if you can. {LONGER}",
+    "push": f"V's slope misses the condition at a reflecting wall. {LONGER}",
+    "runaway": "Paths run off to where V was not learned, so the cost may be infinite.",
     "actor": f"The policy is not the best response to V. {LONGER}",
     "slope": f"V's derivatives are too rough to decide the control. {LONGER}",
 }
@@ -20,7 +23,7 @@ CAUSES = {
 
 @dataclass(frozen=True)
 class Report:
-    """Estimates, not proofs. Errors are relative L² norms over uniform points of the domain.
+    """Estimates, not proofs. Errors are relative L² norms over uniform points of the region.
 
     Attributes:
         value_error: The distance from V to the simulated cost of the learned policy.
@@ -40,6 +43,8 @@ class Report:
         control_point: Where u's error is largest.
         value_cause: The largest source of V's error.
         control_cause: The largest source of u's error.
+        average_error: With `average=True`, the upper end of the average cost's relative error.
+        runaway: The share of paths, by their discount factor, that ran off in an unbounded domain.
     """
 
     value_error: float
@@ -58,6 +63,8 @@ class Report:
     control_point: tuple[float, ...] = ()
     value_cause: str = "residual"
     control_cause: str = "actor"
+    average_error: float | None = None
+    runaway: float = 0.0
 
     @property
     def verdict(self) -> str:
@@ -71,7 +78,7 @@ class Report:
     @property
     def error(self) -> float:
         """V's distance from the best cost: its own error at most, plus what the policy loses."""
-        return self.value_error_interval[1] + self.policy_loss
+        return max(self.value_error_interval[1], self.average_error or 0.0) + self.policy_loss
 
     def meets(self, tolerance: float) -> bool:
         return self.error <= tolerance and self.ok
@@ -89,6 +96,7 @@ class Report:
             "control error": (self.control_error, CONTROL_LIMIT),
             "wrong side": (self.wrong_side, WRONG_SIDE_LIMIT),
             "policy loss": (self.policy_loss, VALUE_LIMIT),
+            "average error": (self.average_error or 0.0, VALUE_LIMIT),
         }
 
     def _failed(self) -> set[str]:
@@ -97,12 +105,17 @@ class Report:
 
     def _faults(self) -> list[str]:
         faults, failed = [], self._failed()
-        if failed & {"value error", "shape error"}:
+        if failed & OF_VALUE:
             faults.append(f"V is furthest off{_at(self.value_point)}. {CAUSES[self.value_cause]}")
-        if failed - {"value error", "shape error"}:
+        if failed - OF_VALUE:
             cause = CAUSES[self.control_cause]
             faults.append(f"u is furthest off{_at(self.control_point)}. {cause}")
-        if not self.level_measured:
+        if not self.level_measured and self.average_error is not None:
+            faults.append(
+                "The paths did not forget their starts, so the average cost may depend on the "
+                "start. Check that every part of the domain can be reached from every other."
+            )
+        elif not self.level_measured:
             faults.append(
                 "The paths did not exit and were hardly discounted, so V's level could not be "
                 "measured. Raise the discount, or check that the policy can leave."
@@ -122,6 +135,10 @@ class Report:
             ("boundary error", f"{self.boundary_error:.1e}", ""),
             ("unfinished paths", f"{self.unfinished:.1%}", ""),
         ]
+        if self.average_error is not None:
+            rows.insert(0, ("average error", f"{self.average_error:.1e}", "at most, at 95%"))
+        if self.runaway:
+            rows.append(("runaway paths", f"{self.runaway:.1%}", "beyond where V was learned"))
         limits = {
             name: f"{'FAILS' if name in self._failed() else 'limit'} {limit:.0e}"
             for name, (_, limit) in self._limited().items()

@@ -21,7 +21,7 @@ def predict(
 ) -> tuple[int, int]:
     """Returns how many rows were written, and how many of them lie outside the domain."""
     snapshot, rows, outside = solution.snapshot, 0, 0
-    dim, controls = snapshot.domain.dim, snapshot.networks.control.controls.dim
+    dim, controls = snapshot.domain.dim, snapshot.controls
     names = [
         *_numbered("x", dim),
         "value",

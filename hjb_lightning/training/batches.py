@@ -12,6 +12,7 @@ from torch.utils.data import IterableDataset
 from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.spots import with_spots
+from hjb_lightning.problem.window import sample_walls
 from hjb_lightning.sets import Domain
 
 
@@ -49,9 +50,7 @@ class Trajectories(IterableDataset[Batch]):
 
     def batch(self, iteration: int, stream: int = 1) -> Batch:
         generator = seeded(self.seed, self.rank, iteration, stream)
-        boundary = torch.empty(0, self.domain.dim, dtype=torch.float64)
-        if self.boundary_points:
-            boundary = self.domain.sample_boundary(self.boundary_points, generator)
+        boundary = sample_walls(self.domain, self.boundary_points, generator)
         return Batch(
             self._draw(self.critic, generator), boundary, self._draw(self.actor, generator)
         )

@@ -20,6 +20,7 @@ from hjb_lightning.networks.value import KnownValue, Value
 from hjb_lightning.paths.rollout import Paths, Policy, rollout
 from hjb_lightning.paths.step_rules import relative_step
 from hjb_lightning.problem import Problem
+from hjb_lightning.problem.outline import Outline
 from hjb_lightning.problem.placement import placed_methods
 from hjb_lightning.solution import Solution
 from hjb_lightning.training import cadence, resuming
@@ -95,7 +96,12 @@ class ActorCritic(LightningModule):
         step = relative_step(scheme.step_rule, self.plan.probed, scheme.steps)
         return CurrentSolution(
             Snapshot(
-                self.averaged, problem.domain, problem.maximize, step, self.equation.problem_dtype
+                self.averaged,
+                problem.domain,
+                problem.maximize,
+                step,
+                self.equation.problem_dtype,
+                Outline.of(problem, self.plan.equation.space),
             ),
             problem,
         )
@@ -150,8 +156,9 @@ class ActorCritic(LightningModule):
 
     @torch.no_grad()
     def _paths(self, batch: Batch) -> Paths:
-        scheme = self.plan.critic.scheme
-        return rollout(self.equation, self.scales, self._policy(), scheme, batch.critic)
+        # Least squares use a path only to find points of the boundary.
+        scheme, brief = self.plan.critic.scheme, isinstance(self.updates, LeastSquaresUpdates)
+        return rollout(self.equation, self.scales, self._policy(), scheme, batch.critic, brief)
 
     def _value(self) -> Value:
         """V as a cost to be minimised."""
@@ -165,7 +172,8 @@ class ActorCritic(LightningModule):
         return self._exact("exact_control") if known else self.networks.control
 
     def _exact(self, name: str) -> Callable[[Tensor], Tensor]:
-        return placed_methods(self.problem, [name], self.equation.dtype, self.device)[name]
+        exact = placed_methods(self.problem, [name], self.equation.dtype, self.device)[name]
+        return lambda x: exact(self.equation.coordinates.outward(x))
 
     def prepare(self, plan: Plan | None = None, checkpoint: dict[str, Any] | None = None) -> None:
         """Build the networks. By default the plan is that of this module's own request."""
@@ -222,11 +230,11 @@ class ActorCritic(LightningModule):
     def train_dataloader(self) -> Trajectories:
         critic = self.plan.critic
         return Trajectories(
-            self.problem.domain,
+            self.plan.equation.space,
             self.plan.scales,
             critic.scheme,
             self.plan.actor.scheme,
-            critic.loss.boundary_points(critic.scheme.paths, self.problem.domain.dim),
+            critic.loss.boundary_points(critic.scheme.paths, self.equation.space.dim),
             self.plan.seed,
             self.global_rank,
             lambda: self.global_step,
@@ -234,7 +242,7 @@ class ActorCritic(LightningModule):
 
     def val_dataloader(self) -> FixedPoints:
         self.fixed_points = FixedPoints(
-            self.problem.domain, self.global_rank, self.trainer.world_size
+            self.plan.equation.space, self.global_rank, self.trainer.world_size
         )
         return self.fixed_points
 

@@ -8,16 +8,18 @@ from torch import Tensor
 
 from hjb_lightning.learning import recipe
 from hjb_lightning.learning.mismatches import refuse_mismatches, refuse_oversize
+from hjb_lightning.learning.pilot import framed
 from hjb_lightning.learning.recipe import ActorRecipe, CriticRecipe
-from hjb_lightning.networks.architectures import Wide
-from hjb_lightning.networks.bundle import Blueprint, Networks
+from hjb_lightning.learning.setup import blueprint_of, fresh_networks
+from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.features import Features
-from hjb_lightning.paths.starts import Mixed
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.framing import first_space
 from hjb_lightning.problem.ignored import warn_of_ignored
 from hjb_lightning.problem.inspection import examine, survey
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.spots import with_spots
+from hjb_lightning.problem.window import Window, sample_walls
+from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.sets.extent import typical_controls
 from hjb_lightning.training.batches import seeded
 from hjb_lightning.training.request import Request
@@ -37,31 +39,28 @@ class Plan:
 
     def networks(self, checkpoint: dict[str, Any] | None = None) -> Networks:
         """Fresh ones, or ones that are shaped to take a checkpoint's weights."""
-        problem, scales = self.request.problem, self.scales
-        blueprint = Blueprint(
-            self.critic.network, self.actor.network, self.actor.head, self.critic.gradient_network
-        )
-        if checkpoint:
-            features = Features.shaped_for(checkpoint["solution"]["weights"]).double()
-        else:
-            wide = isinstance(blueprint.critic, Wide)
-            layer = recipe.wall_layer(self.probed, wide) if blueprint.reads_walls else None
-            features = Features.of(problem.domain, scales, layer, wide)
+        blueprint, equation = blueprint_of(self.critic, self.actor), self.equation
         generator = seeded(self.seed)
-        networks = Networks(blueprint, features, scales, problem.controls, generator)
-        networks.to(self.equation.dtype)
         if not checkpoint:
-            x = Mixed().sample(problem.domain, 2000, generator)
-            x = with_spots(problem.domain, scales, x, generator)
-            networks.spread_over(x.to(self.equation.dtype), generator)
-        return networks
+            return fresh_networks(blueprint, equation, self.probed, self.scales, generator)
+        features = Features.shaped_for(checkpoint["solution"]["weights"]).double()
+        networks = Networks(blueprint, features, self.scales, equation.stated_controls, generator)
+        return networks.to(equation.dtype)
 
     def fingerprint(self, control_size: Tensor) -> Tensor:
         """The problem's coefficients at fixed points, which show a change in its code or data."""
-        equation, domain, generator = self.equation, self.request.problem.domain, seeded(0)
+        equation, generator = self.equation, seeded(0)
+        if isinstance(domain := equation.space, Window):  # as it is before any pilot
+            domain = first_space(self.request.problem, domain.coordinates)
         x = domain.sample(8, generator).to(equation.dtype)
         u = typical_controls(equation.controls, 8, equation.dtype, generator, control_size)
-        boundary = domain.sample_boundary(8, generator).to(equation.dtype)
+        plain = equation.statement.only_exits
+        boundary = sample_walls(domain, 8 if plain else 256, generator).to(equation.dtype)
+        walls = equation.boundary_cost(boundary) if len(boundary) else x.new_zeros(1)
+        if len(boundary) and not plain:
+            normals = outward_normals(equation.domain, boundary, domain.frame()[1].to(x))
+            direction, cost = equation.push(boundary, normals)
+            walls = walls + cost + direction.sum(-1) * equation.sides(boundary).reflects
         parts = (
             x,
             equation.drift(x, u),
@@ -69,7 +68,7 @@ class Plan:
             # A fixed discount is among the settings.
             equation.running_cost(x, u)
             + (equation.fixed_discount is None) * equation.discount(x, u),
-            equation.boundary_cost(boundary),
+            walls,
         )
         return torch.stack([part.double().abs().mean() for part in parts])
 
@@ -82,7 +81,12 @@ def make_plan(
     if checkpoint:
         request = request.adopting(checkpoint["settings"])
     problem, normalize = request.problem, request.normalize is not False
-    equation, probed = examine(problem, request.dtype)
+    if checkpoint:
+        equation, probed = examine(
+            problem, request.dtype, checkpoint["solution"]["scales"].get("reach")
+        )
+    else:
+        equation, probed = framed(problem, request.dtype)
     warn_of_ignored(problem)
     scales = probed if normalize else probed.unit()
     if checkpoint:  # a later release may measure them otherwise
@@ -92,18 +96,18 @@ def make_plan(
     effort = request.effort or ("precise" if request.tolerance else "default")
     plain = normalize and request.learn in (None, "both")
     least_squares = recipe.takes_least_squares(
-        request.critic, request.actor, problem.domain.dim, plain
+        request.critic, request.actor, equation.space.dim, plain
     )
     if least_squares and not plain:
         raise ValueError("The least-squares parts need learn=both and normalize=true.")
     if least_squares and not checkpoint:
-        scales = probed = survey(problem, equation, probed)
-    layer = recipe.wall_layer(probed, least_squares)
-    features = Features.of(problem.domain, scales, layer, least_squares)
+        scales = probed = survey(equation, probed)
+    layer = recipe.wall_layer(equation, probed, least_squares)
+    features = Features.of(equation.space, scales, layer, least_squares)
     critic, actor = recipe.choose(
-        request.critic, request.actor, probed, features, effort, least_squares
+        request.critic, request.actor, equation, probed, features, effort, least_squares
     )
-    refuse_mismatches(critic, actor, probed, problem.controls)
+    refuse_mismatches(critic, actor, probed, equation)
     if least_squares:
         equation = equation.to(torch.float64)
     refuse_oversize(critic, actor, probed, equation.dtype.itemsize)

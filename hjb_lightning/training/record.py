@@ -81,6 +81,8 @@ def conclude(run: Run, solution: Solution, name: str, step: int, findings: str) 
 
 def findings(solution: Solution, scores: dict[str, float], steps: int, seconds: float) -> str:
     lines = [f"Finished {steps} iterations in {seconds:.0f} s."]
+    if solution.snapshot.networks.scales.average:
+        lines.append(f"Average cost: {solution.average_cost:.6g}")
     errors = [
         f"{name} {scores[f'val/{name}_error']:.2e}"
         for name in ("value", "control")

@@ -12,6 +12,7 @@ from hjb_lightning.learning.recipe import Effort
 from hjb_lightning.learning.settings import Actor, Critic, describe
 from hjb_lightning.paths.scheme import Scheme
 from hjb_lightning.problem import Problem
+from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.support import arguments
 
 Learn = Literal["both", "critic", "actor"]
@@ -59,6 +60,9 @@ class Request:
                 vars(problem) | {"discount": problem.discount, "maximize": problem.maximize}
             ).items()
             if isinstance(item, bool | int | float | str)
+        }
+        found |= {
+            f"statement.{name}": text for name, text in statement_of(problem).as_text().items()
         }
         named = [("problem.domain", problem.domain), ("problem.controls", problem.controls)]
         named += [(name, getattr(self, name)) for name in PLAIN]

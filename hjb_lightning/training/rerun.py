@@ -17,6 +17,7 @@ from hjb_lightning import benchmarks, parts
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.construction import CALL, plain
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.framing import first_space
 from hjb_lightning.support.arguments import ARRAYS
 from hjb_lightning.training.plan import Plan
 from hjb_lightning.training.request import Request
@@ -137,7 +138,8 @@ def _built(kind: type[Problem], arguments: dict[str, Any]) -> Problem:
 
 def _is_the_same(twin: Problem, plan: Plan) -> bool:
     old, size = plan.equation, plan.scales.control_size
-    equation = Equation(twin, old.dtype, "cpu", old.problem_dtype, old.habits)
+    space = first_space(twin, old.coordinates)
+    equation = Equation(twin, old.dtype, "cpu", old.problem_dtype, old.habits, space)
     again = replace(plan, request=replace(plan.request, problem=twin), equation=equation)
     return again.request.settings() == plan.request.settings() and torch.allclose(
         again.fingerprint(size), plan.fingerprint(size), rtol=1e-6, atol=0, equal_nan=True

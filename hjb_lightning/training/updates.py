@@ -10,8 +10,9 @@ from torch import Tensor
 
 from hjb_lightning.learning.actor_step import RegressionSteps
 from hjb_lightning.learning.critic_step import LevenbergMarquardt
+from hjb_lightning.learning.inertia import next_inertia
 from hjb_lightning.learning.pace import LOST, SETTLING
-from hjb_lightning.learning.placing import place_units
+from hjb_lightning.learning.placing import SMALL_WORTH, WORTH, place_units
 from hjb_lightning.learning.point_residual import Rows
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.networks.value import Value
@@ -22,6 +23,7 @@ from hjb_lightning.training.divergence import is_sound, require_sound
 
 CRITIC, ACTOR = 0, 1
 FEWEST_ROWS = 600  # fewer save no time, and miss thin layers
+PATIENCE = 30  # iterations with the same added noise
 MOST_BATCHES = 3  # in one step. Placing takes as many, or the best candidate would fit noise
 PLACING_STREAM, WIDENING_STREAM = 10, 20  # of random numbers
 SHARE_BESIDE_PLACED = 0.25  # of the learning units: beside many placed ones, more only cost time
@@ -117,9 +119,12 @@ class LeastSquaresUpdates(Updates):
         super().__init__(module)
         networks, critic = module.networks, self.plan.critic
         rows = critic.scheme.paths
-        rows += critic.loss.boundary_points(critic.scheme.paths, module.problem.domain.dim)
+        space = module.equation.space
+        rows += critic.loss.boundary_points(critic.scheme.paths, space.dim) * space.has_walls
         self.steps = LevenbergMarquardt(networks.value.network, rows, critic.optimizer.goal)
         self.optimizers = [self.steps, RegressionSteps(networks.control.network)]
+        # Where no exits hold V in place, its rough shape must be found first.
+        self.gradual = not module.equation.enclosed
         self.ranks = Ranks(module.trainer.world_size, module.global_rank)
 
     @property
@@ -153,8 +158,17 @@ class LeastSquaresUpdates(Updates):
     @torch.no_grad()
     def critic(self, paths: Paths, boundary: Tensor, value: Value) -> dict[str, Tensor]:
         module, pace, iteration = self.module, self.steps.pace, self.module.global_step
+        pace.inertia = next_inertia(
+            pace.inertia,
+            iteration,
+            module.equation,
+            module.scales,
+            module.networks.value,
+            paths,
+            self.ranks,
+        )
         rows = self._rows(paths, boundary, iteration)
-        inside, outside = rows.errors.square().tensor_split([rows.inside])
+        inside, outside, _ = rows.errors.square().tensor_split([rows.inside, rows.edges])
         losses = self.ranks.mean(torch.stack([inside.sum(), outside.sum()]) / len(rows.errors))
         size = self.ranks.mean(rows.magnitude)
         relative, settings = losses / size**2, self.plan.critic.optimizer
@@ -166,6 +180,8 @@ class LeastSquaresUpdates(Updates):
             self._step(CRITIC, 1.0, rows=rows, magnitude=magnitude, ranks=self.ranks)
         steps = module.trainer.max_steps
         ending = steps - iteration <= min(SETTLING, steps // 5)
+        if self.gradual:
+            pace.sharpen(self.critic_loss, 1 if 2 * iteration > steps else PATIENCE)
         pace.observe(
             self.critic_loss,
             settings.goal,
@@ -190,6 +206,8 @@ class LeastSquaresUpdates(Updates):
             paths,
             boundary,
             iteration,
+            self.steps.pace.halvings if self.gradual else iteration,
+            self.steps.pace.inertia,
         )
 
     def _place(self, iteration: int) -> int:
@@ -203,13 +221,16 @@ class LeastSquaresUpdates(Updates):
         scheme, policy, batches = self.plan.critic.scheme, module.networks.control, []
         for number in range(MOST_BATCHES):
             batch = self._drawn(iteration, PLACING_STREAM + number)
-            paths = rollout(module.equation, module.scales, policy, scheme, batch.critic)
+            paths = rollout(
+                module.equation, module.scales, policy, scheme, batch.critic, to_any_wall=True
+            )
             batches.append(self._rows(paths, batch.boundary, iteration))
         damping, generator = (
             self.steps.param_groups[0]["damping"],
             seeded(self.plan.seed, iteration),
         )
-        placed = place_units(network, batches, damping, self.ranks, generator)
+        worth = SMALL_WORTH if self.gradual else WORTH
+        placed = place_units(network, batches, damping, self.ranks, generator, worth)
         if network.placed > len(network.fixed) / 4:
             self.steps.pace.most_share = SHARE_BESIDE_PLACED
         module.averaged.value.network.load_state_dict(network.state_dict())

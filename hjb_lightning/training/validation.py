@@ -8,12 +8,14 @@ import torch
 from torch import Tensor
 from torchmetrics import MeanSquaredError, Metric
 
+from hjb_lightning.learning.critic_losses import wall_mismatch
 from hjb_lightning.learning.residual import terms_under
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.paths.starts import toward_center
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.placement import moved
+from hjb_lightning.problem.window import Window, sample_walls, sample_wanted
 from hjb_lightning.sets import Domain
 from hjb_lightning.training.batches import seeded
 from hjb_lightning.training.metrics import LargestError, RelativeError
@@ -33,9 +35,9 @@ class FixedPoints:
 
     def __init__(self, domain: Domain, rank: int, ranks: int) -> None:
         generator = seeded(0, 0, 0, 2)
-        inside = domain.sample(POINTS, generator)
-        radial = toward_center(domain, inside, generator)
-        boundary = domain.sample_boundary(POINTS // 8, generator)
+        inside = sample_wanted(domain, POINTS, generator)
+        radial = inside if isinstance(domain, Window) else toward_center(domain, inside, generator)
+        boundary = sample_walls(domain, POINTS // 8, generator)
         self.points = Points(*(part[rank::ranks] for part in (inside, radial, boundary)))
 
     def __iter__(self) -> Iterator[Points]:
@@ -77,13 +79,18 @@ def validate(
         u = exact_control(few) if learn == "critic" else networks.control(few)
         residual = terms_under(equation, networks.value, few, u).residual
         measure_size("residual", residual / (probed.value_scale * probed.rate))
-        mismatch = networks.value(points.boundary) - equation.boundary_cost(points.boundary)
-        measure_size("boundary_error", mismatch / probed.value_scale)
+    if learn != "actor" and len(points.boundary):
+        given = networks.value, networks.value_gradient, points.boundary
+        measure_size("boundary_error", wall_mismatch(equation, probed, *given) / probed.value_scale)
+    if learn != "actor" and probed.average:
+        scores["val/average_cost"] = equation.sign * float(networks.value.average())
     if learn != "actor" and hasattr(problem, "exact_value"):
         learned, exact = value(x), exact_value(x)
+        level = (exact - learned).mean() * probed.average  # which an average cost leaves open
+        learned = learned + level
         measure("value_error", learned, exact)
         measure("value_max_error", learned, exact, LargestError)
-        measure("value_error_radial", value(points.radial), exact_value(points.radial))
+        measure("value_error_radial", value(points.radial) + level, exact_value(points.radial))
         if (slope := _gradient(exact_value, x)) is not None:
             measure("gradient_error", equation.sign * networks.value_gradient(x), slope)
     if learn != "critic" and hasattr(problem, "exact_control"):
@@ -96,6 +103,8 @@ def _exact(problem: Problem, name: str, equation: Equation, x: Tensor) -> Tensor
 
     On the CPU, where it was inspected, since a reference is often a table or a SciPy function.
     """
+
+    x = equation.coordinates.outward(x)
 
     def in_dtype(dtype: torch.dtype) -> Tensor:
         return getattr(moved(problem, dtype, "cpu"), name)(x.to("cpu", dtype)).to(x)

@@ -83,6 +83,6 @@ def test_the_jacobian_by_the_weights_matches_autodiff(domain, matrix):
         torch.cat([part.flatten() for part in torch.autograd.grad(row, weights, retain_graph=True)])
         for row in applied / value.scale
     ]
-    jacobian = network.jacobian(value.operator(x, drift, diffusion, decay))
+    jacobian = network.jacobian(value.operator(x, drift, diffusion, decay, 0 * decay))
     assert torch.allclose(jacobian, torch.stack(expected))
     assert len(network.families()) == jacobian.shape[1]

@@ -19,7 +19,7 @@ from hjb_lightning.problem.ignored import ignored
         ("gamma", 0.1, "discount="),
         ("discount_factor", 0.95, "discount="),
         ("maximise", True, "maximize=True"),
-        ("horizon", 5.0, "until they leave"),
+        ("horizon", 5.0, "keyword arguments"),
     ],
 )
 def test_what_nothing_reads_is_named(name, member, remedy):

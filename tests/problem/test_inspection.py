@@ -29,7 +29,7 @@ MISTAKES = {
     r"running_cost.*last axis": {"running_cost": lambda self, x, u: x[:, 0] + u.square().sum()},
     r"drift.*in place": {"drift": lambda self, x, u: x.add_(u)},
     r"empty": {"domain": hjb.Ball(2) - hjb.Ball(2, 3.0)},
-    r"bounded": {"domain": hjb.Box([0, 0], [1, math.inf])},
+    r"unbounded.*region": {"domain": hjb.Box([0, 0], [1, math.inf])},
     r"discount must be 0 or more": {"discount": -0.1},
     r"no path can leave": {
         "discount": 0,

@@ -11,7 +11,7 @@ SQUARE = hjb.Box([-1, -1], [1, 1])
 
 
 def surveyed(problem):
-    return survey(problem, *examine(problem, torch.float64))
+    return survey(*examine(problem, torch.float64))
 
 
 def with_source(dim, width, **options):

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.loggers import Logger, MLFlowLogger, TensorBoardLogger
 
+from hjb_lightning.problem.framing import shown_part
 from hjb_lightning.support import files
 from hjb_lightning.tracking.logger import RunLogger
 from hjb_lightning.training.callbacks.curves import Curves
@@ -45,7 +46,12 @@ class Pictures(Callback):
 
         figures, undrawn, self.undrawn = {}, self.undrawn, {}
         for step, solution in undrawn.items():
-            view = fields.View(solution, module.problem, module.equation.problem_dtype)
+            view = fields.View(
+                solution,
+                module.problem,
+                shown_part(module.plan.equation),
+                module.equation.problem_dtype,
+            )
             figures[f"density_at_{step:06d}"] = fields.density(view, step), step
         if ending:
             figures["error_curves"] = curves.error_curves(self.curves.history), step

@@ -1,0 +1,72 @@
+"""Finite differences for the examples whose paths never exit."""
+
+import math
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+import torch
+
+
+def pendulum(problem, count=240, fastest=6.0):
+    """Central differences, of fourth order around the circle. Speed is reflected far out."""
+    angle = (np.arange(count) + 0.5) * 2 * math.pi / count - math.pi
+    speed = np.linspace(-fastest, fastest, 2 * count + 1)
+    x = torch.tensor(np.stack(np.meshgrid(angle, speed, indexing="ij"), -1).reshape(-1, 2))
+    turn, ring = scipy.sparse.csr_matrix(np.roll(np.eye(count), 1, 1)), scipy.sparse.eye(count)
+    around = (8 * (turn - turn.T) - (turn @ turn - turn.T @ turn.T)) / 12 / (angle[1] - angle[0])
+    gap, line = speed[1] - speed[0], np.eye(len(speed))
+    up, down = np.eye(len(speed), k=1), np.eye(len(speed), k=-1)
+    up[-1, -2] = down[0, 1] = 1
+    by_angle = scipy.sparse.kron(around, line, "csr")
+    by_speed, curving = (
+        scipy.sparse.kron(ring, part, "csr")
+        for part in ((up - down) / 2 / gap, (up + down - 2 * line) / gap**2)
+    )
+    value = np.zeros(len(x))
+    for _ in range(40):
+        u, before = problem.controls.project(torch.tensor(-by_speed @ value)[:, None]), value
+        drift = problem.drift(x, u).numpy()
+        matrix = (
+            problem.discount * scipy.sparse.eye(len(x))
+            - scipy.sparse.diags(drift[:, 0]) @ by_angle
+            - scipy.sparse.diags(drift[:, 1]) @ by_speed
+            - problem.noise**2 / 2 * curving
+        )
+        value = scipy.sparse.linalg.spsolve(matrix.tocsc(), problem.running_cost(x, u).numpy())
+        if abs(value - before).max() < 1e-6:
+            wanted = x[:, 1].abs() <= 2.5
+            return x[wanted], torch.tensor(value)[wanted], u[wanted]
+    raise RuntimeError("Policy iteration did not settle.")
+
+
+def saving(income, low, high, discount, rates=((0.0,),), count=20_000):
+    """The upwind scheme for the reward -1/c, as in Achdou, Han, Lasry, Lions and Moll.
+
+    `income` gives (regimes, nodes) from wealth. V and c come back in that shape.
+    """
+    even = np.linspace(0, 1, count)
+    wealth = low + (high - low) * (even - 0.99 * np.sin(2 * np.pi * even) / 2 / np.pi)
+    earned, gaps = np.atleast_2d(income(wealth)), np.diff(wealth)
+    switching = scipy.sparse.kron(np.array(rates), scipy.sparse.eye(count))
+    value = -1 / (earned[:, :1] + discount * (wealth - low)) / discount
+    for _ in range(200):
+        eaten = (np.diff(value) / gaps).clip(1e-12) ** -0.5
+        rising = np.pad((earned[:, :-1] - eaten).clip(0), [(0, 0), (0, 1)])
+        falling = np.pad((eaten - earned[:, 1:]).clip(0), [(0, 0), (1, 0)]) * (rising == 0)
+        consumed = earned - rising + falling
+        up, down = (rising / np.r_[gaps, 1]).ravel(), (falling / np.r_[1, gaps]).ravel()
+        generator = scipy.sparse.diags([down[1:], -up - down, up[:-1]], [-1, 0, 1]) + switching
+        matrix = (discount + 0.01) * scipy.sparse.eye(value.size) - generator
+        load, before = 0.01 * value - 1 / consumed, value
+        value = scipy.sparse.linalg.spsolve(matrix.tocsc(), load.ravel()).reshape(value.shape)
+        if abs(value - before).max() < 1e-7:
+            rows = np.searchsorted(wealth, np.linspace(low, high, 1000)).clip(0, count - 1)
+            return [torch.tensor(part[..., rows]) for part in (wealth, value, consumed)]
+    raise RuntimeError("Policy iteration did not settle.")
+
+
+def growth(problem):
+    low, high = (side.item() for side in problem.domain.bounds())
+    x, value, consumed = saving(lambda x: problem.drift(x, 0), low, high, problem.discount)
+    return x[:, None], value[0], consumed.T

@@ -1,0 +1,53 @@
+"""Where paths are not bounded, a first policy may well have an infinite cost.
+
+Its equation then has a solution that is no cost at all, and policy iteration would settle on the
+wrong root, as on the unstable one of a Riccati equation. So the first steps are implicit steps in
+time from V = 0, as toward a receding horizon. They lengthen as the policy tames the system.
+"""
+
+import math
+
+import torch
+
+from hjb_lightning.learning.ranks import Ranks
+from hjb_lightning.networks.value import ValueNetwork
+from hjb_lightning.paths.rollout import Paths
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import is_unbounded
+
+FIRST, MOST, LAST = 2.0, 10.0, 0.01  # of the rate of crossing the domain
+MARGIN = 2.5  # a quadratic cost grows twice as fast as the state
+SLOWEST_FALL = 0.92  # in each iteration, for a state that the best policy lets grow too
+
+
+def next_inertia(
+    last: float | None,
+    iteration: int,
+    equation: Equation,
+    scales: Scales,
+    value: ValueNetwork,
+    paths: Paths,
+    ranks: Ranks,
+) -> float:
+    """One over the time step, and 0 for good once it is small."""
+    if last == 0 or not is_unbounded(window := equation.domain):
+        return 0.0
+    along = paths.x, paths.u, paths.drift, paths.diffusion
+    x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
+    zero, z = (
+        torch.zeros_like(x[:, 0]),
+        (x - x.mean(0)) / scales.length * (opened := window.edges.isfinite().any(0)),
+    )
+    products = ranks.sum(torch.stack([z.T @ z, z.T @ (drift / scales.length * opened)])).cpu()
+    linear_part = torch.linalg.lstsq(*products.nan_to_num(0.0, 0.0, 0.0), driver="gelsd").solution
+    # On a geometric axis the cost's own growth comes off the discount.
+    rates = zero + equation.discount(x, u)
+    decay = value.operator(x, drift, diffusion, rates, zero).decay.quantile(0.05)
+    discount, decay = ranks.mean(torch.stack([rates.mean(), decay])).tolist()
+    needed = MARGIN * torch.linalg.eigvals(linear_part).real.max().item() - min(decay, 2 * decay)
+    if last is None:
+        return max(FIRST * scales.rate, needed)
+    most = max(MOST * scales.rate * SLOWEST_FALL**iteration, SLOWEST_FALL * last)
+    inertia = max(last / 2, min(needed, most))
+    return inertia if inertia > min(LAST * scales.rate, discount / 4 or math.inf) else 0.0

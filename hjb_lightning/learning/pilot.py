@@ -1,0 +1,158 @@
+"""How far paths go in an unbounded domain. That depends on the policy, so rough fits find it."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.learning import recipe
+from hjb_lightning.learning.actor_step import RegressionSteps
+from hjb_lightning.learning.critic_step import LevenbergMarquardt
+from hjb_lightning.learning.inertia import next_inertia
+from hjb_lightning.learning.pace import LOST
+from hjb_lightning.learning.placing import place_units
+from hjb_lightning.learning.point_residual import Rows
+from hjb_lightning.learning.ranks import Ranks
+from hjb_lightning.learning.settings import Actor, Critic
+from hjb_lightning.learning.setup import blueprint_of, fresh_networks
+from hjb_lightning.networks.beyond import Extended
+from hjb_lightning.networks.bundle import Networks
+from hjb_lightning.networks.features import Features
+from hjb_lightning.paths.rollout import Paths, rollout
+from hjb_lightning.paths.visits import Visits, visits
+from hjb_lightning.problem.definition import Problem
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.inspection import examine
+from hjb_lightning.problem.methods import ProblemError
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import (
+    KNOTS,
+    Window,
+    edges_of,
+    is_unbounded,
+    reach_of,
+    sample_walls,
+)
+
+STAGES = 9  # in each the window may grow fivefold
+STEADY_ITERATIONS = 8  # after those with inertia
+RARE = 1e-3  # the share of the cost that may arise beyond the edges, before their margin
+MARGIN = 1.5
+SLACK = 1.25  # a fit in a window is trusted this far
+
+
+@torch.no_grad()
+def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scales]:
+    """As `examine`, in a window that holds the paths. It depends on no run's seed."""
+    equation, scales = examine(problem, dtype)
+    generator = torch.Generator().manual_seed(0)
+    for _ in range(STAGES):
+        if not is_unbounded(window := equation.space):
+            return equation, scales
+        precise = equation.to(torch.float64)
+        networks = rough_fit(precise, scales, generator)
+        seen = visits(
+            precise, scales, Extended(networks, edges_of(window)).control, window, generator
+        )
+        reach = _reach(window, seen, _importance(precise, window, networks, seen))
+        if (reach * window.coordinates.side).abs().max() > 200:  # its powers would overflow
+            break
+        equation, scales = examine(problem, dtype, reach)
+        old, new = window.reach[[0, -1]], reach[[0, -1]]
+        grown = torch.maximum(old[0] - new[0], new[1] - old[1]) / (old[1] - old[0])
+        if (grown < SLACK - 1).all() and (new.diff(dim=0) > old.diff(dim=0) / 8).all():
+            return equation, scales
+    raise ProblemError(
+        "The cost appears to be infinite: under the best policy found, paths from the region run "
+        "off faster than their costs fade. Raise the discount, or widen the control set so that "
+        "it can hold the state back."
+    )
+
+
+def rough_fit(equation: Equation, scales: Scales, generator: Generator) -> Networks:
+    """The first few iterations of a quick run."""
+    space, ranks = equation.space, Ranks()
+    features = Features.of(space, scales, recipe.wall_layer(equation, scales, True), True)
+    # A step must have rows enough to decide the quadratic form.
+    effort: recipe.Effort = "quick" if space.dim <= 16 else "default"
+    critic, actor = recipe.choose(Critic(), Actor(), equation, scales, features, effort, True)
+    networks = fresh_networks(blueprint_of(critic, actor), equation, scales, scales, generator)
+    value, policy, paths = networks.value, networks.control, critic.scheme.paths
+    walls = critic.loss.boundary_points(paths, space.dim) * space.has_walls
+    steps = LevenbergMarquardt(value.network, paths + walls, 1.0)  # type: ignore[arg-type]
+    regression, inertia = RegressionSteps(policy.network), None
+
+    def paths_and_walls() -> tuple[Paths, Tensor]:
+        draw = critic.scheme.draw(space, scales.noise_dim, generator).to(
+            equation.dtype, equation.device
+        )
+        taken = rollout(equation, scales, policy, critic.scheme, draw, to_any_wall=True)
+        return taken, sample_walls(space, walls, generator)
+
+    def rows_at(taken: Paths, boundary: Tensor) -> Rows:
+        given = iteration, steps.pace.halvings, inertia
+        return critic.loss(equation, scales, value, policy, taken, boundary, *given)  # type: ignore[arg-type, call-arg, return-value]
+
+    iteration, left = 0, STEADY_ITERATIONS
+    while left:
+        taken, boundary = paths_and_walls()
+        inertia = next_inertia(inertia, iteration, equation, scales, value, taken, ranks)
+        rows = rows_at(taken, boundary)
+        if not (loss := (rows.errors / rows.magnitude).square().mean().item()) < 1e20:
+            break
+        steps.step(rows=rows, magnitude=rows.magnitude.item(), ranks=ranks)
+        if equation.controlled:
+            draw = actor.scheme.draw(space, scales.noise_dim, generator).to(
+                equation.dtype, equation.device
+            )
+            targets: Any = actor.loss(equation, scales, value, policy, actor.scheme, draw)
+            misfit = targets.loss(ranks).item()
+            regression.step(rows=targets, ranks=ranks, length=1.0, loss=misfit, critic_loss=loss)
+        steps.pace.sharpen(loss, 2 * STEADY_ITERATIONS)
+        iteration, left = iteration + 1, left - (inertia == 0)
+        if not (left or steps.network.placed) and loss > LOST**2:
+            batches = [rows_at(*paths_and_walls()) for _ in range(3)]
+            damping = steps.param_groups[0]["damping"]
+            left = STEADY_ITERATIONS * bool(
+                place_units(steps.network, batches, damping, ranks, generator)
+            )
+    return networks
+
+
+def _importance(equation: Equation, window: Window, networks: Networks, seen: Visits) -> Tensor:
+    """The time spent at each point, and the cost that arises there, as equal parts."""
+    costs = equation.running_cost(seen.x, seen.u).abs().nan_to_num(0.0) * seen.time
+    time = seen.time
+    if equation.fixed_discount == 0 and not equation.statement.average:
+        # Paths may drift off for good. They matter while they still have something to pay.
+        time = time * networks.value(seen.x).abs().sqrt() * (window.beyond(seen.x) == 0)
+    return (time / time.sum()).nan_to_num(0.0) + (costs / costs.sum()).nan_to_num(0.0)
+
+
+def _reach(window: Window, seen: Visits, importance: Tensor) -> Tensor:
+    region = window.sample_region(1024, torch.Generator().manual_seed(0))
+    low, middle, high = _quantiles(seen.x, importance, seen.x.new_tensor([RARE, 0.5, 1 - RARE]))
+    low, high = torch.minimum(low, region.amin(0)), torch.maximum(high, region.amax(0))
+    # Paths that rest on an axis still need V's slope along it.
+    least = (window.reach[-1] - window.reach[0]) / 20 * (high - low < 1e-3 * window.frame()[1])
+    margin = MARGIN + math.log(window.dim) / 6  # each axis is another chance to get far out
+    spare = (margin - 1) * (high - low) / 4 + least
+    low = torch.minimum(middle.lerp(low, margin), low - spare)
+    high = torch.maximum(middle.lerp(high, margin), high + spare)
+    # Half of the typical points are those of the region, if it has a width.
+    share = 0.5 * (region.std(0).max() > 1e-9 * window.frame()[1].max())
+    weights = torch.cat(
+        [importance / importance.sum(), share.repeat(len(region)) / len(region) * 2]
+    )
+    levels = torch.linspace(0.01, 0.99, KNOTS).to(low)
+    quantiles = _quantiles(torch.cat([seen.x, region]), weights, levels)
+    quantiles = quantiles.lerp(low.lerp(high, levels[:, None]), 0.05)  # never all at one point
+    return reach_of(window.whole, quantiles, low, high)
+
+
+def _quantiles(x: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
+    ordered, order = x.T.sort()
+    shares = weights[order].cumsum(-1) / weights.sum()
+    rows = torch.searchsorted(shares.contiguous(), levels.repeat(len(ordered), 1))
+    return ordered.gather(1, rows.clamp(max=len(x) - 1)).T

@@ -1,0 +1,69 @@
+"""V and u beyond a window's edges, where the networks' large weights no longer cancel.
+
+They go on as polynomials along the ray from the nearest point of the window. That is exact for a
+quadratic V and a linear u.
+"""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.networks.bundle import Networks
+from hjb_lightning.networks.policy import BranchedControl
+from hjb_lightning.networks.value import Derivatives, Value
+
+BASE = 0.3  # of `Scales.length`: the gap between the points that a polynomial goes through
+
+
+class Extended(Value):
+    """`edges` is (2, d), and infinite where the window has none."""
+
+    def __init__(self, networks: Networks, edges: Tensor) -> None:
+        super().__init__()
+        self.networks, self.edges = networks, edges
+        self.open = bool(edges.isfinite().any()) and networks.blueprint.cancels
+
+    def _along(self, function: Callable[[Tensor], Tensor], x: Tensor, degree: int) -> Tensor:
+        if not self.open:
+            return function(x)
+        near = x.clamp(*self.edges.to(x))
+        found = function(near)
+        if not degree or (not torch.compiler.is_exporting() and torch.equal(near, x)):
+            return found
+        steps = ((x - near) / self.networks.scales.length.to(x)).abs().amax(-1) / BASE
+        back = (x - near) / steps.clamp(min=1e-30)[:, None]
+        steps, behind = steps.view(-1, *[1] * (found.ndim - 1)), function(near - back)
+        # Newton's backward differences.
+        result = found + steps * (found - behind)
+        if degree == 2:
+            result = result + steps * (steps + 1) / 2 * (
+                found - 2 * behind + function(near - 2 * back)
+            )
+        return result
+
+    def average(self) -> Tensor | float:
+        return self.networks.value.average()
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._along(self.networks.value, x, 2)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self._along(self.networks.value_gradient, x, 1)
+
+    def derivatives(self, x: Tensor, diffusion: Tensor) -> Derivatives:
+        near = x.clamp(*self.edges.to(x)) if self.open else x
+        found = self.networks.value.derivatives(near, diffusion)
+        if near is x or not (out := (near != x).any(-1)).any():
+            return found
+        found.value[out], found.gradient[out] = self(x[out]), self.gradient(x[out])
+        return found
+
+    def wanted_control(self, x: Tensor) -> Tensor:
+        """Before its last projection."""
+        policy = self.networks.control
+        steady = isinstance(policy, BranchedControl) or policy.margin > 0
+        return self._along(policy, x, 0 if steady else 1)
+
+    def control(self, x: Tensor) -> Tensor:
+        return self.networks.control.controls.project(self.wanted_control(x))

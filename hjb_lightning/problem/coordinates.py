@@ -1,0 +1,41 @@
+"""The solver's coordinates y, and the user's x.
+
+A state that grows geometrically, as a price does, is solved in its logarithm. There its paths
+spread evenly, and never meet the wall at 0.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass
+class Coordinates:
+    """y = log(side · (x - wall)) on each axis whose side is ±1, and y = x on the others."""
+
+    side: Tensor
+    wall: Tensor
+    floor: Tensor  # the least y that a query gets, since the wall itself has no logarithm
+    curved: bool
+
+    @classmethod
+    def plain(cls, dim: int) -> "Coordinates":
+        zero = torch.zeros(dim, dtype=torch.float64)
+        return cls(zero, zero, zero, curved=False)
+
+    def inward(self, x: Tensor) -> Tensor:
+        if not self.curved:
+            return x
+        side, wall, floor = (part.to(x) for part in (self.side, self.wall, self.floor))
+        return torch.where(side == 0, x, torch.maximum(side * (x - wall), floor.exp()).log())
+
+    def outward(self, y: Tensor) -> Tensor:
+        if not self.curved:
+            return y
+        return torch.where(self.side.to(y) == 0, y, self.wall.to(y) + self.stretch(y))
+
+    def stretch(self, y: Tensor) -> Tensor:
+        """dx/dy."""
+        side = self.side.to(y)
+        return torch.where(side == 0, 1.0, side * (y * side.abs()).exp())

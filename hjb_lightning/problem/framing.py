@@ -1,0 +1,94 @@
+"""The space in which a problem is solved: its coordinates, and a first window on its region."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.coordinates import Coordinates
+from hjb_lightning.problem.definition import Problem
+from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.methods import ProblemError
+from hjb_lightning.problem.statement import statement_of
+from hjb_lightning.problem.window import KNOTS, Window, is_unbounded, reach_of
+from hjb_lightning.sets import Box, Domain
+from hjb_lightning.sets.domain import corners, is_bounded
+
+OPEN = torch.tensor([[-math.inf], [math.inf]], dtype=torch.float64)
+NEAR_WALL = 1e-3  # of the region's distance: as close to a geometric axis's wall as it counts
+
+
+def first_space(problem: Problem, coordinates: Coordinates | None = None) -> Domain:
+    """The domain itself, or a window that reaches a little beyond the region."""
+    whole, region = problem.domain, statement_of(problem).region
+    if region is None:
+        if not is_bounded(whole):
+            raise ProblemError(
+                f"The domain {whole!r} is unbounded. Say where the answer is wanted, with "
+                "region=hjb.Box(…) or region=[one point]; the solver follows paths from there."
+            )
+        return whole
+    coordinates = coordinates or Coordinates.plain(whole.dim)
+    low, high = ends = torch.stack([region] * 2) if isinstance(region, Tensor) else corners(region)
+    ends = ends.clamp(*corners(whole))
+    if (ends[0] >= ends[1])[low < high].any():
+        raise ProblemError(f"The region {region!r} lies outside the domain {whole!r}. Move it.")
+    low, high = coordinates.inward(ends).sort(0).values
+    if coordinates.curved:
+        lowest, highest = corners(whole).where(coordinates.side == 0, OPEN)
+        whole = Box(lowest, highest, getattr(whole, "periodic", ()))
+    # A point has no width. The pilot mends this guess.
+    guess = torch.where((coordinates.side != 0) | (low == 0), 0.3, 0.3 * low.abs())
+    margin = torch.where(low < high, 0.0, guess)
+    low, high = torch.stack([low - margin, high + margin]).clamp(*corners(whole))
+    quantiles = low.lerp(high, torch.linspace(0, 1, KNOTS).to(low)[:, None])
+    margin = (high - low) / 2
+    return Window(
+        whole, region, coordinates, reach_of(whole, quantiles, low - margin, high + margin)
+    )
+
+
+@torch.no_grad()
+def geometric_axes(problem: Problem, equation: Equation, x: Tensor, u: Tensor) -> Coordinates:
+    """Half-lines on which drift and noise shrink with the distance to the wall, for any control."""
+    coordinates, region = Coordinates.plain(x.shape[1]), statement_of(problem).region
+    if type(problem.domain) is not Box or region is None:
+        return coordinates
+    low, high = corners(problem.domain)
+    side = (low.isfinite() & high.isinf()).double() - (high.isfinite() & low.isinf()).double()
+    wall = torch.where(side > 0, low, high).where(side != 0, 0.0)
+
+    def speeds(x: Tensor, axis: int) -> Tensor:
+        noise = variances(equation.diffusion(x, u)).sqrt()
+        return torch.stack([equation.drift(x, u)[:, axis], noise[:, axis]]).abs().mean(-1)
+
+    for axis in side.nonzero()[:, 0].tolist():
+        near = x.clone()
+        near[:, axis] = x[:, axis].lerp(wall[axis].to(x), 1 - NEAR_WALL)
+        # The room is for a rate that rises toward the wall, as that of x log x does.
+        usual = speeds(x, axis)
+        if not (usual.any() and (speeds(near, axis) <= 10 * NEAR_WALL * usual).all()):
+            side[axis] = 0
+    ends = region[None] if isinstance(region, Tensor) else corners(region)
+    distances = side * (ends - wall)
+    side = side * (distances.amax(0) > 0)
+    nearest, furthest = distances.aminmax(dim=0)
+    floor = torch.where(nearest > 0, 1e-12 * nearest, NEAR_WALL * furthest)
+    return Coordinates(side, wall, floor.where(side != 0, 1.0).log(), bool(side.any()))
+
+
+def shown_part(equation: Equation) -> Domain:
+    """A bounded part of the user's domain for pictures: the region, or where paths go from it."""
+    space, whole = equation.space, equation.stated_domain
+    if not is_unbounded(space):
+        return space.whole if isinstance(space, Window) else space
+    region = equation.statement.region
+    ends = space.coordinates.outward(space.reach[[1, -2]]).sort(0).values
+    if isinstance(region, Domain):
+        ends = corners(region).clamp(*corners(whole))
+    elif region is not None:
+        ends = torch.stack([ends[0].minimum(region), ends[1].maximum(region)])
+    part: Domain = Box(*ends)
+    for obstacle in space.cut_obstacles():
+        part = part - obstacle
+    return part

@@ -1,0 +1,98 @@
+"""Whether the walls, the discount and the long run make a problem that has an answer."""
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.problem.confinement import Limit, confined
+from hjb_lightning.problem.equation import Equation, across, noise
+from hjb_lightning.problem.methods import ProblemError, shown
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Exit
+from hjb_lightning.problem.window import is_unbounded
+from hjb_lightning.sets.domain import outward_normals
+from hjb_lightning.sets.draws import directions
+
+SLIGHT = 1e-3  # of the typical drift or noise: less across a wall counts as none
+
+
+def require_sound_walls(equation: Equation, scales: Scales, x: Tensor, u: Tensor) -> None:
+    """At points x of the boundary."""
+    if equation.statement.only_exits or not len(x):
+        return
+    length, sides = scales.length.to(x), equation.sides(x)
+    normals, stated = outward_normals(equation.domain, x, length), equation.coordinates.outward(x)
+    unbounded = is_unbounded(equation.space)  # so its rule may lie beyond the window
+    for number, here in enumerate(equation.rule_masks(x)[:-1]):
+        if not here.any() and not unbounded:
+            raise ProblemError(
+                f"boundary[{number}] applies at none of {len(x)} points of the boundary. Check its "
+                "`where`. On a Box, one coordinate equals its bound exactly."
+            )
+    direction, cost = equation.push(x, normals)
+    inward = (direction * normals).sum(-1) < -SLIGHT * direction.norm(dim=-1)
+    if (wrong := sides.reflects & ~(inward & cost.isfinite())).any():
+        row = int(wrong.int().argmax())
+        fault = "cost is not finite" if inward[row] else "direction does not point into the domain"
+        raise ProblemError(
+            f"Reflect's {fault} at x = {shown(stated[row])}: the direction is "
+            f"{shown(direction[row])}, and the inward normal {shown(0 - normals[row])}."
+        )
+    if not (here := sides.confines).any():
+        return
+    x, normals = x[here], normals[here]
+    u = confined(equation, scales, x, u[here], [Limit(normals)])
+    variance, outward = across(equation.drift(x, u), equation.diffusion(x, u), normals)
+    width = (normals * length).norm(dim=-1)
+    for excess, what in (
+        (variance / width**2 / SLIGHT, "noise crosses"),
+        (outward / width, "drift points out of"),
+    ):
+        if (wrong := ~(excess <= SLIGHT * scales.rate)).any():
+            raise ProblemError(
+                f"No control can respect Confine at x = {shown(stated[here][wrong][0])}: whatever "
+                f"it is, {what} the wall. Use Reflect or Exit there, move the wall, or widen the "
+                "control set."
+            )
+
+
+def require_an_end(
+    equation: Equation, scales: Scales, x: Tensor, u: Tensor, generator: Generator
+) -> None:
+    """A total cost needs a discount or a way out, and an average cost needs neither."""
+    discounted = bool(torch.as_tensor(equation.discount(x, u)).any())
+    if discounted and equation.statement.average:
+        raise ProblemError("average=True takes no discount. Leave one of the two out.")
+    if discounted:
+        return
+    leaves = _has_exit(equation, scales, x, u, generator)
+    if leaves and equation.statement.average:
+        raise ProblemError(
+            "With average=True paths must never end, and here they can leave the domain. Give "
+            "boundary=hjb.Reflect() or hjb.Confine(), or leave average out."
+        )
+    # A window may not have reached the exit yet.
+    space = equation.space
+    distant = is_unbounded(space) and space.whole.has_walls and not space.has_walls
+    if not (leaves or distant or equation.statement.average):
+        raise ProblemError(
+            "The discount is 0 and no path can leave the domain: no wall exits, or there diffusion "
+            "vanishes and no control makes drift point outward. Give a discount above 0, or "
+            "average=True for the long-run average cost, or an exit that paths reach."
+        )
+
+
+def _has_exit(
+    equation: Equation, scales: Scales, x: Tensor, u: Tensor, generator: Generator
+) -> bool:
+    """Whether a short step from just inside the boundary ever crosses it where it exits."""
+    if scales.rate == 0 or not equation.has(Exit):
+        return False
+    domain = equation.domain
+    ray = (3 * domain.dim**0.5 * scales.length * directions(len(x), domain.dim, generator)).to(x)
+    x = x + (1 - 1e-4) * domain.share_before_leaving(x, ray)[:, None] * ray
+    inside = domain.contains(x)
+    x, u = x[inside], u[inside]
+    size = 1e-3 / scales.rate
+    signs = torch.randn(len(x), scales.noise_dim, generator=generator).sign().to(x)
+    x = x + equation.drift(x, u) * size + noise(equation.diffusion(x, u), signs) * size**0.5
+    return bool(equation.sides(domain.snap_to_boundary(x[~domain.contains(x)])).exits.any())
