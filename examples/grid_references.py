@@ -70,3 +70,15 @@ def growth(problem):
     low, high = (side.item() for side in problem.domain.bounds())
     x, value, consumed = saving(lambda x: problem.drift(x, 0), low, high, problem.discount)
     return x[:, None], value[0], consumed.T
+
+
+def household(problem):
+    """With each point's regime."""
+
+    def income(wealth):
+        return np.array([[0.1], [0.2]]) + problem.interest * wealth
+
+    rates = [[-1.2, 1.2], [1.2, -1.2]]
+    x, value, consumed = saving(income, -0.15, 5, problem.discount, rates)
+    regime = torch.arange(2).repeat_interleave(len(x))
+    return x.repeat(2)[:, None], value.flatten(), consumed.reshape(-1, 1), {"regime": regime}

@@ -8,7 +8,18 @@ from hjb_lightning.support.version import __version__ as __version__
 if TYPE_CHECKING:
     from hjb_lightning.problem import Problem
     from hjb_lightning.problem.walls import Confine, Exit, Reflect
-    from hjb_lightning.sets import Ball, Box, ControlSet, Domain, Ellipsoid, Reals, Shell, Simplex
+    from hjb_lightning.sets import (
+        Ball,
+        Box,
+        Choices,
+        ControlSet,
+        Domain,
+        Ellipsoid,
+        Reals,
+        Shell,
+        Simplex,
+        VaryingBox,
+    )
     from hjb_lightning.solution import Solution, load
     from hjb_lightning.training.module import ActorCritic
     from hjb_lightning.training.solve import solve
@@ -17,6 +28,7 @@ __all__ = [
     "ActorCritic",
     "Ball",
     "Box",
+    "Choices",
     "Confine",
     "ControlSet",
     "Domain",
@@ -28,6 +40,7 @@ __all__ = [
     "Shell",
     "Simplex",
     "Solution",
+    "VaryingBox",
     "load",
     "solve",
 ]

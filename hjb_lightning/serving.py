@@ -12,17 +12,23 @@ from typing import Any
 import numpy as np
 
 from hjb_lightning.solution import Solution, load
+from hjb_lightning.solution.answers import outputs_of
 
 
 class Served:
-    """Maps points (batch, d) to value, control and gradient."""
+    """Maps points (batch, d) to value, control and gradient. Any extras follow the state."""
 
     def __init__(self, solution: Solution) -> None:
         self.solution = solution
 
     def predict(self, model_input: Any, params: Any = None) -> dict[str, np.ndarray]:
         x = np.asarray(model_input, dtype=np.float64)
-        return {name: getattr(self.solution, name)(x) for name in ("value", "control", "gradient")}
+        snapshot = self.solution.snapshot
+        extras = dict(zip(snapshot.outline.extras.ranges, x.T[snapshot.domain.dim :], strict=False))
+        states = x[..., : x.shape[-1] - len(snapshot.outline.extras.ranges)]
+        return {
+            name: getattr(self.solution, name)(states, **extras) for name in outputs_of(snapshot)
+        }
 
 
 def _load_pyfunc(path: str) -> Served:
@@ -36,11 +42,18 @@ def save_model(solution: Solution, folder: Path) -> None:
     from mlflow.types import Schema, TensorSpec
 
     snapshot, real = solution.snapshot, np.dtype("float64")
-    dim, controls = snapshot.domain.dim, snapshot.controls
+    dim, controls = snapshot.domain.dim, snapshot.outline.controls
     shapes = {"value": (-1,), "control": (-1, controls), "gradient": (-1, dim)}
     signature = ModelSignature(
-        Schema([TensorSpec(real, (-1, dim))]),
-        Schema([TensorSpec(real, shape, name) for name, shape in shapes.items()]),
+        Schema([TensorSpec(real, (-1, dim + len(snapshot.outline.extras.ranges)))]),
+        Schema(
+            [
+                TensorSpec(
+                    real if name in shapes else np.dtype(bool), shapes.get(name, (-1,)), name
+                )
+                for name in outputs_of(snapshot)
+            ]
+        ),
     )
     with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
         # An example would make MLflow load the model again, only to infer what is given here.

@@ -13,10 +13,13 @@ def main(arguments: list[str]) -> None:
     options = parser.parse_args(arguments)
 
     from hjb_lightning.solution import load
-    from hjb_lightning.solution.export import OUTPUTS, export
+    from hjb_lightning.solution.answers import outputs_of
+    from hjb_lightning.solution.export import export
 
-    dtype = export(load(options.solution), options.output)
+    solution = load(options.solution)
+    dtype, extras = export(solution, options.output), solution.snapshot.outline.extras.ranges
+    columns = "".join(f" + {name}" for name in extras)
     print(
-        f"Wrote {options.output}: x, (batch, d) in {str(dtype).removeprefix('torch.')}, gives "
-        f"{', '.join(OUTPUTS)}."
+        f"Wrote {options.output}: x, (batch, d{columns}) in {str(dtype).removeprefix('torch.')}, gives "
+        f"{', '.join(outputs_of(solution.snapshot))}."
     )

@@ -28,6 +28,8 @@ OPTIONS = {
     "model.problem": "The problem's class. Its arguments follow, as in --model.problem.dim 10.",
     "model.effort": "How long to train. One of quick, default, precise.",
     "model.tolerance": "Stop once the check puts V's relative error under this.",
+    "model.policy": "The import path of your own policy, whose cost is then V.",
+    "model.start_from": "A solution file or a run id to go on from, as after a small change.",
     "model.learn": "A diagnostic: critic uses the problem's exact_control, and actor its "
     "exact_value. One of both, critic, actor.",
     "model.normalize": "false leaves the networks' inputs and outputs in raw units.",

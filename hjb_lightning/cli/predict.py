@@ -43,13 +43,14 @@ def main(arguments: list[str]) -> None:
 
     machine.keep_freed_memory()
     solution = load(options.solution)
-    dim = solution.snapshot.domain.dim
+    extras = list(solution.snapshot.outline.extras.ranges)
+    dim = solution.snapshot.domain.dim + len(extras)
     source: CsvPoints | NpyPoints
     if options.points.suffix.lower() == ".npy":
         source = NpyPoints(options.points, dim)
     else:
         source = CsvPoints(
-            options.points, dim, options.columns, options.encoding, options.delimiter
+            options.points, dim, options.columns, options.encoding, options.delimiter, extras
         )
         print(f"The coordinates are {', '.join(source.coordinate_names)}, in that order.")
     with tqdm(

@@ -8,6 +8,7 @@ from hjb_lightning.formats.traced_sets import StoredControls, StoredDomain, trac
 from hjb_lightning.sets import (
     Ball,
     Box,
+    Choices,
     ControlSet,
     Difference,
     Domain,
@@ -23,6 +24,7 @@ KINDS = {
     for kind in (
         Ball,
         Box,
+        Choices,
         Difference,
         Ellipsoid,
         Reals,
@@ -35,6 +37,7 @@ KINDS = {
 ARGUMENTS: dict[type, tuple[str, ...]] = {
     Ball: ("dim", "radius", "center"),
     Box: ("low", "high", "periodic"),
+    Choices: ("points",),
     Ellipsoid: ("semi_axes",),
     Reals: ("dim",),
     Simplex: ("dim",),

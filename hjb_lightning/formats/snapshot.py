@@ -6,13 +6,16 @@ from typing import Any
 import torch
 
 from hjb_lightning.formats import sets
+from hjb_lightning.formats.traced_sets import StoredAction
 from hjb_lightning.networks.architectures import Gated, Residual, Wide
 from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.policy import Penalty, Projection, UnitBall
+from hjb_lightning.problem.calling import Action
 from hjb_lightning.problem.outline import Outline
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.statement import MOST_REGIMES
 from hjb_lightning.sets import Domain
 
 PARTS: dict[str, Any] = {
@@ -29,11 +32,8 @@ class Snapshot:
     step: float  # training's time step, as a share of the time to cross the domain
     dtype: torch.dtype  # in which training called the problem
     outline: Outline
-
-    @property
-    def controls(self) -> int:
-        """How many the user sees."""
-        return self.networks.control.controls.dim * self.outline.controlled
+    action: Action | None = None  # for a VaryingBox, or the user's own policy
+    loss: float = 0.0  # the size of the critic's rows at the end, if it had any
 
     def to_data(self) -> dict[str, Any]:
         networks, blueprint = self.networks, self.networks.blueprint
@@ -42,7 +42,14 @@ class Snapshot:
             64, len(scales.control_size), generator=torch.Generator().manual_seed(0)
         )
         example = scales.control_center + 2 * scales.control_size * spread
+        action = self.action
+        if action and not isinstance(action, StoredAction):
+            action = StoredAction.of(
+                action, self.outline.example(64), networks.control.controls.project(example)
+            )
         return {
+            "action": action.program if isinstance(action, StoredAction) else False,
+            "loss": self.loss,
             "parts": {
                 name: {"kind": type(part).__name__, "arguments": dict(vars(part))}
                 for name, part in (
@@ -76,17 +83,26 @@ class Snapshot:
         }
         blueprint = Blueprint(**parts, gradient_network=data["gradient_network"])
         scales, controls = Scales(**data["scales"]), sets.from_data(data["controls"])
+        if not 0 <= scales.regimes <= MOST_REGIMES:
+            raise ValueError("It has too many regimes.")
         # Built without memory, so that a file cannot claim more of it than its own size.
         with torch.device("meta"):
             features = Features.shaped_for(data["weights"])
             networks = Networks(blueprint, features, scales, controls, generator=None)
         networks.load_state_dict(data["weights"], assign=True)
-        domain = sets.from_data(data["domain"])
+        domain, program = sets.from_data(data["domain"]), data.get("action", False)
+        outline = (
+            Outline.from_data(data["outline"])
+            if "outline" in data
+            else Outline.plain(domain, controls.dim)
+        )
         return cls(
             networks,
             domain,
             data["maximize"],
             data["step"],
             DTYPES[data["dtype"]],
-            Outline.from_data(data["outline"]) if "outline" in data else Outline.plain(domain),
+            outline,
+            None if program is False else StoredAction(outline.controls, program),
+            data.get("loss", 0.0),
         )

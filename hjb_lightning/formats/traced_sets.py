@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.formats.bounds import extent
+from hjb_lightning.problem.calling import Action
 from hjb_lightning.sets.controls import ControlSet
 from hjb_lightning.sets.domain import Domain
 
@@ -19,7 +20,7 @@ _NAMES = """
     bitwise_and bitwise_not bitwise_or cat clamp clamp_max clamp_min clone cos cosh cumsum
     detach div eq exp expand flip full_like gather ge gt hypot index le lerp lift_fresh_copy
     linalg_vector_norm log logical_and logical_not logical_or logsumexp lt max maximum mean min
-    minimum mm mul mv ne neg ones_like permute pow prod reciprocal relu rsqrt rsub select
+    minimum mm mul mv ne neg ones_like permute pow prod reciprocal relu round rsqrt rsub select
     sigmoid sign sin sinh slice softplus sort split split_with_sizes sqrt squeeze stack sub sum
     t tan tanh topk transpose unbind unsqueeze view where zeros_like _to_copy _unsafe_view
 """
@@ -170,3 +171,34 @@ class StoredDomain(Domain):
         if self.program is None:
             return torch.maximum(self.low - x, x - self.high).amax(-1)
         return run(self.program, x)
+
+
+class StoredAction:
+    """The user's controls from the points and the solver's controls, as an `Action` gives them."""
+
+    def __init__(self, controls: int, program: Program | None) -> None:
+        self.controls, self.program = controls, program
+
+    @classmethod
+    def of(cls, action: Action, points: Tensor, u: Tensor) -> "StoredAction":
+        controls, ends = action(points, u).shape[1], [points.shape[1], points.shape[1] + u.shape[1]]
+        stored = cls(controls, None)
+
+        def in_place(table: Tensor) -> Tensor:  # a program's result has its argument's shape
+            known = table[:, : ends[1]]
+            return torch.cat([known, action(known[:, : ends[0]], known[:, ends[0] :])], dim=1)
+
+        stored.program = trace(in_place, stored._table(points, u))
+        return stored
+
+    def _table(self, points: Tensor, u: Tensor) -> Tensor:
+        return torch.cat([points, u, torch.zeros_like(u[:, :1]).expand(-1, self.controls)], dim=1)
+
+    def __call__(self, points: Tensor, u: Tensor) -> Tensor:
+        if self.program is None:
+            raise ValueError(
+                "This solution's policy or VaryingBox could not be stored as plain tensor "
+                "operations. Load it with its problem, as in hjb.load(path, problem), or call your "
+                "own policy."
+            )
+        return run(self.program, self._table(points, u))[:, -self.controls :]

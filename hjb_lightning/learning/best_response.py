@@ -79,7 +79,7 @@ class BestResponse(ActorLoss):
             # V's curvature can make H concave, and then either end of an axis may be the best.
             u = scan(at, admissible, u, *_scanned(policy, scales, admissible, u), slack)
         steps = NEWTON_STEPS
-        if len(scales.reach):
+        if not equation.enclosed:
             # V may grow tenfold in an iteration, which throws an actor that reads ∇V far off.
             center, steps = admissible(policy.center.expand_as(u)), 3 * NEWTON_STEPS
             u = center.where((at(center) < at(u) - slack)[:, None], u)

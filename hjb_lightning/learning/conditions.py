@@ -29,6 +29,7 @@ class Conditions(NamedTuple):
     diffusion: Tensor
     decay: Tensor
     lasting: Tensor  # 1 where the condition is the equation itself, and else 0
+    u: Tensor
 
     def where(self, chosen: Tensor, other: "Conditions") -> "Conditions":
         return Conditions(
@@ -43,7 +44,7 @@ def inside(
     equation: Equation, value: Value, x: Tensor, u: Tensor, drift: Tensor, diffusion: Tensor
 ) -> Conditions:
     errors, ones = hjb_residual(equation, value, x, u, drift, diffusion), x.new_ones(len(x))
-    return Conditions(errors, x, drift, diffusion, ones * equation.discount(x, u), ones)
+    return Conditions(errors, x, drift, diffusion, ones * equation.fading(x, u), ones, u)
 
 
 def on_walls(
@@ -51,14 +52,15 @@ def on_walls(
 ) -> tuple[Conditions, Tensor]:
     """With a σ of the shape of `like`. Also whether each holds: a wall out of reach has none."""
     zero, still = x.new_zeros(len(x)), like.new_zeros(len(x), *like.shape[1:])
-    found = Conditions(equation.boundary_cost(x) - value(x), x, 0 * x, still, zero + 1, zero)
+    idle = scales.control_center.to(x).expand(len(x), -1)
+    found = Conditions(equation.boundary_cost(x) - value(x), x, 0 * x, still, zero + 1, zero, idle)
     holds = reachable(equation, scales, policy, x)
     if equation.has(Reflect) and len(x):
         direction, cost = equation.push(x, outward_normals(equation.domain, x, scales.length))
         # Over one length, so that the error is one of V.
         amount = 1 / (direction / scales.length).norm(dim=-1)
         errors = amount * ((value.gradient(x) * direction).sum(-1) + cost)
-        pushed = Conditions(errors, x, amount[:, None] * direction, still, zero, zero)
+        pushed = Conditions(errors, x, amount[:, None] * direction, still, zero, zero, idle)
         found = pushed.where(equation.sides(x).reflects, found)
     if equation.has(Confine) and len(x):
         y, u = on_confining_walls(equation, scales, policy, x)
@@ -72,8 +74,21 @@ def on_walls(
     return found, holds
 
 
+def in_other_regimes(equation: Equation, own: Conditions) -> list[Conditions]:
+    """The points that each condition reads as well. Its error holds their part already."""
+    zero, rates = 0 * own.errors, equation.switching(own.x, own.u).T * own.lasting
+    return [
+        Conditions(zero, x, 0 * x, 0 * own.diffusion, -rate, zero, own.u)
+        for x, rate in zip(equation.elsewhere(own.x), rates, strict=True)
+    ]
+
+
+def joined(parts: list[Conditions]) -> Conditions:
+    return Conditions(*map(torch.cat, zip(*parts, strict=True)))
+
+
 def on_edges(
-    equation: Equation, value: Value, window: Window, inner: Conditions, u: Tensor, iteration: int
+    equation: Equation, value: Value, window: Window, inner: Conditions, iteration: int
 ) -> tuple[list[Conditions], Tensor]:
     """At a window's edges, V's third difference across them is 0.
 
@@ -82,6 +97,7 @@ def on_edges(
     A condition on a derivative would not do: V could meet it by a thin spike.
     Each row is the sum of four conditions. The last result is its weight.
     """
+    u = inner.u
     edges, count = window.open_edges, max(8, len(u) // 16)
     rows = torch.arange(count, device=u.device)
     side, axis = edges[(rows + iteration * count) % len(edges)].T
@@ -95,7 +111,7 @@ def on_edges(
     noisy = (variances(equation.diffusion(x, u)) * across).sum(-1) > 0
     weights, factors = EDGE_WEIGHT * (holds & (leaving | noisy)).to(x), x.new_tensor([1, -3, 3, -1])
     factors = factors[:, None].expand(-1, count)
-    if equation.fixed_discount == 0 and not equation.statement.average:
+    if equation.may_drift_off:
         # Paths that drift off at no cost will pay nothing more, as in a chance of ruin: V = 0.
         free = holds & leaving & (equation.running_cost(x, u) == 0)
         factors, weights = (
@@ -104,6 +120,6 @@ def on_edges(
         )
     points, still = [x - step * gap for step in range(4)], 0 * inner.diffusion[rows]
     return [
-        Conditions(-factor * value(y), y, 0 * y, still, factor, 0 * factor)
+        Conditions(-factor * value(y), y, 0 * y, still, factor, 0 * factor, u)
         for factor, y in zip(factors, points, strict=True)
     ], weights

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from hjb_lightning.learning import trust
 from hjb_lightning.learning.linear_algebra import LeastSquares
-from hjb_lightning.learning.pace import FIRST_UNITS, Pace
+from hjb_lightning.learning.pace import FIRST_UNITS, HALVINGS, Pace
 from hjb_lightning.learning.point_residual import Rows
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.networks.wide import Family, Operator, WideNetwork
@@ -43,6 +43,13 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         super().load_state_dict(state_dict)
         self.pace = Pace(**state_dict["pace"])
         self.network.share = self.pace.share
+
+    def go_on_from(self, loss: float) -> None:
+        """For trained weights, whose rows had this size on their own problem."""
+        pace = self.pace
+        pace.halvings, pace.inertia, pace.enough, pace.sparing = HALVINGS, 0.0, loss, False
+        pace.before_growing, pace.most_share = math.inf, pace.share if self.network.placed else 1.0
+        self.param_groups[0]["damping"] = min(1e-4, max(loss**2, 1e-12))
 
     def follow_pace(self) -> None:
         before, self.network.share = self.network.learning, self.pace.share

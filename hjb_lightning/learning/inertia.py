@@ -31,7 +31,7 @@ def next_inertia(
     ranks: Ranks,
 ) -> float:
     """One over the time step, and 0 for good once it is small."""
-    if last == 0 or not is_unbounded(window := equation.domain):
+    if last == 0 or equation.extras.horizon or not is_unbounded(window := equation.domain):
         return 0.0
     along = paths.x, paths.u, paths.drift, paths.diffusion
     x, u, drift, diffusion = (part[: len(paths.end)] for part in along)

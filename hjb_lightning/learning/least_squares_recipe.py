@@ -44,15 +44,24 @@ def least_squares_parts(
     # The units may take twice as many weights as a step has rows, but a few dozen directions must
     # be within reach in any dimension.
     units, rungs = min(level.units, max(2 * level.rows // inputs, level.units // 4)), 64
-    if dim == 1:  # a finer ladder can stand for any V, and leaves the units little to do
+    if (
+        dim - bool(scales.regimes) == 1
+    ):  # a finer ladder can stand for any V, and leaves the units little to do
         units, rungs = units // 4, 128
     # The actor's units have a system of their own, of half the size.
     # A control often bends along one coordinate, so each gets a ladder of three levels at least.
     actor_units = max(4, min(level.units // 2, level.rows // 2 // (inputs + dim)))
     actor = Wide([actor_units], max(rungs, 8 * dim))
-    columns = inputs + 2 * dim + actor.widths[0] + len(ladders(dim, inputs, actor.rungs))
+    columns = (
+        inputs
+        + 2 * dim
+        + actor.widths[0]
+        + len(ladders(dim, inputs, actor.rungs)) * max(1, scales.regimes)
+    )
     spares = level.spares * max(1, dim / 64)
-    if 1 < dim <= 4 and not equation.enclosed:  # paths live long, and V has ridges where routes tie
+    if 1 < dim - bool(scales.regimes) <= 4 and not (
+        equation.enclosed or equation.extras.horizon
+    ):  # paths live long, and V has ridges where routes tie
         spares *= 2
     for_critic = {
         "paths": round(level.rows / (1 + equation.space.has_walls * (1 - 1 / dim) ** 2)),

@@ -10,7 +10,7 @@ from hjb_lightning.networks.policy import Projection, UnitBall
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine
-from hjb_lightning.sets import Ball
+from hjb_lightning.sets import Ball, Choices
 
 
 def refuse_mismatches(
@@ -32,8 +32,15 @@ def refuse_mismatches(
             "for the critic, and BestResponse, Wide, Regression and the Projection head for "
             "the actor. Leave the other parts out, or all of these."
         )
-    if equation.has(Confine) and not whole:
-        raise ValueError("Confine needs the default least-squares parts. Leave the others out.")
+    terms = {
+        "Confine": equation.has(Confine),
+        "stopping": scales.stopping,
+        "regimes": scales.regimes,
+        "Choices": isinstance(equation.controls, Choices),
+    }
+    for name, stated in terms.items():
+        if stated and not whole:
+            raise ValueError(f"{name} needs the default least-squares parts. Leave the others out.")
     descends = isinstance(actor.loss, HamiltonianDescent)
     needs_hessian = isinstance(critic.loss, ItoTD) or (descends and scales.controlled_diffusion)
     if needs_hessian and not isinstance(critic.network, Gated):

@@ -30,6 +30,7 @@ class Pace:
     reached_goal: bool = False
     just_placed: bool = False  # whether the last search for fixed units found any
     most_share: float = 1.0
+    enough: float = 0.0  # the rows' size in the solution that the run started from
     halvings: int = 0
     waited: int = 0  # iterations since the last of them
     inertia: float | None = None  # see `next_inertia`
@@ -82,7 +83,7 @@ class Pace:
         close = now < 2 * math.log(CLOSE * goal) and not self.sparing
         helped = self.before_growing is None or self.before_growing - now > math.log(2)
         slow = self._gain(WINDOW) < math.log(SLOW)
-        if self.settled or self.reached_goal or ending:
+        if self.settled or self.reached_goal or ending or loss < (2 * self.enough) ** 2:
             self.settled += 1
         elif self.halvings < HALVINGS and self.waited and (stalled or not slow):
             return

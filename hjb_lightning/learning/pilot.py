@@ -1,6 +1,7 @@
 """How far paths go in an unbounded domain. That depends on the policy, so rough fits find it."""
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -15,16 +16,16 @@ from hjb_lightning.learning.placing import place_units
 from hjb_lightning.learning.point_residual import Rows
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.learning.settings import Actor, Critic
-from hjb_lightning.learning.setup import blueprint_of, fresh_networks
+from hjb_lightning.learning.setup import blueprint_of, features_for, fresh_networks
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
-from hjb_lightning.networks.features import Features
 from hjb_lightning.paths.rollout import Paths, rollout
 from hjb_lightning.paths.visits import Visits, visits
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.methods import ProblemError
+from hjb_lightning.problem.ridges import find_ridges
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import (
     KNOTS,
@@ -73,7 +74,8 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
 def rough_fit(equation: Equation, scales: Scales, generator: Generator) -> Networks:
     """The first few iterations of a quick run."""
     space, ranks = equation.space, Ranks()
-    features = Features.of(space, scales, recipe.wall_layer(equation, scales, True), True)
+    scales = replace(scales, ridges=find_ridges(equation, scales))
+    features = features_for(equation, scales, scales, True)
     # A step must have rows enough to decide the quadratic form.
     effort: recipe.Effort = "quick" if space.dim <= 16 else "default"
     critic, actor = recipe.choose(Critic(), Actor(), equation, scales, features, effort, True)
@@ -81,7 +83,7 @@ def rough_fit(equation: Equation, scales: Scales, generator: Generator) -> Netwo
     value, policy, paths = networks.value, networks.control, critic.scheme.paths
     walls = critic.loss.boundary_points(paths, space.dim) * space.has_walls
     steps = LevenbergMarquardt(value.network, paths + walls, 1.0)  # type: ignore[arg-type]
-    regression, inertia = RegressionSteps(policy.network), None
+    regression, inertia = RegressionSteps(policy.network), None  # type: ignore[arg-type]
 
     def paths_and_walls() -> tuple[Paths, Tensor]:
         draw = critic.scheme.draw(space, scales.noise_dim, generator).to(
@@ -92,9 +94,10 @@ def rough_fit(equation: Equation, scales: Scales, generator: Generator) -> Netwo
 
     def rows_at(taken: Paths, boundary: Tensor) -> Rows:
         given = iteration, steps.pace.halvings, inertia
-        return critic.loss(equation, scales, value, policy, taken, boundary, *given)  # type: ignore[arg-type, call-arg, return-value]
+        return critic.loss(equation, scales, value, policy, taken, boundary, *given)  # type: ignore[call-arg, return-value]
 
-    iteration, left = 0, STEADY_ITERATIONS
+    # Without a choice to make, paths go where they go.
+    iteration, left = 0, STEADY_ITERATIONS * (equation.controlled or equation.may_drift_off)
     while left:
         taken, boundary = paths_and_walls()
         inertia = next_inertia(inertia, iteration, equation, scales, value, taken, ranks)
@@ -124,7 +127,7 @@ def _importance(equation: Equation, window: Window, networks: Networks, seen: Vi
     """The time spent at each point, and the cost that arises there, as equal parts."""
     costs = equation.running_cost(seen.x, seen.u).abs().nan_to_num(0.0) * seen.time
     time = seen.time
-    if equation.fixed_discount == 0 and not equation.statement.average:
+    if equation.may_drift_off:
         # Paths may drift off for good. They matter while they still have something to pay.
         time = time * networks.value(seen.x).abs().sqrt() * (window.beyond(seen.x) == 0)
     return (time / time.sum()).nan_to_num(0.0) + (costs / costs.sum()).nan_to_num(0.0)
@@ -141,7 +144,7 @@ def _reach(window: Window, seen: Visits, importance: Tensor) -> Tensor:
     low = torch.minimum(middle.lerp(low, margin), low - spare)
     high = torch.maximum(middle.lerp(high, margin), high + spare)
     # Half of the typical points are those of the region, if it has a width.
-    share = 0.5 * (region.std(0).max() > 1e-9 * window.frame()[1].max())
+    share = 0.5 * torch.tensor(not isinstance(window.region, Tensor))
     weights = torch.cat(
         [importance / importance.sum(), share.repeat(len(region)) / len(region) * 2]
     )

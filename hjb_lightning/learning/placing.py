@@ -114,7 +114,13 @@ def _candidates(
         * varying
     )
 
+    if network.ridges:  # V bends along those inputs, and with the time that is left
+        weights[3::4] = (
+            noise[3] * (torch.arange(inputs, device=y.device) > dim)
+            + 0.1 * weights[3::4] / dim**0.5
+        )
     plain = (torch.arange(total, device=y.device) // 4 % 2 == 0) & weights[:, :dim].any(-1)
+    plain[3::4] &= not network.ridges
     weights[plain, dim:] = 0
     if dim == 1:  # which has no pairs
         weights[1::4] = axes[0]

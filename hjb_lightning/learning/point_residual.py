@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjb_lightning.learning import conditions
+from hjb_lightning.learning import conditions, weights
 from hjb_lightning.learning.critic_losses import CriticLoss
 from hjb_lightning.learning.pace import HALVINGS
 from hjb_lightning.networks.value import ValueNetwork
@@ -14,13 +14,9 @@ from hjb_lightning.networks.wide import Operator
 from hjb_lightning.paths.rollout import Paths, Policy
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.walls import Reflect
 from hjb_lightning.problem.window import is_unbounded
 
-INSIDE_WEIGHT = 3.0  # a path takes a few of the local times to leave, and V's error adds up on it
-WALL_RATE = 3.0  # a wall's input spans its layer in about a third of its range
-EDGE_SHARE = 0.1  # the most that the rows at a window's edges weigh, against the others
-WILD = 5.0  # times the ninth decile of the errors
+UNSURE = 1e-4  # of V's scale: where stopping and going on differ by less, one goes on
 
 
 class Rows(NamedTuple):
@@ -32,6 +28,7 @@ class Rows(NamedTuple):
     inside: int  # the first so many rows; those on the boundary follow
     edges: int  # the first row at a window's edges, whose error says nothing about V's
     magnitude: Tensor  # of V in those units, at least 1: probing misjudges it if paths live long
+    stopping: Tensor | None  # whether it is clearly best to stop at each point inside
 
     def folded(self, by_point: Tensor) -> Tensor:
         """From one entry for each point to one for each row."""
@@ -71,72 +68,58 @@ class PointResidual(CriticLoss):
         along = paths.x, paths.u, paths.drift, paths.diffusion
         x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
         if halvings < HALVINGS:
-            diffusion = with_viscosity(
-                diffusion, scales, 0.3 / 2**halvings * (equation.coordinates.side.to(x) == 0)
+            plain = (equation.coordinates.side.to(x) == 0) & (
+                torch.arange(x.shape[1], device=x.device) < equation.states
             )
+            diffusion = with_viscosity(diffusion, scales, 0.3 / 2**halvings * plain.to(x))
         inner = conditions.inside(equation, value, x, u, drift, diffusion)
         outer, holds = conditions.on_walls(equation, scales, value, policy, boundary, diffusion)
-        others: list[conditions.Conditions] = []
-        rows, weights = [inner, outer], [self._on_boundary(holds, len(x)).to(x)]
+        own, inside, edges = conditions.joined([inner, outer]), len(x), len(x) + len(boundary)
+        further = conditions.in_other_regimes(equation, own) if scales.regimes else []
+        owners, at_edges = torch.arange(edges, device=x.device).repeat(len(further)), x[:0, 0]
         if is_unbounded(window := equation.domain):
             (there, *others), at_edges = conditions.on_edges(
-                equation, value, window, inner, u, iteration
+                equation, value, window, inner, iteration
             )
-            rows, weights = [*rows, there], [*weights, at_edges]
-        every = conditions.Conditions(*map(torch.cat, zip(*rows, *others, strict=True)))
-        errors, terms, lasting = every.errors, every[1:], every.lasting
-        operator, count = value.operator(*terms), sum(len(one.x) for one in rows)
-        edges = len(x) + len(boundary)
-        errors = errors / (size := value.size(terms[0]))
-        owners = torch.arange(edges, count, device=x.device).repeat(len(others))
+            own, further = conditions.joined([own, there]), further + others
+            owners = torch.cat(
+                [owners, torch.arange(edges, len(own.x), device=x.device).repeat(len(others))]
+            )
+        every, count = conditions.joined([own, *further]), len(own.x)
+        operator = value.operator(every.x, every.drift, every.diffusion, every.decay, every.lasting)
+        errors = every.errors / (size := value.size(every.x))
         errors = errors[:count].index_add(0, owners, errors[count:]) / scales.value_scale
 
-        by_time = (INSIDE_WEIGHT / local_rate(operator, scales)).where(lasting > 0, 1.0)[:count]
-        weight = torch.cat([influence(operator)[: len(x)], *weights]) * by_time
-        if equation.has(Reflect) and equation.space.has_walls:
-            # A residual in a layer there changes V's slope, which all of the domain feels.
-            soft = equation.sides(equation.domain.snap_to_boundary(x)).reflects
-            by_slope = by_time * INSIDE_WEIGHT / local_rate(operator, scales, of_walls=0.0)[:count]
-            weight[: len(x)] = by_slope[: len(x)].sqrt().where(soft, weight[: len(x)])
+        on_walls = holds.to(x) * (self.boundary_weight * inside / max(len(holds), 1)) ** 0.5
+        on_walls *= weights.by_time(operator, scales)[inside:edges].where(outer.lasting > 0, 1.0)
+        weight = torch.cat([weights.inside(equation, scales, operator, x), on_walls, at_edges])
+        operator = operator._replace(decay=operator.decay + inertia * every.lasting)
+        kept, stopping = torch.ones_like(weight), None
+        if scales.stopping:
+            # min(residual, ψ - V) = 0, and the row is that of the smaller.
+            gaps = (equation.stopping_cost(x) - value(x)) / size[:inside] / scales.value_scale
+            going = (errors * weight)[:inside]
+            stopping = going - gaps > UNSURE + 2 * torch.minimum(going, gaps).abs().mean()
+            kept[:inside] = (gaps >= going).to(x)
+            errors[:inside] = errors[:inside].where(gaps >= going, gaps)
+            weight = weight.where(kept > 0, 1.0)
         if is_unbounded(window):
-            weight = (
-                weight
-                * nearness(equation.running_cost(terms[0], policy(terms[0])) / size, scales)[:count]
+            weight *= weights.nearness(
+                equation.running_cost(own.x, policy(own.x)) / size[:count], scales
             )
-        if is_unbounded(window):
-            weight[: len(x)] /= 1 + 4 * window.remoteness(x)
-        weight[:edges] *= tempered((errors * weight)[:edges], len(x))
+            weight[:inside] /= 1 + 4 * window.remoteness(x)
+        weight[:edges] *= weights.tempered((errors * weight)[:edges], inside)
         if edges < count:
-            # The true V does not quite meet that condition, so it must never outweigh the rest.
-            ours, theirs = (
-                part.square().mean() for part in (errors * weight).tensor_split([edges])
-            )
-            weight[edges:] *= (
-                (EDGE_SHARE * ours / theirs)
-                .nan_to_num(1.0)
-                .clamp(max=1)
-                .sqrt()
-                .where(weights[-1] != 1, 1.0)
-            )
+            weight[edges:] *= weights.modest(errors * weight, edges).where(at_edges != 1, 1.0)
 
+        each = torch.cat([weight * kept, (weight * kept)[owners]])
+        scaled = [part * each.view(-1, *[1] * (part.ndim - 1)) for part in operator[1:]]
+        operator = Operator(operator.inputs, *scaled)
+        operator.decay[:count] += weight * (1 - kept)
         few = x[:: len(x) // 64 + 1]
         some = (value(few) - value.offset) / value.size(few)
         magnitude = ((some - scales.average * some.mean()).abs().mean() / value.scale).clamp(min=1)
-        operator = operator._replace(decay=operator.decay + inertia * lasting)
-        each = torch.cat([weight, weight[owners]])
-        scaled = (part * each.view(-1, *[1] * (part.ndim - 1)) for part in operator[1:])
-        operator = Operator(operator.inputs, *scaled)
-        return Rows(errors * weight, operator, owners, len(x), edges, magnitude)
-
-    def _on_boundary(self, holds: Tensor, inside: int) -> Tensor:
-        return holds.double() * (self.boundary_weight * inside / max(len(holds), 1)) ** 0.5
-
-
-def nearness(costs: Tensor, scales: Scales) -> Tensor:
-    """Far out in a window costs are huge and paths are rare, so errors count in proportion."""
-    costs = costs.abs()
-    usual = 2 * costs.median().clamp(min=scales.value_scale * scales.rate)
-    return (1 + (costs / usual) ** 2).rsqrt()
+        return Rows(errors * weight, operator, owners, inside, edges, magnitude, stopping)
 
 
 def with_exits(equation: Equation, paths: Paths, boundary: Tensor) -> Tensor:
@@ -153,42 +136,10 @@ def with_viscosity(diffusion: Tensor, scales: Scales, share: Tensor) -> Tensor:
     """σ, with noise added on each axis that has less than this share of the typical.
 
     A first policy may switch the noise off. V would then have no curvature to improve it by.
-    A geometric axis gets none, since more noise there could make the cost infinite.
+    The extras get none, nor does a geometric axis, where it could make the cost infinite.
     """
     least = share * scales.rate / len(scales.length) * scales.length**2
     if diffusion.ndim == 2:
         return torch.maximum(diffusion.square(), least).sqrt()
     missing = (least - variances(diffusion)).relu().sqrt()
     return torch.cat([diffusion, torch.diag_embed(missing)], dim=-1)
-
-
-def local_rate(operator: Operator, scales: Scales, of_walls: float = WALL_RATE) -> Tensor:
-    """How fast the network's inputs change. A residual over this is an error in V, (batch,)."""
-    state, dim = operator.state_covariance, operator.state_covariance.shape[1]
-    own = state if state.ndim == 2 else state.diagonal(dim1=1, dim2=2)
-    walls = operator.wall_covariance[:, :, dim + 1 :].diagonal(dim1=1, dim2=2)
-    rate = own.sum(-1) + operator.velocity[:, :dim].norm(dim=-1) + operator.decay.abs()
-    rate = rate + of_walls * (walls.sum(-1) + operator.velocity[:, dim:].norm(dim=-1))
-    return rate.clamp(min=scales.rate / 20)
-
-
-def influence(operator: Operator) -> Tensor:
-    """How much of a residual reaches the rest of the domain, like Green's function, (batch,).
-
-    Beside a noisy wall most paths end at once, and more so in a corner, where V is often singular.
-    Where the drift across the wall matches the noise, the equation itself decides V.
-    """
-    dim = operator.state_covariance.shape[1]
-    depth, speed = operator.inputs[:, dim + 1 :].abs(), operator.velocity[:, dim + 1 :].abs()
-    noise = operator.wall_covariance[:, :, dim + 1 :].diagonal(dim1=1, dim2=2)
-    peclet = (2 * speed * depth / noise).nan_to_num(1.0)
-    return (torch.maximum(4 * depth, 0.3 * peclet) + 0.02).clamp(max=1).prod(-1)
-
-
-def tempered(errors: Tensor, inside: int) -> Tensor:
-    """Huber's weights, so that a few wild points cannot wreck V."""
-    sizes = errors.abs()
-    typical = torch.stack(
-        [part.quantile(0.9) for part in sizes.tensor_split([inside]) if len(part)]
-    ).max()
-    return (WILD * typical / sizes).nan_to_num(1.0).clamp(max=1).sqrt()

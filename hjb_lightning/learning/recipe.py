@@ -86,7 +86,7 @@ def wall_layer(equation: Equation, scales: Scales, least_squares: bool) -> float
     Least squares lose nothing by a thin one, and the best policy may well make V's thinner than
     probing finds. At a reflecting wall V has hardly any layer.
     """
-    thin = least_squares and (equation.has(Exit) or equation.has(Confine))
+    thin = least_squares and (equation.has_side(Exit) or equation.has(Confine))
     return min(1.0, max(0.0 if thin else 0.7 * scales.layer, 0.01 * len(scales.center)))
 
 

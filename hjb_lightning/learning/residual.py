@@ -17,11 +17,20 @@ class Terms(NamedTuple):
     diffusion: Tensor
     drift: Tensor
     cost: Tensor
-    discount: Tensor  # or the average cost
+    discount: Tensor  # with the average cost, and the switching of regimes
 
     @property
     def residual(self) -> Tensor:
         return self.diffusion + self.drift + self.cost + self.discount
+
+
+def lasting(equation: Equation, value: Value, x: Tensor) -> Callable[[Tensor], Tensor | float]:
+    """The terms that need no derivative of V at x, as a function of u: Σ rate · (Vⱼ - V) - ρ."""
+    if not equation.extras.regimes:
+        return lambda u: -value.average()
+    others = equation.elsewhere(x)
+    gains = value(others.flatten(0, 1)).view(len(others), -1) - value(x)
+    return lambda u: (equation.switching(x, u) * gains.T).sum(-1) - value.average()
 
 
 def terms(
@@ -30,14 +39,14 @@ def terms(
     x: Tensor,
     u: Tensor,
     drift: Tensor,
-    average: Tensor | float = 0.0,
+    rest: Tensor | float = 0.0,
 ) -> Terms:
     """From V's derivatives at x, taken along σ(x, u)."""
     return Terms(
         here.curvatures.sum(-1) / 2,
         (drift * here.gradient).sum(-1),
         equation.running_cost(x, u),
-        -equation.discount(x, u) * here.value - average,
+        -equation.discount(x, u) * here.value + rest,
     )
 
 
@@ -48,7 +57,7 @@ def terms_under(equation: Equation, value: Value, x: Tensor, u: Tensor) -> Terms
         x,
         u,
         equation.drift(x, u),
-        value.average(),
+        lasting(equation, value, x)(u),
     )
 
 
@@ -56,7 +65,9 @@ def hjb_residual(
     equation: Equation, value: Value, x: Tensor, u: Tensor, drift: Tensor, diffusion: Tensor
 ) -> Tensor:
     """𝓛V + f - γV along paths, which already hold b and σ, (batch,)."""
-    return terms(equation, value.derivatives(x, diffusion), x, u, drift, value.average()).residual
+    return terms(
+        equation, value.derivatives(x, diffusion), x, u, drift, lasting(equation, value, x)(u)
+    ).residual
 
 
 def hamiltonian(
@@ -69,6 +80,7 @@ def hamiltonian(
     zero = torch.zeros_like(x[:, 0])
     with torch.no_grad():
         level = value(x) if equation.fixed_discount is None else zero
+        rest = lasting(equation, value, x) if equation.extras.regimes else lambda u: 0.0
         if not scales.controlled_diffusion:
             gradient, second = value.gradient(x), None
         elif equation.diffusion(x, u).ndim == 2:
@@ -82,6 +94,8 @@ def hamiltonian(
         )
         here = Derivatives(level, gradient, curvatures)
         # The added zero keeps H twice differentiable if it ignores u.
-        return terms(equation, here, x, u, equation.drift(x, u)).residual + 0 * u.square().sum(-1)
+        return terms(
+            equation, here, x, u, equation.drift(x, u), rest(u)
+        ).residual + 0 * u.square().sum(-1)
 
     return at

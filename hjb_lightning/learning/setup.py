@@ -16,12 +16,18 @@ def blueprint_of(critic: CriticRecipe, actor: ActorRecipe) -> Blueprint:
     return Blueprint(critic.network, actor.network, actor.head, critic.gradient_network)
 
 
+def features_for(
+    equation: Equation, probed: Scales, scales: Scales, wide: bool, reads_walls: bool = True
+) -> Features:
+    layer = wall_layer(equation, probed, wide) if reads_walls else None
+    return Features.of(equation.space, scales, layer, wide, bool(equation.extras.horizon))
+
+
 def fresh_networks(
     blueprint: Blueprint, equation: Equation, probed: Scales, scales: Scales, generator: Generator
 ) -> Networks:
     space, wide = equation.space, isinstance(blueprint.critic, Wide)
-    layer = wall_layer(equation, probed, wide) if blueprint.reads_walls else None
-    features = Features.of(space, scales, layer, wide)
+    features = features_for(equation, probed, scales, wide, blueprint.reads_walls)
     networks = Networks(blueprint, features, scales, equation.stated_controls, generator)
     networks.to(equation.dtype)
     x = with_spots(space, scales, Mixed().sample(space, 2000, generator), generator)

@@ -123,7 +123,12 @@ class Wide(Architecture):
                 raise ValueError(f"{name} = {count} is above the limit of {MOST_RUNGS}.")
 
     def build(self, dim: int, inputs: int, outputs: int, generator: Generator | None) -> nn.Module:
-        return WideNetwork(dim, inputs, self.widths[0], self.rungs, self.spares).double()
+        return self.build_value(dim, inputs, 0)
 
-    def build_regression(self, dim: int, inputs: int, outputs: int) -> WideRegression:
-        return WideRegression(dim, inputs + dim, outputs, self.widths[0], self.rungs).double()
+    def build_value(self, dim: int, inputs: int, flags: int) -> WideNetwork:
+        return WideNetwork(dim, inputs, self.widths[0], self.rungs, self.spares, flags).double()
+
+    def build_regression(self, dim: int, inputs: int, outputs: int, flags: int) -> WideRegression:
+        return WideRegression(
+            dim, inputs + dim, outputs, self.widths[0], self.rungs, flags
+        ).double()

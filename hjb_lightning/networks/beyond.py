@@ -59,6 +59,9 @@ class Extended(Value):
         found.value[out], found.gradient[out] = self(x[out]), self.gradient(x[out])
         return found
 
+    def stops(self, x: Tensor) -> Tensor:
+        return self._along(self.networks.stops, x, 0)
+
     def wanted_control(self, x: Tensor) -> Tensor:
         """Before its last projection."""
         policy = self.networks.control

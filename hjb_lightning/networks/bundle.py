@@ -10,6 +10,7 @@ from hjb_lightning.networks.architectures import Architecture, Gated, Wide
 from hjb_lightning.networks.envelope import Envelope
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.policy import BranchedControl, ControlNetwork, GuidedControl, Head
+from hjb_lightning.networks.stopping import StoppingRule
 from hjb_lightning.networks.value import GradientNetwork, ValueNetwork
 from hjb_lightning.networks.wide import WideLayer
 from hjb_lightning.problem.scales import Scales
@@ -62,16 +63,21 @@ class Networks(nn.Module):
                 features.dim, features.size + extra_inputs, outputs, generator
             )
 
+        if isinstance(blueprint.critic, Wide):
+            layer = blueprint.critic.build_value(features.dim, features.size, scales.regimes)
+            layer.ridges = len(scales.ridges)
+            layer.freedom = len(scales.center) - bool(scales.regimes)
+            self.stopping = StoppingRule(layer) if scales.stopping else None
+        else:
+            layer, self.stopping = build(blueprint.critic, 1), None  # type: ignore[assignment]
         self.value = ValueNetwork(
             features,
-            build(blueprint.critic, 1),
+            layer,
             scales.value_offset,
             scales.value_scale,
             scales.rate * scales.average,
             Envelope(scales.growth, scales.center) if scales.growth.any() else None,
         )
-        if isinstance(network := self.value.network, WideLayer):
-            network.freedom = len(scales.center)
         self.gradient: GradientNetwork | None = None
         if blueprint.gradient_network:
             self.gradient = GradientNetwork(
@@ -81,7 +87,9 @@ class Networks(nn.Module):
         if isinstance(blueprint.actor, Wide):
             cells = scales.control_cells
             outputs = len(cells) * (controls.dim + 1) or controls.dim
-            network = blueprint.actor.build_regression(features.dim, features.size, outputs)
+            network = blueprint.actor.build_regression(
+                features.dim, features.size, outputs, scales.regimes
+            )
             given = self.value, network, blueprint.head, controls, scales
             self.control = BranchedControl(cells, *given) if len(cells) else GuidedControl(*given)
             return
@@ -103,6 +111,11 @@ class Networks(nn.Module):
             network.spread_over(y, generator)
         if isinstance(network := self.control.network, WideLayer):
             network.spread_over(nn.functional.pad(y, (0, x.shape[1])), generator)
+
+    def stops(self, x: Tensor) -> Tensor:
+        assert self.stopping
+        features = self.value.features
+        return self.stopping(features(features.entries(x))) > 0
 
     def value_gradient(self, x: Tensor) -> Tensor:
         """G if it has a network of its own, else ∇V."""

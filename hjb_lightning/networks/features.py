@@ -12,6 +12,7 @@ from hjb_lightning.sets import Domain
 from hjb_lightning.sets.domain import Wall
 
 MOST_FLAT_WALLS = 16
+THIN = 0.01
 
 
 class Features(nn.Module):
@@ -30,9 +31,15 @@ class Features(nn.Module):
     square: Tensor
     layer: Tensor
     faces: Tensor
+    normal: Tensor
 
     def __init__(
-        self, dim: int, quadrics: int, angles: int = 0, chart: Chart | None = None
+        self,
+        dim: int,
+        quadrics: int,
+        angles: int = 0,
+        chart: Chart | None = None,
+        ridged: bool = False,
     ) -> None:
         super().__init__()
         self.chart = chart
@@ -44,6 +51,9 @@ class Features(nn.Module):
             self.register_buffer(name, torch.zeros(quadrics, dim))
         self.register_buffer("constant", torch.ones(quadrics))
         self.register_buffer("layer", torch.ones(self.walls))
+        self.ridged = ridged
+        if ridged:  # the depth then has the term (normal · offset)² too
+            self.register_buffer("normal", torch.zeros(quadrics, dim))
         if angles:
             self.register_buffer("faces", torch.zeros(angles, 5))
 
@@ -52,33 +62,39 @@ class Features(nn.Module):
         """To take the stored weights of a solution."""
         quadrics, dim = weights["value.features.origin"].shape
         chart = Chart(dim) if "value.features.chart.source" in weights else None
-        return cls(dim, quadrics, len(weights.get("value.features.faces", ())), chart)
+        return cls(
+            dim,
+            quadrics,
+            len(weights.get("value.features.faces", ())),
+            chart,
+            "value.features.normal" in weights,
+        )
 
     @classmethod
     def of(
-        cls, domain: Domain, scales: Scales, layer: float | None, least_squares: bool = False
+        cls,
+        domain: Domain,
+        scales: Scales,
+        layer: float | None,
+        least_squares: bool = False,
+        horizon: bool = False,
     ) -> "Features":
         """In float64. With no layer there are no wall inputs. A spot is a wall of one point."""
         center, length, spots = scales.center, scales.length, scales.spots
         walls = domain.quadric_walls() if layer is not None else []
-        half_width, chart = domain.frame()[1], Chart.of(domain.periods())
+        half_width, chart = domain.frame()[1], Chart.of(domain.periods(), scales.regimes)
+        ridges = scales.ridges
+        timed = walls[-1:] if horizon else []
         if chart:
-            source, waves = chart.source, chart.frequency > 0
-            center, length = center[source].where(~waves, 0.0), length[source].where(~waves, 1.0)
-            half_width, spots = (
-                half_width[source],
-                torch.cat([chart(spots), spots[:, -1:]], dim=1) if len(spots) else spots,
-            )
-            walls = [
-                Wall(wall.origin[source], wall.constant, wall.linear[source], wall.square[source])
-                for wall in walls
-            ]
-            # The depth behind a wall across a periodic axis would not be periodic.
-            walls = [
-                wall for wall in walls if not (wall.linear.abs() + wall.square.abs())[waves].any()
-            ]
+            source, own = chart.source, (chart.frequency == 0) & (chart.level < 0)
+            center, length = center[source].where(own, 0.0), length[source].where(own, 1.0)
+            half_width = half_width[source]
+            spots = torch.cat([chart(spots), spots[:, -1:]], dim=1) if len(spots) else spots
+            walls, timed = (_charted(some, source, own) for some in (walls, timed))
+            ridges = ridges[:, :, source] * own if len(ridges) else ridges
         # A box in many dimensions would triple the inputs, for what its coordinates already tell.
         curved = [wall for wall in walls if wall.square.any() or wall.linear.count_nonzero() > 1]
+        curved += timed
         walls = curved if len(walls) - len(curved) > MOST_FLAT_WALLS and domain.dim > 3 else walls
         angles = []
         if least_squares and domain.dim == 2 and not chart:
@@ -88,7 +104,9 @@ class Features(nn.Module):
         # No thinner on a short face, where no point would fall in it. A cut has no layer.
         layers = [min(1.0, 2 * (layer or 1.0) / math.dist(face[:2], face[2:4])) for face in angles]
         angles += [faces.face_of_cut(cut, center, length) for cut in scales.cuts]
-        features = cls(len(center), len(walls) + len(spots), len(angles), chart).double()
+        features = cls(
+            len(center), len(walls) + len(spots) + len(ridges), len(angles), chart, len(ridges) > 0
+        ).double()
         if angles:
             features.faces.copy_(torch.stack(angles))
             features.layer[-len(angles) :][: len(layers)] = torch.tensor(layers)
@@ -110,6 +128,18 @@ class Features(nn.Module):
             features.origin[index] = (spot[:-1] - center) / length
             features.constant[index], features.square[index] = 0.0, 1.0
             features.layer[index] = spot[-1] ** 2
+        if timed:  # a kink in the terminal cost wears off like the root of the time left
+            features.layer[len(walls) - 1] = (
+                THIN / 10 if scales.ridges[:, 3].any() else min(1.0, 10 * THIN)
+            )
+        for index, ridge in enumerate(ridges, len(walls) + len(spots)):
+            origin, linear, square, normal = ridge
+            features.origin[index], features.constant[index] = (origin - center) / length, 0.0
+            features.linear[index], features.square[index] = linear * length, square * length**2
+            features.normal[index] = normal * length
+            features.layer[index] = (
+                THIN / 30 if normal.any() else 5 * THIN if linear.any() else THIN
+            )
         return features
 
     def entries(self, x: Tensor) -> Tensor:
@@ -127,12 +157,16 @@ class Features(nn.Module):
     def _depth(self, z: Tensor) -> Tensor:
         offset = z[:, None] - self.origin
         depth = self.constant + ((self.linear + self.square * offset) * offset).sum(-1)
+        depth = depth + (self.normal * offset).sum(-1).square() if self.ridged else depth
         return torch.cat([depth, faces.depth(self.faces, z)], dim=1) if self.angles else depth
 
     def wall_derivatives(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """∇_z depth, (batch, walls, d), and ψ' and ψ'' by depth, (batch, walls)."""
         z = (x - self.center) / self.length
         depth, normals = self._depth(z), self.linear + 2 * self.square * (z[:, None] - self.origin)
+        if self.ridged:
+            across = (self.normal * (z[:, None] - self.origin)).sum(-1, keepdim=True)
+            normals = normals + 2 * across * self.normal
         if self.angles:
             normals = torch.cat([normals, faces.gradient(self.faces, z)], dim=1)
         spread = depth.square() + self.layer.square()
@@ -142,14 +176,25 @@ class Features(nn.Module):
     def depth_curvatures(self, x: Tensor, directions: Tensor | None) -> Tensor:
         """Along directions in z, (batch, m, d), or else along the axes, as (batch, m, walls)."""
         if directions is None and not self.angles:
-            return 2 * self.square.T.expand(len(x), -1, -1)
+            square = self.square + self.normal.square() if self.ridged else self.square
+            return 2 * square.T.expand(len(x), -1, -1)
         if directions is None:
             directions = torch.eye(self.dim).to(x).expand(len(x), -1, -1)
         bends = 2 * (directions.square() @ self.square.T)
+        bends = bends + 2 * (directions @ self.normal.T).square() if self.ridged else bends
         if not self.angles:
             return bends
         z = (x - self.center) / self.length
         return torch.cat([bends, faces.curvatures(self.faces, z, directions)], dim=2)
+
+
+def _charted(walls: list[Wall], source: Tensor, own: Tensor) -> list[Wall]:
+    """By a chart's entries. The depth behind a wall across a periodic axis would not be periodic."""
+    walls = [
+        Wall(one.origin[source], one.constant, one.linear[source], one.square[source])
+        for one in walls
+    ]
+    return [wall for wall in walls if not (wall.linear.abs() + wall.square.abs())[~own].any()]
 
 
 def _is_in_view(domain: Domain, face: Tensor, center: Tensor, length: Tensor) -> bool:

@@ -15,6 +15,7 @@ class Rung(NamedTuple):
     input: int
     center: float
     slope: float
+    gate: int | None = None  # the input, a regime's flag, without which the unit is off
 
 
 def ladder(index: int, levels: int, end_levels: int = 0) -> list[Rung]:
@@ -28,10 +29,11 @@ def ladder(index: int, levels: int, end_levels: int = 0) -> list[Rung]:
     return rungs
 
 
-def ladders(dim: int, inputs: int, budget: int) -> list[Rung]:
+def ladders(dim: int, inputs: int, budget: int, flags: int = 0) -> list[Rung]:
     """A ladder for each input. The coordinates share the budget, and the walls half as much.
 
     Singularities sit at the ends of a wall's input: on the wall, and at the center of a ball.
+    The last coordinates may be flags of regimes. Each regime then has all ladders for itself.
     Stored solutions rely on the number of units that this gives.
     """
     walls = inputs - dim - 1
@@ -40,22 +42,27 @@ def ladders(dim: int, inputs: int, budget: int) -> list[Rung]:
         return max(2, (budget // max(sharing, 1)).bit_length() - 1)
 
     end_levels = 4 if walls <= 2 else 1
-    return [rung for axis in range(dim) for rung in ladder(axis, levels(dim))] + [
+    rungs = [rung for axis in range(dim - flags) for rung in ladder(axis, levels(dim - flags))] + [
         rung
         for wall in range(dim + 1, inputs)
         for rung in ladder(wall, levels(2 * walls), end_levels)
     ]
+    return [rung._replace(gate=flag) for flag in range(dim - flags, dim) for rung in rungs] or rungs
 
 
 def along_inputs(rungs: list[Rung], y: Tensor, dim: int) -> tuple[Tensor, Tensor]:
     """The rungs' weights over the range of the points y, and the expected size of their outputs."""
     index = torch.tensor([rung.input for rung in rungs])
-    center, slope = y.new_tensor([rung[1:] for rung in rungs]).T
+    center, slope = y.new_tensor([rung[1:3] for rung in rungs]).T
     low, high = y.amin(0)[index], y.amax(0)[index]
     half = ((high - low) / 2).clamp(min=1e-3)
     weights = y.new_zeros(len(rungs), y.shape[1])
     weights[torch.arange(len(rungs)), index] = slope / half
     weights[:, dim] = -slope * (center + (low + high) / 2 / half)
+    for row, rung in enumerate(rungs):
+        if rung.gate is not None:
+            weights[row, rung.gate] = shut = 40 + 3 * rung.slope
+            weights[row, dim] -= shut
     # A lone wall's ladder is fine enough to stand for any function of the depth.
     lone = (index > dim) & (index.max() <= dim + 2)
     sizes = half * (slope / 2).clamp(min=1) ** -SMOOTHNESS

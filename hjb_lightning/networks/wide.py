@@ -58,12 +58,20 @@ class WideLayer(nn.Module):
     sizes: Tensor
 
     def __init__(
-        self, dim: int, inputs: int, learning: int, rungs: int, unplaced: int = 0, spares: int = 0
+        self,
+        dim: int,
+        inputs: int,
+        learning: int,
+        rungs: int,
+        unplaced: int = 0,
+        spares: int = 0,
+        flags: int = 0,
     ) -> None:
         super().__init__()
         self.dim, self.share = dim, 1.0
+        self.ridges = 0  # how many of the last inputs are no walls
         self.freedom = dim  # the dimensions that the inputs span, which are fewer with a chart
-        self.rungs = units.ladders(dim, inputs - unplaced, rungs)
+        self.rungs = units.ladders(dim, inputs - unplaced, rungs, flags)
         self.hidden = nn.Parameter(torch.zeros(learning, inputs))
         self.register_buffer("fixed", torch.zeros(len(self.rungs) + spares, inputs))
         self.register_buffer("sizes", torch.zeros(len(self.fixed)))
@@ -105,8 +113,10 @@ class WideLayer(nn.Module):
 class WideNetwork(WideLayer):
     """Σ aₖ sigmoid(wₖ·y) + ½ zᵀQz + l·y, with its derivatives by y and by the weights."""
 
-    def __init__(self, dim: int, inputs: int, learning: int, rungs: int, spares: int = 0) -> None:
-        super().__init__(dim, inputs, learning, rungs, spares=spares)
+    def __init__(
+        self, dim: int, inputs: int, learning: int, rungs: int, spares: int = 0, flags: int = 0
+    ) -> None:
+        super().__init__(dim, inputs, learning, rungs, spares=spares, flags=flags)
         pairs = dim * (dim + 1) // 2 if dim <= FULL_QUADRATIC_UP_TO else dim
         self.hidden_output = nn.Parameter(torch.zeros(learning))
         self.fixed_output = nn.Parameter(torch.zeros(len(self.fixed)))

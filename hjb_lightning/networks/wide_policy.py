@@ -17,8 +17,10 @@ class WideRegression(WideLayer):
     The last d inputs are ∇V. Many best controls are linear in it, and so come out exactly.
     """
 
-    def __init__(self, dim: int, inputs: int, outputs: int, learning: int, rungs: int) -> None:
-        super().__init__(dim, inputs, learning, rungs, unplaced=dim)
+    def __init__(
+        self, dim: int, inputs: int, outputs: int, learning: int, rungs: int, flags: int = 0
+    ) -> None:
+        super().__init__(dim, inputs, learning, rungs, unplaced=dim, flags=flags)
         self.last = nn.Parameter(torch.zeros(inputs + dim + learning + len(self.fixed), outputs))
 
     def squashed(self, y: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.paths.scheme import Draw, Scheme
+from hjb_lightning.paths.switching import switched
 from hjb_lightning.paths.turning import Exits, Pushes, kept_inside, turned
 from hjb_lightning.problem.equation import Equation, noise
 from hjb_lightning.problem.scales import Scales
@@ -69,10 +70,11 @@ def rollout(
     scheme: Scheme,
     draw: Draw,
     to_any_wall: bool = False,
+    stops: Policy | None = None,
 ) -> Paths:
     """Xₙ₊₁ = Xₙ + b h + σ ξ √h, until the path exits or has taken all its steps.
 
-    With `to_any_wall`, every wall ends a path.
+    With `to_any_wall`, every wall ends a path. So does any point at which `stops` holds.
     """
     turns = not (to_any_wall or equation.statement.only_exits)
     domain = Exits(equation) if turns else equation.domain
@@ -86,6 +88,10 @@ def rollout(
         u = policy(x)
         drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
         size = scheme.step_rule(equation, scales, x, drift, diffusion, steps)
+        if horizon := equation.extras.horizon:  # a hair more, so that the last step arrives
+            size = size.minimum(horizon * (1 + 1e-6) - x[:, equation.states])
+        halting = stops(x) if stops else None
+        size = size if halting is None else size * ~halting
         if turns and equation.has(Confine):
             u = kept_inside(equation, scales, x, u, drift, diffusion, size)
             drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
@@ -96,6 +102,10 @@ def rollout(
             move, found = turned(equation, scales, x, move._replace(exited=move.exited | stopped))
             pushes += [one._replace(slot=path[one.slot] + step * paths) for one in found]
         move = move._replace(end=equation.domain.wrapped(move.end))
+        if halting is not None:
+            move = move._replace(exited=move.exited | halting)
+        if equation.extras.regimes and not to_any_wall:
+            move = switched(equation, x, u, move, move.time_share * size, coin)
         duration = torch.where(stopped, 0.0, move.time_share * size)
         kick = torch.where(stopped, 0.0, move.noise_share)[:, None] * kick
         rows.append((path + step * paths, x, u, drift, diffusion, time, duration, kick, ~stopped))

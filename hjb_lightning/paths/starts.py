@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
+from hjb_lightning.problem.extras import base_of
 from hjb_lightning.problem.window import Window, is_unbounded
 from hjb_lightning.sets import Domain
 from hjb_lightning.sets.domain import outward_normals
@@ -57,7 +58,13 @@ def _in_window(window: Window, points: Tensor, generator: Generator) -> Tensor:
         walls, left = window.sample_boundary(eighth, generator), _left(eighth, generator)
         normals = outward_normals(window, walls, half_width := window.frame()[1])
         moved.append(walls - left * (normals * half_width).norm(dim=-1, keepdim=True) * normals)
-    near = torch.cat(moved)
+    if window.horizon:  # paths spread like the root of the time
+        time, start = base_of(window.whole).dim, window.sample_region(3 * eighth, generator)
+        later = window.sample_core(3 * eighth, generator)
+        spread = (2 * later[:, time, None] / window.horizon).sqrt()
+        later[:, :time] = start[:, :time].lerp(later[:, :time], spread)
+        moved.append(later.clamp(*window.bounds()))
+    near = window.wrapped(torch.cat(moved))
     points[: len(near)] = near.where(window.contains(near)[:, None], points[: len(near)])
     return points
 

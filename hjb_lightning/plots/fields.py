@@ -1,5 +1,6 @@
 """V and u over the domain."""
 
+from functools import partial
 from typing import Any, Protocol
 
 import numpy as np
@@ -12,16 +13,18 @@ from torch import Tensor
 from hjb_lightning.paths.starts import toward_center
 from hjb_lightning.plots.panels import EXACT, LEARNED, grid_of, panels_for
 from hjb_lightning.problem import Problem
+from hjb_lightning.problem.calling import method
 from hjb_lightning.problem.placement import moved
+from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.sets import Domain
 
 MOST_CONTROLS = 4
 
 
 class Answer(Protocol):
-    def value(self, x: Tensor) -> Tensor: ...
+    def value(self, x: Tensor, **extras: Any) -> Tensor: ...
 
-    def control(self, x: Tensor) -> Tensor: ...
+    def control(self, x: Tensor, **extras: Any) -> Tensor: ...
 
 
 class View:
@@ -30,13 +33,25 @@ class View:
     def __init__(
         self, solution: Answer, problem: Problem, shown: Domain, dtype: torch.dtype = torch.float32
     ) -> None:
-        self.solution, self.domain, self.dtype = solution, shown, dtype
+        """The pictures are of time 0, the first regime and the middle of each parameter's range."""
+        extras = statement_of(problem).extras
+        self.extras = {
+            name: sum(ends) / 2 * (name in extras.parameters)
+            for name, ends in extras.ranges.items()
+        }
+        self.value, self.control = (
+            partial(one, **self.extras) for one in (solution.value, solution.control)
+        )
+        self.domain, self.dtype = shown, dtype
         self.problem = moved(problem, dtype, "cpu")
         self.title = f"{type(problem).__name__}, {problem.domain.dim}d"
+        self.title += "".join(f", {name} = {number:g}" for name, number in self.extras.items())
 
     def exact(self, name: str, x: Tensor) -> Tensor | None:
-        formula = getattr(self.problem, f"exact_{name}", None)
-        return None if formula is None else formula(x.to(self.dtype)).double()
+        if not hasattr(self.problem, f"exact_{name}"):
+            return None
+        x = torch.cat([x, x.new_tensor(list(self.extras.values())).expand(len(x), -1)], dim=1)
+        return method(self.problem, f"exact_{name}")(x.to(self.dtype)).double()
 
     def sample(self, count: int) -> Tensor:
         return self.domain.sample(count, torch.Generator().manual_seed(0))
@@ -46,7 +61,7 @@ def density(view: View, step: int) -> Figure:
     """The law of V(X) for X uniform in the domain, as in the paper's figures."""
     figure, (axes,) = panels_for(1, f"{view.title}: density of V at iteration {step}")
     x = view.sample(8192)
-    learned, exact = view.solution.value(x), view.exact("value", x)
+    learned, exact = view.value(x), view.exact("value", x)
     edges = np.histogram_bin_edges(learned if exact is None else torch.cat([learned, exact]), 50)
     axes.stairs(
         np.histogram(learned, edges, density=True)[0],
@@ -78,7 +93,7 @@ def by_radius(view: View) -> Figure:
         for_control.plot(radius, exact.norm(dim=-1), ".", color=EXACT, markersize=7, label="exact")
     for_control.plot(
         radius,
-        view.solution.control(x).norm(dim=-1),
+        view.control(x).norm(dim=-1),
         ".",
         color=LEARNED,
         markersize=2,
@@ -86,7 +101,7 @@ def by_radius(view: View) -> Figure:
     )
     for_control.set(xlabel="|x - center|", ylabel="|u|", ylim=(0, 1.05 * for_control.get_ylim()[1]))
     for_control.legend(markerscale=2)
-    value, exact = view.solution.value(x), view.exact("value", x)
+    value, exact = view.value(x), view.exact("value", x)
     for_value.plot(
         radius, value if exact is None else value - exact, ".", color=LEARNED, markersize=2
     )
@@ -104,9 +119,7 @@ def value_and_control(view: View) -> Figure:
     x, grid = grid_of(view.domain)
     inside = view.domain.contains(x)
     fields = torch.full((len(x), 1 + shown), torch.nan, dtype=torch.float64)
-    fields[inside] = torch.column_stack(
-        [view.solution.value(x[inside]), view.solution.control(x[inside])[:, :shown]]
-    )
+    fields[inside] = torch.column_stack([view.value(x[inside]), view.control(x[inside])[:, :shown]])
     figure, panels = panels_for(
         1 + shown, view.title + (": a slice in x[0] and x[1]" if dim > 2 else ""), fitted=True
     )

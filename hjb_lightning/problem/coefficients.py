@@ -1,6 +1,5 @@
 """The user's methods as the solver needs them: tensors of one shape, with slopes."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,12 +7,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from hjb_lightning.problem.definition import Problem
-from hjb_lightning.problem.statement import statement_of
-from hjb_lightning.sets import ControlSet, Reals
-
 Projection = Callable[[Tensor], Tensor]
-OF_STATE_AND_CONTROL = "drift", "diffusion", "running_cost", "discount"
+
+
+class ProblemError(ValueError):
+    """A mistake in a problem's definition."""
 
 
 class Habit(NamedTuple):
@@ -21,48 +19,6 @@ class Habit(NamedTuple):
 
     constant: bool = False  # its result has no axis for the batch
     opaque: tuple[int, ...] = ()  # the arguments that autograd cannot follow through it
-
-
-def is_written(problem: Problem, name: str) -> bool:
-    """Whether a subclass has its own method in place of the base class's."""
-    return getattr(getattr(problem, name), "__func__", None) is not getattr(Problem, name)
-
-
-def wall_functions(problem: Problem) -> dict[str, Any]:
-    """Each rule's functions and constants, by the names that messages give them."""
-    return {
-        f"boundary[{number}].{name}": item
-        for number, rule in enumerate(statement_of(problem).walls)
-        for name, item in vars(rule).items()
-        if item is not None
-    }
-
-
-def method(problem: Problem, name: str) -> Callable[..., Any]:
-    """As a function of x, and of u if it is a coefficient. Constants become functions too."""
-    function = wall_functions(problem)[name] if "." in name else getattr(problem, name)
-    if not callable(function):
-        return lambda *inputs: function
-    uncontrolled = problem.controls is None and name in OF_STATE_AND_CONTROL
-    if name != "discount" and not uncontrolled:
-        return function
-    parameters = inspect.signature(getattr(function, "forward", function)).parameters.values()
-    wanted = [
-        one.name
-        for one in parameters
-        if one.name in ("x", "u") or (one.default is one.empty and one.kind != one.VAR_KEYWORD)
-    ]
-
-    def call(x: Tensor, u: Tensor) -> Any:
-        u = u[:, :0] if uncontrolled else u
-        return function(u) if wanted == ["u"] else function(*(x, u)[: len(wanted)])
-
-    return call
-
-
-def controls_of(problem: Problem) -> ControlSet:
-    """A problem with no control gets one that nothing reads."""
-    return Reals(1) if problem.controls is None else problem.controls
 
 
 def is_vector(name: str) -> bool:
@@ -80,6 +36,8 @@ def as_tensor(result: Any, like: Tensor) -> Tensor:
 def shaped(name: str, result: Tensor, x: Tensor, constant: bool) -> Tensor:
     """With the axes that can be left out without ambiguity. Inspection refuses what is left."""
     batch, dim = x.shape
+    if name == "regimes":
+        return result.expand(batch, -1, -1) if result.ndim == 2 else result
     if name != "diffusion" and not is_vector(name):
         if result.shape == (batch, 1):
             return result[:, 0]

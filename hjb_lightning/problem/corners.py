@@ -34,7 +34,7 @@ def find_cuts(equation: Equation, scales: Scales) -> Tensor:
     """Segments that lead out of the domain from each jump of g, (jumps, 2 ends, d)."""
     domain, length = equation.domain, scales.length
     cuts = length.new_zeros(0, 2, domain.dim)
-    if domain.dim != 2 or not domain.has_walls or domain.periods().any():
+    if domain.dim != 2 or not domain.has_walls or domain.periods().any() or equation.states != 2:
         return cuts
     for point in torch.cat(
         [_jumps(equation, length, equation.boundary_cost), _ends(equation, length)]
@@ -62,7 +62,11 @@ def find_junctions(equation: Equation, scales: Scales) -> Tensor:
 
 def _ends(equation: Equation, length: Tensor) -> Tensor:
     """Of the stretches of a boundary in the plane that exit."""
-    if equation.domain.dim != 2 or equation.statement.only_exits or not equation.has(Exit):
+    if (
+        not equation.states == equation.domain.dim == 2
+        or equation.statement.only_exits
+        or not equation.has(Exit)
+    ):
         return length.new_zeros(0, len(length))
     return _jumps(equation, length, lambda x: equation.sides(x).exits.to(x))
 

@@ -8,7 +8,8 @@ from typing import Any
 from torch import Tensor
 
 from hjb_lightning.problem.construction import CALL, Call
-from hjb_lightning.problem.statement import STATEMENT, Statement, checked_region
+from hjb_lightning.problem.extras import Extras, checked_parameters
+from hjb_lightning.problem.statement import STATEMENT, Statement, checked_rates, checked_region
 from hjb_lightning.problem.walls import Exit, Rule, rules
 from hjb_lightning.sets import Box, ControlSet, Domain
 from hjb_lightning.support import arguments
@@ -21,7 +22,8 @@ class Problem(ABC):
 
     τ is the first exit from the domain. A subclass writes b, σ, f and g for batches: x is
     (batch, d) and u is (batch, d_u). It may add `exact_value(x)` and `exact_control(x)`, for the
-    error curves, the figures and the `learn` diagnostics.
+    error curves, the figures and the `learn` diagnostics. A method gets `t`, `regime` or a
+    parameter, each (batch,), by naming it as an argument.
 
     Args:
         domain: Where the state lives.
@@ -34,6 +36,10 @@ class Problem(ABC):
         boundary: What happens at the walls: `Exit`, `Reflect`, `Confine`, or a list of them. The
             first whose `where` holds applies, and the rest of the boundary exits.
         average: Minimise the long-run average cost. V is then known up to a constant.
+        horizon: A final time T, at which one pays `terminal_cost(x)`.
+        stopping: One may stop at any time, and pay `stopping_cost(x)`.
+        regimes: A matrix of switching rates, or a function of x and u that gives (batch, k, k).
+        parameters: A range for each name, as in {"price": (0.5, 4.0)}. One fit covers them all.
         region: Where the answer is wanted: a bounded domain, or one point. An unbounded domain
             needs it.
         look_at: Points at which f has a peak or a pit that a search might miss.
@@ -52,6 +58,10 @@ class Problem(ABC):
         *,
         boundary: Rule | Sequence[Rule] = Exit(),  # noqa: B008 (never changed)
         average: bool = False,
+        horizon: float | None = None,
+        stopping: bool = False,
+        regimes: Sequence[Sequence[float]] | Tensor | Callable[..., Tensor] | None = None,
+        parameters: dict[str, tuple[float, float]] | None = None,
         region: Domain | Sequence[float] | None = None,
         look_at: Sequence[Sequence[float]] = (),
     ) -> None:
@@ -69,8 +79,16 @@ class Problem(ABC):
             raise ValueError(
                 "Only a domain has periodic axes. Give an angle's control plain bounds."
             )
-        if not isinstance(average, bool):
-            raise TypeError(f"average must be True or False, not {average!r}.")
+        for name, flag in ("average", average), ("stopping", stopping):
+            if not isinstance(flag, bool):
+                raise TypeError(f"{name} must be True or False, not {flag!r}.")
+        for name, other in ("horizon", horizon), ("stopping", stopping), ("parameters", parameters):
+            if average and other:
+                raise ValueError(f"average=True cannot be combined with {name}. Leave one out.")
+        extras = Extras(
+            None if horizon is None else arguments.positive("horizon", horizon),
+            checked_parameters({} if parameters is None else parameters),
+        )
         self.domain = domain
         self.controls = controls
         if callable(discount):
@@ -82,7 +100,14 @@ class Problem(ABC):
             self.maximize = False if maximize is None else maximize
         # Under a name that no subclass has taken for something else.
         vars(self)[HINTS] = [_inside(domain, point) for point in look_at]
-        vars(self)[STATEMENT] = Statement(rules(boundary), average, checked_region(domain, region))
+        vars(self)[STATEMENT] = Statement(
+            rules(boundary),
+            average,
+            checked_region(domain, region),
+            extras,
+            stopping,
+            checked_rates(regimes),
+        )
         vars(self)[CALL] = Call(self, inspect.currentframe())
 
     @abstractmethod

@@ -5,18 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjb_lightning.problem.coefficients import (
+from hjb_lightning.problem.calling import (
     OF_STATE_AND_CONTROL,
-    Habit,
-    as_tensor,
+    action_of,
     controls_of,
     is_written,
-    shaped,
-    wall_functions,
-    with_differences,
+    stated_functions,
 )
+from hjb_lightning.problem.coefficients import Habit, as_tensor, shaped, with_differences
 from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.definition import HINTS, Problem
+from hjb_lightning.problem.extras import Product, base_of, extended
 from hjb_lightning.problem.placement import moved, placed_methods
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.walls import Confine, Exit, Reflect
@@ -51,25 +50,32 @@ class Equation:
         self.dtype, self.problem_dtype = dtype, problem_dtype or dtype
         self.device, self.habits, self._original = torch.device(device), dict(habits or {}), problem
         self.space, self.statement = space or problem.domain, statement_of(problem)
-        names = [*OF_STATE_AND_CONTROL, *wall_functions(problem)]
-        names += ["boundary_cost"] * is_written(problem, "boundary_cost")
+        names = [*OF_STATE_AND_CONTROL, *stated_functions(problem)]
+        self.extras, self.states = self.statement.extras, problem.domain.dim
+        ends = {
+            "boundary_cost": True,
+            "terminal_cost": self.extras.horizon,
+            "stopping_cost": self.statement.stopping,
+        }
+        names += [name for name, stated in ends.items() if stated and is_written(problem, name)]
         self._methods = placed_methods(problem, names, self.problem_dtype, device)
         self.domain: Domain = moved(self.space, dtype, device)
-        self.stated_domain: Domain = moved(problem.domain, dtype, device) if space else self.domain
-        self.coordinates = Coordinates.plain(problem.domain.dim)
+        self.stated_domain: Domain = moved(extended(problem.domain, self.extras), dtype, device)
+        self.coordinates = Coordinates.plain(self.space.dim)
         if isinstance(self.domain, Window):
             self.coordinates = self.domain.coordinates
         self.stated_controls = controls_of(problem)  # in float64
         self.controls: ControlSet = moved(self.stated_controls, dtype, device)
-        self.controlled = problem.controls is not None
+        self.controlled = problem.controls is not None and self.statement.policy is None
         self.fixed_discount = None if callable(problem.discount) else float(problem.discount)
         hints = torch.tensor(getattr(problem, HINTS, []), dtype=torch.float64)
-        self._hints = hints.view(-1, problem.domain.dim)
+        self._hints = hints.view(-1, self.states)
         self.sign = -1.0 if problem.maximize else 1.0
 
     @property
     def hints(self) -> Tensor:
-        return self.coordinates.inward(self._hints)
+        middle = self.space.frame()[0][self.states :].expand(len(self._hints), -1)
+        return self.coordinates.inward(torch.cat([self._hints, middle], dim=1))
 
     def to(
         self,
@@ -87,19 +93,31 @@ class Equation:
     @property
     def enclosed(self) -> bool:
         """Whether exits surround the domain, and so hold V in place, as in the paper."""
-        plain = self.statement.only_exits and not isinstance(self.space, Window)
+        plain = self.statement.only_exits and not isinstance(self.space, Window | Product)
+        plain = plain and not self.statement.stopping
         return plain and not self.space.periods().any()
+
+    @property
+    def may_drift_off(self) -> bool:
+        """Whether a path may go on for good, undiscounted, with a total cost that is finite."""
+        ends = self.statement.average or self.statement.stopping or self.extras.horizon
+        return self.fixed_discount == 0 and not ends
 
     def has(self, kind: type) -> bool:
         """Whether the boundary has a rule of this kind."""
+        return self.has_side(kind) or (kind is Exit and bool(self.extras.horizon))
+
+    def has_side(self, kind: type) -> bool:
         whole = self.space.whole if isinstance(self.space, Window) else self.space
-        return whole.has_walls and any(isinstance(one, kind) for one in self.statement.walls)
+        return base_of(whole).has_walls and any(
+            isinstance(one, kind) for one in self.statement.walls
+        )
 
     def _evaluate(self, name: str, x: Tensor, *control: Tensor) -> Tensor:
-        habit = self.habits.get(name, Habit())
+        habit, states = self.habits.get(name, Habit()), x[:, : self.states]
 
         def plain(*typed: Tensor) -> Tensor:
-            return shaped(name, as_tensor(self._methods[name](*typed), x), x, habit.constant)
+            return shaped(name, as_tensor(self._methods[name](*typed), x), states, habit.constant)
 
         stated = self.coordinates.outward(self.domain.wrapped(x))
         typed = tuple(part.to(self.problem_dtype) for part in (stated, *control))
@@ -108,8 +126,19 @@ class Equation:
         projections = self.stated_domain.project, self.controls.project
         return with_differences(plain, typed, habit.opaque, projections)
 
+    def _padded(self, by_state: Tensor) -> Tensor:
+        """With zeros for the extras."""
+        more = self.space.dim - self.states
+        return (
+            torch.nn.functional.pad(by_state, (0, 0) * (by_state.ndim - 2) + (0, more))
+            if more
+            else by_state
+        )
+
     def drift(self, x: Tensor, u: Tensor) -> Tensor:
-        drift = self._evaluate("drift", x, u)
+        drift = self._padded(self._evaluate("drift", x, u))
+        if self.extras.horizon:
+            drift = drift + (torch.arange(x.shape[1], device=x.device) == self.states)
         if not self.coordinates.curved:
             return drift
         ito = variances(self.diffusion(x, u)) / 2 * self.coordinates.side.abs()
@@ -117,7 +146,7 @@ class Equation:
 
     def diffusion(self, x: Tensor, u: Tensor) -> Tensor:
         """(batch, d) for a diagonal, which a number is too, or (batch, d, d_w)."""
-        diffusion = self._evaluate("diffusion", x, u)
+        diffusion = self._padded(self._evaluate("diffusion", x, u))
         if not self.coordinates.curved:
             return diffusion
         stretch = self.coordinates.stretch(x)
@@ -132,17 +161,64 @@ class Equation:
             return self._evaluate("discount", x, u)
         return self.fixed_discount
 
+    def stated_control(self, x: Tensor, u: Tensor) -> Tensor:
+        """The user's control, for the solver's."""
+        action = action_of(moved(self._original, self.problem_dtype, "cpu"))
+        if action is None:
+            return u
+        given = (part.to("cpu", self.problem_dtype) for part in (self.coordinates.outward(x), u))
+        return action(*given).to(u)
+
+    def stopping_cost(self, x: Tensor) -> Tensor:
+        return self.sign * self._evaluate("stopping_cost", x)
+
+    def terminal_cost(self, x: Tensor) -> Tensor:
+        return self.sign * self._evaluate("terminal_cost", x)
+
+    def switching(self, x: Tensor, u: Tensor) -> Tensor:
+        """The rate from each point's regime to each of the others, in the order of `elsewhere`."""
+        count, regime = (
+            self.extras.regimes,
+            x[:, -1].round().long().clamp(0, self.extras.regimes - 1),
+        )
+        others = (regime[:, None] + torch.arange(1, count, device=x.device)) % count
+        return (
+            self._evaluate("regimes", x, u).flatten(1).gather(1, count * regime[:, None] + others)
+        )
+
+    def elsewhere(self, x: Tensor) -> Tensor:
+        """The points in each of the other regimes, (regimes - 1, batch, d)."""
+        count = self.extras.regimes
+        return torch.stack(
+            [
+                torch.cat([x[:, :-1], (x[:, -1:].round() + step) % count], dim=1)
+                for step in range(1, count)
+            ]
+        )
+
+    def fading(self, x: Tensor, u: Tensor) -> Tensor | float:
+        """The discount, and the rate of leaving the regime."""
+        discount = self.discount(x, u)
+        return discount + self.switching(x, u).sum(-1) if self.extras.regimes else discount
+
     def boundary_cost(self, x: Tensor) -> Tensor:
-        """0 where the wall does not exit."""
-        # Users' functions need not handle an empty batch.
-        if len(x) == 0 or "boundary_cost" not in self._methods or not self.has(Exit):
-            return x.new_zeros(len(x))
-        cost = self.sign * self._evaluate("boundary_cost", x)
-        return cost if self.statement.only_exits else cost.where(self.sides(x).exits, 0.0)
+        """At the horizon, the terminal cost. It is 0 where the wall does not exit."""
+        cost = x.new_zeros(len(x))
+        if not len(x):  # users' functions need not handle an empty batch
+            return cost
+        if "boundary_cost" in self._methods and self.has_side(Exit):
+            cost = self.sign * self._evaluate("boundary_cost", x)
+            cost = cost if self.statement.only_exits else cost.where(self.sides(x).exits, 0.0)
+        return self.terminal_cost(x).where(self.is_over(x), cost) if self.extras.horizon else cost
+
+    def is_over(self, x: Tensor) -> Tensor:
+        if not isinstance(self.stated_domain, Product):
+            return torch.zeros_like(x[:, 0], dtype=torch.bool)
+        return self.stated_domain.is_over(x)
 
     def rule_masks(self, x: Tensor) -> list[Tensor]:
         """For each rule, the points of the boundary at which it applies."""
-        masks, left = [], torch.ones_like(x[:, 0], dtype=torch.bool)
+        masks, left = [], ~self.is_over(x)
         for number, rule in enumerate(self.statement.walls):
             asked = rule.where is not None and len(x)
             here = left & (self._evaluate(f"boundary[{number}].where", x) != 0) if asked else left
@@ -151,7 +227,8 @@ class Equation:
         return masks
 
     def sides(self, x: Tensor) -> Sides:
-        found = [torch.zeros_like(x[:, 0], dtype=torch.bool)] * 3
+        over = self.is_over(x)
+        found = [over, torch.zeros_like(over), torch.zeros_like(over)]
         for rule, here in zip(self.statement.walls, self.rule_masks(x), strict=True):
             index = [isinstance(rule, kind) for kind in (Exit, Reflect, Confine)].index(True)
             found[index] = found[index] | here
@@ -165,7 +242,7 @@ class Equation:
                 price = self.sign * self._evaluate(f"boundary[{number}].cost", x)
                 cost = price.where(here, cost)
                 if rule.direction is not None:
-                    given = self._evaluate(f"boundary[{number}].direction", x)
+                    given = self._padded(self._evaluate(f"boundary[{number}].direction", x))
                     given = (
                         given / self.coordinates.stretch(x) if self.coordinates.curved else given
                     )

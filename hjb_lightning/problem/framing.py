@@ -5,11 +5,13 @@ import math
 import torch
 from torch import Tensor
 
+from hjb_lightning.problem.calling import count_regimes
 from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.extras import base_of, extended, with_extras
 from hjb_lightning.problem.methods import ProblemError
-from hjb_lightning.problem.statement import statement_of
+from hjb_lightning.problem.statement import ends_of, statement_of
 from hjb_lightning.problem.window import KNOTS, Window, is_unbounded, reach_of
 from hjb_lightning.sets import Box, Domain
 from hjb_lightning.sets.domain import corners, is_bounded
@@ -20,23 +22,27 @@ NEAR_WALL = 1e-3  # of the region's distance: as close to a geometric axis's wal
 
 def first_space(problem: Problem, coordinates: Coordinates | None = None) -> Domain:
     """The domain itself, or a window that reaches a little beyond the region."""
-    whole, region = problem.domain, statement_of(problem).region
+    region = statement_of(problem).region
+    if region is None and not is_bounded(problem.domain):
+        raise ProblemError(
+            f"The domain {problem.domain!r} is unbounded. Say where the answer is wanted, with "
+            "region=hjb.Box(…) or region=[one point]; the solver follows paths from there."
+        )
+    count_regimes(problem)
+    extras = statement_of(problem).extras
+    whole = extended(problem.domain, extras)
     if region is None:
-        if not is_bounded(whole):
-            raise ProblemError(
-                f"The domain {whole!r} is unbounded. Say where the answer is wanted, with "
-                "region=hjb.Box(…) or region=[one point]; the solver follows paths from there."
-            )
         return whole
     coordinates = coordinates or Coordinates.plain(whole.dim)
-    low, high = ends = torch.stack([region] * 2) if isinstance(region, Tensor) else corners(region)
+    low, high = ends = with_extras(ends_of(region), whole)
     ends = ends.clamp(*corners(whole))
     if (ends[0] >= ends[1])[low < high].any():
         raise ProblemError(f"The region {region!r} lies outside the domain {whole!r}. Move it.")
     low, high = coordinates.inward(ends).sort(0).values
     if coordinates.curved:
         lowest, highest = corners(whole).where(coordinates.side == 0, OPEN)
-        whole = Box(lowest, highest, getattr(whole, "periodic", ()))
+        states, periodic = problem.domain.dim, getattr(problem.domain, "periodic", ())
+        whole = extended(Box(lowest[:states], highest[:states], periodic), extras)
     # A point has no width. The pilot mends this guess.
     guess = torch.where((coordinates.side != 0) | (low == 0), 0.3, 0.3 * low.abs())
     margin = torch.where(low < high, 0.0, guess)
@@ -54,7 +60,7 @@ def geometric_axes(problem: Problem, equation: Equation, x: Tensor, u: Tensor) -
     coordinates, region = Coordinates.plain(x.shape[1]), statement_of(problem).region
     if type(problem.domain) is not Box or region is None:
         return coordinates
-    low, high = corners(problem.domain)
+    low, high = corners(equation.stated_domain)
     side = (low.isfinite() & high.isinf()).double() - (high.isfinite() & low.isinf()).double()
     wall = torch.where(side > 0, low, high).where(side != 0, 0.0)
 
@@ -69,7 +75,7 @@ def geometric_axes(problem: Problem, equation: Equation, x: Tensor, u: Tensor) -
         usual = speeds(x, axis)
         if not (usual.any() and (speeds(near, axis) <= 10 * NEAR_WALL * usual).all()):
             side[axis] = 0
-    ends = region[None] if isinstance(region, Tensor) else corners(region)
+    ends = with_extras(ends_of(region), equation.stated_domain)
     distances = side * (ends - wall)
     side = side * (distances.amax(0) > 0)
     nearest, furthest = distances.aminmax(dim=0)
@@ -79,16 +85,16 @@ def geometric_axes(problem: Problem, equation: Equation, x: Tensor, u: Tensor) -
 
 def shown_part(equation: Equation) -> Domain:
     """A bounded part of the user's domain for pictures: the region, or where paths go from it."""
-    space, whole = equation.space, equation.stated_domain
+    space, whole = equation.space, base_of(equation.stated_domain)
     if not is_unbounded(space):
-        return space.whole if isinstance(space, Window) else space
+        return base_of(space.whole if isinstance(space, Window) else space)
     region = equation.statement.region
-    ends = space.coordinates.outward(space.reach[[1, -2]]).sort(0).values
+    ends = space.coordinates.outward(space.reach[[1, -2]]).sort(0).values[:, : whole.dim]
     if isinstance(region, Domain):
         ends = corners(region).clamp(*corners(whole))
     elif region is not None:
         ends = torch.stack([ends[0].minimum(region), ends[1].maximum(region)])
     part: Domain = Box(*ends)
-    for obstacle in space.cut_obstacles():
+    for obstacle in base_of(space.whole).cut_obstacles():
         part = part - obstacle
     return part

@@ -10,6 +10,7 @@ from types import CodeType
 from typing import Any
 
 from hjb_lightning.problem.definition import Problem
+from hjb_lightning.problem.statement import statement_of
 
 METHODS = (
     "drift",
@@ -48,11 +49,26 @@ def ignored(problem: Problem) -> Iterator[tuple[str, str]]:
         name == "discount" and inspect.isfunction(member) for name, member in members
     ):
         yield "discount", f"The argument discount={problem.discount} overrides it: leave that out."
+    statement = statement_of(problem)
+    ends = ["terminal_cost"] * bool(statement.extras.horizon) + [
+        "stopping_cost"
+    ] * statement.stopping
     for name, member in dict(members).items():
-        if name.startswith("_") or name in (*read, *METHODS, "maximize", "domain", "controls"):
+        if name.startswith("_") or name in (
+            *read,
+            *METHODS,
+            *ends,
+            "maximize",
+            "domain",
+            "controls",
+        ):
             continue
         if inspect.isfunction(function := getattr(member, "__func__", member)):
-            if close := get_close_matches(name, METHODS, 1, 0.7):
+            if argument := {"terminal_cost": "horizon=T", "stopping_cost": "stopping=True"}.get(
+                name
+            ):
+                yield name, f"Pass {argument} to super().__init__."
+            elif close := get_close_matches(name, METHODS, 1, 0.7):
                 yield name, f"Did you mean {close[0]}?"
             elif FIRST_ARGUMENTS & set(
                 function.__code__.co_varnames[:2][: function.__code__.co_argcount]

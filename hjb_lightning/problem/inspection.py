@@ -1,17 +1,20 @@
 """The one check of a user's problem, before training. The loop itself checks nothing."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.problem.cells import control_cells
-from hjb_lightning.problem.coefficients import (
+from hjb_lightning.problem.calling import (
     OF_STATE_AND_CONTROL,
+    action_of,
+    bounds_of,
     controls_of,
     is_written,
-    wall_functions,
+    stated_functions,
 )
+from hjb_lightning.problem.cells import control_cells
 from hjb_lightning.problem.corners import find_corners, find_cuts, find_junctions
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation
@@ -20,10 +23,12 @@ from hjb_lightning.problem.methods import ProblemError, check_method, require_fi
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.posing import require_an_end, require_sound_walls
 from hjb_lightning.problem.probe import probe
+from hjb_lightning.problem.ridges import find_ridges
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.spots import find_spots
+from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import Window, sample_typical, sample_walls
-from hjb_lightning.sets import ControlSet, Domain
+from hjb_lightning.sets import ControlSet, Domain, VaryingBox
 from hjb_lightning.sets.extent import typical_controls
 from hjb_lightning.support import arguments
 
@@ -75,13 +80,15 @@ def survey(equation: Equation, scales: Scales) -> Scales:
             ]
         ),
         cuts=find_cuts(precise, scales),
+        ridges=find_ridges(precise, scales),
     )
 
 
 def _needs_float64(equation: Equation, scales: Scales) -> bool:
     if any(habit.opaque for habit in equation.habits.values()):  # for finite differences
         return True
-    if equation.coordinates.curved:  # a power of a state that spans many decades may overflow
+    # A power of a state that spans many decades may overflow, and kinks are found by differences.
+    if equation.coordinates.curved or equation.extras.horizon or equation.statement.stopping:
         return True
     sizes = torch.cat(
         [
@@ -104,13 +111,31 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     # A fixed seed: the scales belong to the problem, not to the run.
     generator, space = torch.Generator().manual_seed(0), first_space(problem)
     inside, boundary = _sample(space, generator)
-    typed, controls = moved(problem, dtype, "cpu"), moved(controls_of(problem), dtype, "cpu")
+    typed, statement = moved(problem, dtype, "cpu"), statement_of(problem)
+    _check_action(typed, inside.to(dtype))
+    controls = moved(controls_of(problem), dtype, "cpu")
     _check_controls(controls)
     # A batch size that no other axis shares, so that a transposed result shows.
-    batch = next(size for size in (131, 137, 139) if size not in (space.dim, controls.dim))
+    batch = next(
+        size
+        for size in (131, 137, 139)
+        if size not in (space.dim, problem.domain.dim, controls.dim)
+    )
     x = inside[:batch].to(dtype)
     u = typical_controls(controls, batch, dtype, generator)
-    habits = {name: check_method(typed, name, x, u) for name in OF_STATE_AND_CONTROL}
+    coefficients = [*OF_STATE_AND_CONTROL, *["regimes"] * (statement.rates is not None)]
+    habits = {name: check_method(typed, name, x, u) for name in coefficients}
+    ends = {
+        "terminal_cost": ("horizon", statement.extras.horizon),
+        "stopping_cost": ("stopping", statement.stopping),
+    }
+    for name, (argument, stated) in ends.items():
+        if stated and not is_written(problem, name):
+            raise ProblemError(
+                f"With {argument}, {type(problem).__name__} needs a method {name}(self, x)."
+            )
+        if stated:
+            habits[name] = check_method(typed, name, x)
     for name in ("exact_value", "exact_control"):
         if hasattr(problem, name):
             check_method(typed, name, x)
@@ -125,18 +150,46 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     scales = probe(equation, inside, boundary, generator)
     x = inside.to(dtype)
     u = typical_controls(controls, len(x), dtype, generator, scales.control_size)
-    for name in OF_STATE_AND_CONTROL:
-        require_finite(typed, name, equation.coordinates.outward(x), u)
+    stated = equation.coordinates.outward(x)
+    _check_action(typed, stated)
+    for name in coefficients:
+        require_finite(typed, name, stated, u)
+    for name in ends.keys() & habits.keys():
+        require_finite(typed, name, stated)
     require_sound_walls(equation, scales, boundary.to(dtype), u[: len(boundary)])
     require_an_end(equation, scales, x, u, generator)
     return equation, scales
+
+
+def _check_action(problem: Problem, x: Tensor) -> None:
+    """The bounds of a VaryingBox, and the user's own policy."""
+    controls, nearest = problem.controls, None
+    if isinstance(controls, VaryingBox):
+        low, high = bounds_of(problem)(x)
+        changing = (low.isinf() != low[0].isinf()) | (high.isinf() != high[0].isinf())
+        for wrong, fault in (~(low <= high), "cross"), (changing, "are infinite here and there"):
+            if (rows := wrong.any(-1)).any():
+                raise ProblemError(
+                    f"The bounds of the VaryingBox {fault}: at x = {shown(x[rows][0])}, low = "
+                    f"{shown(low[rows][0])} and high = {shown(high[rows][0])}. Keep low ≤ high, "
+                    "and a bound that is finite so everywhere."
+                )
+        nearest = partial(torch.clamp, min=low, max=high)
+    if statement_of(problem).policy and (action := action_of(problem)):
+        u = action(x, x)
+        misses = ((nearest or controls.project)(u) - u).norm(dim=-1)
+        if (rows := ~(misses <= 1e-5 * u.nan_to_num().abs().max())).any():
+            raise ProblemError(
+                f"policy gives u = {shown(u[rows][0])} at x = {shown(x[rows][0])}, which is not "
+                f"in {controls!r}. Clamp it to the set."
+            )
 
 
 def _check_walls(problem: Problem, equation: Equation, boundary: Tensor, batch: int) -> None:
     """Each function is held to be finite only where its rule applies."""
     if not len(boundary):
         return
-    x, functions = equation.coordinates.outward(boundary), wall_functions(problem)
+    x, functions = equation.coordinates.outward(boundary), stated_functions(problem)
 
     def check(name: str, x: Tensor) -> None:
         if len(x):
@@ -149,7 +202,7 @@ def _check_walls(problem: Problem, equation: Equation, boundary: Tensor, batch: 
     for number, here in enumerate(equation.rule_masks(boundary)):
         for name in {f"boundary[{number}].cost", f"boundary[{number}].direction"} & {*functions}:
             check(name, x[here])
-    exits = equation.sides(boundary).exits
+    exits = equation.sides(boundary).exits & ~equation.is_over(boundary)
     if is_written(problem, "boundary_cost"):
         check("boundary_cost", x[exits])
     elif exits.any() and not equation.statement.average:

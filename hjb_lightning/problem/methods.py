@@ -5,24 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from hjb_lightning.problem.coefficients import (
-    Habit,
-    as_tensor,
-    controls_of,
-    is_vector,
-    method,
-    shaped,
-)
+from hjb_lightning.problem.calling import method
+from hjb_lightning.problem.coefficients import Habit, ProblemError, as_tensor, is_vector, shaped
 from hjb_lightning.problem.definition import Problem
-
-
-class ProblemError(ValueError):
-    """A mistake in a problem's definition."""
+from hjb_lightning.problem.statement import require_rates
 
 
 def check_method(problem: Problem, name: str, *inputs: Tensor) -> Habit:
     """The batch's size must be that of no other axis."""
-    title, x = _title(problem, name), inputs[0]
+    title, x = _title(problem, name), inputs[0][:, : problem.domain.dim]
     given = [part.clone() for part in inputs]
     written = _result(problem, name, *given)
     if not all(map(torch.equal, given, inputs)):
@@ -30,7 +21,10 @@ def check_method(problem: Problem, name: str, *inputs: Tensor) -> Habit:
     constant = written.shape[:1] != x.shape[:1]
     exact = name.startswith("exact")
     result = written if exact else shaped(name, written, x, constant)
-    _check_shape(problem, name, x, result.shape, written.shape)
+    if name == "regimes":
+        require_rates(result)
+    else:
+        _check_shape(problem, name, x, result.shape, written.shape)
     require_finite(problem, name, *inputs)
     part = _result(problem, name, *(part[:5] for part in inputs))
     same = written if constant else written[:5]
@@ -74,8 +68,11 @@ def _title(problem: Problem, name: str) -> str:
 def _call(problem: Problem, name: str, *inputs: Tensor) -> Any:
     try:
         return method(problem, name)(*inputs)
+    except ProblemError:
+        raise
     except Exception as error:
         text = str(error).splitlines()[0] if str(error) else ""
+        inputs = inputs[0][:, : problem.domain.dim], *inputs[1:]
         shapes = " and ".join(
             f"{letter} of shape {tuple(part.shape)}"
             for letter, part in zip("xu", inputs, strict=False)
@@ -121,7 +118,7 @@ def _check_shape(
         return
     wanted = tuple(x.shape) if is_vector(name) else (len(x),)
     if name == "exact_control":
-        wanted = len(x), controls_of(problem).dim
+        wanted = len(x), getattr(problem.controls, "dim", 0)
     if shape != wanted:
         remedy = "Keep one row for each point."
         if shape[:1] == wanted:

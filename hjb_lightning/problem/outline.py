@@ -1,6 +1,6 @@
 """What a solution must know of its problem, beside the sets, to answer queries without it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -8,38 +8,59 @@ from torch import Tensor
 
 from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.definition import Problem
-from hjb_lightning.problem.statement import statement_of
+from hjb_lightning.problem.extras import Extras, checked_parameters
+from hjb_lightning.problem.statement import ends_of, statement_of
 from hjb_lightning.problem.window import Window, edges_of
 from hjb_lightning.sets import Domain
 from hjb_lightning.sets.domain import corners
+from hjb_lightning.support import arguments
 
 
 @dataclass
 class Outline:
     coordinates: Coordinates
-    controlled: bool
+    controls: int  # how many the user sees
     wanted: Tensor  # the corners of a box around the region, (2, d)
     edges: Tensor  # of the window in which V was learned, in the solver's coordinates
+    extras: Extras = field(default_factory=Extras)
+    own_policy: bool = False  # whether V is the cost of the user's policy
 
     @classmethod
-    def plain(cls, domain: Domain) -> "Outline":
-        return cls(Coordinates.plain(domain.dim), True, corners(domain), edges_of(domain))
+    def plain(cls, domain: Domain, controls: int) -> "Outline":
+        return cls(Coordinates.plain(domain.dim), controls, corners(domain), edges_of(domain))
 
     @classmethod
     def of(cls, problem: Problem, space: Domain) -> "Outline":
-        outline, region = cls.plain(problem.domain), statement_of(problem).region
-        outline.controlled = problem.controls is not None
-        if isinstance(space, Window) and region is not None:
-            outline.coordinates = space.coordinates
-            ends = torch.stack([region] * 2) if isinstance(region, Tensor) else corners(region)
-            outline.wanted = ends.clamp(*corners(problem.domain))
-            outline.edges = edges_of(space)
-        return outline
+        statement, whole = statement_of(problem), corners(problem.domain)
+        return cls(
+            space.coordinates if isinstance(space, Window) else Coordinates.plain(space.dim),
+            getattr(problem.controls, "dim", 0),
+            whole if statement.region is None else ends_of(statement.region).clamp(*whole),
+            edges_of(space),
+            statement.extras,
+            statement.policy is not None,
+        )
+
+    def example(self, count: int) -> Tensor:
+        """Points with their extras, spread over the box around the region."""
+        ranges = torch.tensor(list(self.extras.ranges.values())).to(self.wanted).view(-1, 2)
+        low, high = torch.cat([self.wanted, ranges.T], dim=1)
+        shares = torch.rand(count, len(low), generator=torch.Generator().manual_seed(0))
+        return low.lerp(high, shares.to(low))
 
     def as_data(self) -> dict[str, Any]:
-        return vars(self) | {"coordinates": dict(vars(self.coordinates))}
+        return vars(self) | {
+            name: dict(vars(getattr(self, name))) for name in ("coordinates", "extras")
+        }
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Outline":
-        fields: dict[str, Any] = data | {"coordinates": Coordinates(**data["coordinates"])}
-        return cls(**fields)
+        extras = Extras(**data["extras"])
+        extras.parameters = checked_parameters(extras.parameters)
+        if data["controls"]:
+            arguments.dimension(data["controls"])
+        parts: dict[str, Any] = {
+            "coordinates": Coordinates(**data["coordinates"]),
+            "extras": extras,
+        }
+        return cls(**data | parts)

@@ -10,9 +10,10 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hjb_lightning.problem.coefficients import method
+from hjb_lightning.problem.calling import Action, action_of, method
 from hjb_lightning.problem.definition import Problem
-from hjb_lightning.sets import ControlSet, Domain
+from hjb_lightning.problem.statement import statement_of
+from hjb_lightning.sets import ControlSet, Domain, VaryingBox
 
 log = logging.getLogger(__name__)
 OF_POINTS = [
@@ -114,3 +115,12 @@ def _place_own_methods(twin: Domain | ControlSet, dtype: torch.dtype, device: to
         for name in written:
             title = f"{type(twin).__name__}.{name}"
             own[name] = OnDevice(title, getattr(twin, name), getattr(on_cpu, name))
+
+
+def kept_action(problem: Problem, dtype: torch.dtype) -> Action | None:
+    """The action that a solution needs, if any. It calls the user's code in `dtype`."""
+    if not (statement_of(problem).policy or isinstance(problem.controls, VaryingBox)):
+        return None
+    action = action_of(moved(problem, dtype, "cpu"))
+    assert action
+    return lambda points, u: action(points.to(dtype), u.to(dtype)).to(points)

@@ -62,7 +62,7 @@ def require_an_end(
     discounted = bool(torch.as_tensor(equation.discount(x, u)).any())
     if discounted and equation.statement.average:
         raise ProblemError("average=True takes no discount. Leave one of the two out.")
-    if discounted:
+    if discounted or equation.statement.stopping or equation.extras.horizon:
         return
     leaves = _has_exit(equation, scales, x, u, generator)
     if leaves and equation.statement.average:

@@ -1,5 +1,7 @@
 """Measure a problem's scales from its coefficients alone."""
 
+import math
+
 import torch
 from torch import Generator, Tensor
 
@@ -7,6 +9,7 @@ from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.scales import Scales, crossing_rate
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import is_unbounded
+from hjb_lightning.sets import Choices
 from hjb_lightning.sets.extent import FAR, extent, extremes, is_separable, typical_controls
 
 POINTS = 256
@@ -24,31 +27,35 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
     # A ball's points spread by R / √(d + 2) along each axis.
     length = half_width * (inside.std(0) / half_width).mean() * (dim + 2) ** 0.5
     x, span = inside[:POINTS].to(dtype), length.to(dtype)
-    walls = boundary.to(dtype)
+    some = typical_controls(controls, 16, dtype, Generator().manual_seed(0))
+    growth, walls = powers(equation, center.to(dtype), some), boundary.to(dtype)
+    geometric = equation.coordinates.side != 0
+    if growth.any():  # V's scale is then that at the center
+        walls = walls.where(~geometric, center.to(x))
     g = equation.boundary_cost(walls[equation.sides(walls).exits]).double()
+    if equation.statement.stopping:
+        g = torch.cat(
+            [g, equation.stopping_cost(x.where(~(geometric & growth.any()), center.to(x))).double()]
+        )
     g = g if len(g) > 1 else g.new_zeros(2)
     # On a sphere, a function with a slope of 1 / R spreads by only 1 / √d.
     offset, from_boundary = g.mean().item(), g.std().item() * dim**0.5
+    if growth.any():
+        offset, from_boundary = 0.0, g.abs().mean().item()
     if from_boundary < 10 * torch.finfo(dtype).eps * abs(offset):
         from_boundary = 0.0
-
-    growth = powers(
-        equation,
-        center.to(dtype),
-        typical_controls(controls, 16, dtype, Generator().manual_seed(0)),
-    )
-
     # Such an axis looks alike everywhere: V changes by its own size over 1, however far paths go.
-    geometric = equation.coordinates.side != 0
     x, unit = x.where(~geometric, center.to(x)), span.where(~geometric, 1.0)
 
-    def rate_and_value(u: Tensor) -> tuple[float, float]:
+    def rate_and_value(u: Tensor, fastest: float = math.inf) -> tuple[float, float]:
         discount = equation.discount(x, u)
         drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
         rate = fading = crossing_rate(drift, diffusion, span, discount).nanmean().item()
-        if geometric.any() and torch.as_tensor(discount).any():
+        rate += torch.as_tensor(equation.fading(x, u) - discount).mean().item()
+        if geometric.any() and (equation.extras.horizon or torch.as_tensor(discount).any()):
             others = span.where(~geometric, torch.inf)
             fading = crossing_rate(drift, diffusion, others, discount).nanmean().item()
+        fading = min(fading, fastest)
         source = (equation.running_cost(x, u).double() - discount * offset).abs()
         if equation.statement.average:  # a constant cost goes into the average, not into V
             source = (source - source.nanmedian()).abs() + source.nanmedian() / 100
@@ -59,15 +66,36 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
 
     # V's size depends on the controls in use, and their size on V's slope, so the two take turns.
     shape = extent(controls, dtype)
-    size = shape.size
-    value = from_boundary or rate_and_value(typical_controls(controls, len(x), dtype, generator))[1]
-    for _ in range(6):
-        moved, wanted = best_responses(
-            equation, x, shape.center(size / 1e3), unit, value, generator
+
+    def settled(fastest: float) -> tuple[Tensor, Tensor, Tensor, float, float]:
+        size = shape.size
+        value = (
+            from_boundary
+            or rate_and_value(typical_controls(controls, len(x), dtype, generator), fastest)[1]
         )
-        size = torch.where(moved.isfinite(), moved, size)
-        u = typical_controls(controls, len(x), dtype, generator, size)
-        rate, value = rate_and_value(u)
+        for _ in range(6):
+            moved, wanted = best_responses(
+                equation, x, shape.center(size / 1e3), unit, value, generator
+            )
+            size = torch.where(moved.isfinite(), moved, size)
+            u = typical_controls(controls, len(x), dtype, generator, size)
+            rate, value = rate_and_value(u, fastest)
+        return size, wanted, u, rate, value
+
+    size, wanted, u, rate, value = settled(math.inf)
+    if not (equation.has(Exit) or geometric.any()):
+        # Using up the state fast, as by consuming, shortens no path here. Then V is larger, and u
+        # smaller, than the control's own speed suggests.
+        idle = controls.project(shape.center(size / 1e3).expand_as(u))
+        given = (
+            equation.drift(x, idle),
+            equation.diffusion(x, idle),
+            span,
+            equation.discount(x, idle),
+        )
+        slow = settled(crossing_rate(*given).nanmean().item() or math.inf)
+        if (slow[0] / size).log().mean() < -0.5:
+            size, wanted, u, rate, value = slow
     wanted = torch.where(wanted.isfinite(), wanted, size)
     if not is_separable(controls):  # a projection that mixes the axes needs one unit for all
         wanted = wanted.median().repeat(controls.dim)
@@ -83,6 +111,9 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
         if diffusion.ndim == 2
         else torch.linalg.matrix_norm(diffusion.nan_to_num(), 2)
     )
+    cells = torch.zeros(0, 4, 0)
+    if isinstance(controls, Choices):
+        cells = controls.points.double()[:, None].repeat(1, 4, 1)
     return Scales(
         center=center,
         length=length,
@@ -101,21 +132,31 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
         controlled_diffusion=not torch.equal(diffusion, equation.diffusion(x, u.roll(1, 0))),
         reach=reach,
         growth=growth,
+        regimes=equation.extras.regimes,
+        stopping=equation.statement.stopping,
+        control_cells=cells,
         average=equation.statement.average,
     )
 
 
 def powers(equation: Equation, center: Tensor, u: Tensor) -> Tensor:
-    """The slope of log |f| far below and far above the center of each geometric axis, (2, d)."""
+    """The slope of the costs' logarithm far below and far above on each geometric axis, (2, d)."""
     found = torch.zeros(2, len(center), dtype=torch.float64)
-    for axis in equation.coordinates.side.nonzero()[:, 0].tolist():
+    axes = equation.coordinates.side.nonzero()[:, 0].tolist()
+    for axis in axes:
         x = center.repeat(4, len(u), 1)
         x[:, :, axis] += center.new_tensor([-20, -10, 10, 20])[:, None]
-        sizes = equation.running_cost(x.flatten(0, 1), u.repeat(4, 1)).abs().view(4, -1).mean(-1)
-        found[:, axis] = sizes.log().view(2, 2).diff()[:, 0].nan_to_num(0.0, 0.0, 0.0) / 10
-    if equation.has(Exit):  # g need not vanish where f does
+        sizes = equation.running_cost(x := x.flatten(0, 1), u.repeat(4, 1)).abs()
+        sizes = sizes + equation.terminal_cost(x).abs() if equation.extras.horizon else sizes
+        sizes = sizes + equation.stopping_cost(x).abs() if equation.statement.stopping else sizes
+        found[:, axis] = (
+            sizes.view(2, 2, -1).mean(-1).log().diff()[:, 0].nan_to_num(0.0, 0.0, 0.0) / 10
+        )
+    if equation.has_side(Exit):  # g need not vanish where the other costs do
         found = torch.stack([found[0].clamp(max=0), found[1].clamp(min=0)])
-    return found * (found.abs() > 0.1)  # a logarithm gives 0.07
+    # A product of pure powers is right on several axes too. A sum of them grows far more slowly.
+    pure = (found[0] - found[1]).abs() < 0.05
+    return found * (found.abs() > 0.1) * (pure | (len(axes) == 1))  # a logarithm gives 0.07
 
 
 def best_responses(

@@ -38,6 +38,10 @@ class Scales:
     reach: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     # On geometric axes, the power of the state in the costs, below and above. See `Envelope`.
     growth: Tensor = field(default_factory=lambda: torch.zeros(2, 0))
+    # Further inputs of V, each an origin and three parts. See `find_ridges`.
+    ridges: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
+    regimes: int = 0
+    stopping: bool = False
     average: bool = False  # whether V comes with an average cost
 
     def to(self, dtype: torch.dtype, device: torch.device) -> "Scales":

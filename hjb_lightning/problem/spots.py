@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.ridges import near_kinks
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import Domain
 from hjb_lightning.sets.draws import directions, uniform
@@ -31,7 +32,8 @@ def find_spots(equation: Equation, scales: Scales) -> Tensor:
     equation = equation.to(torch.float64)
     domain, dim, hints = equation.domain, len(scales.center), equation.hints
     length, control = scales.length.to(hints), scales.control_center.to(hints)
-    if dim not in SCANNED and not len(hints):
+    # A source that is narrow in the state is no peak along the extras.
+    if (dim not in SCANNED and not len(hints)) or equation.extras.ranges:
         return hints.new_zeros(0, dim + 1)
 
     def cost(x: Tensor) -> Tensor:
@@ -102,6 +104,7 @@ def around(spots: Tensor, length: Tensor, count: int, generator: Generator) -> T
 
 def with_spots(domain: Domain, scales: Scales, x: Tensor, generator: Generator) -> Tensor:
     """The points, with a third of them moved near a spot."""
+    x = near_kinks(domain, scales, x, generator)
     if not len(scales.spots):
         return x
     near = around(scales.spots, scales.length, len(x), generator)

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.coordinates import Coordinates
+from hjb_lightning.problem.extras import Product, base_of
 from hjb_lightning.sets import Domain
 from hjb_lightning.sets.domain import Wall, corners, is_bounded
 from hjb_lightning.sets.draws import uniform
@@ -26,6 +27,7 @@ class Window(Domain):
         self, whole: Domain, region: Domain | Tensor, coordinates: Coordinates, reach: Tensor
     ) -> None:
         self.whole, self.region, self.coordinates, self.reach = whole, region, coordinates, reach
+        self.horizon = whole.horizon if isinstance(whole, Product) else None
         self.edges = edges_of(self)
         # The side, 0 or 1, and the axis of each edge that is no wall, in rows.
         self.open_edges = self.edges.isfinite().nonzero()
@@ -61,10 +63,20 @@ class Window(Domain):
         return self._keep(count, propose, self.contains)
 
     def sample_region(self, count: int, generator: Generator | None) -> Tensor:
-        region, inward = self.region, self.coordinates.inward
-        if isinstance(region, Tensor):
-            return inward(region[None]).repeat(count, 1)
-        return self._keep(count, lambda size: inward(region.sample(size, generator)), self.contains)
+        """At time 0, and with any parameters and regime."""
+        region, (low, high) = self.region, corners(self.whole)[:, base_of(self.whole).dim :]
+
+        def propose(size: int) -> Tensor:
+            x = (
+                region.repeat(size, 1)
+                if isinstance(region, Tensor)
+                else region.sample(size, generator)
+            )
+            extras = low.lerp(high, uniform(size, len(low), generator=generator))
+            extras[:, :1] *= self.horizon is None
+            return self.coordinates.inward(torch.cat([x, extras], dim=1))
+
+        return self._keep(count, propose, self.contains)
 
     def sample_boundary(self, count: int, generator: Generator | None = None) -> Tensor:
         if is_bounded(self.whole):
@@ -77,6 +89,8 @@ class Window(Domain):
         axes = torch.randint(self.dim, (count,), generator=generator)
         sides = 2 * torch.randint(2, (count, 1), generator=generator) - 1
         ray = 1.01 * sides * (self.reach[-1] - self.reach[0]) * torch.eye(self.dim)[axes]
+        if self.horizon:
+            ray[::2] = 1.01 * self.horizon * torch.eye(self.dim)[base_of(self.whole).dim]
         share = self.share_before_leaving(x, ray)[:, None]
         x = self.wrapped(torch.where(share < 1, x + share * ray, x))
         return self.snap_to_boundary(x)

@@ -2,7 +2,7 @@
 
 from hjb_lightning.sets.ball import Ball
 from hjb_lightning.sets.box import Box, Reals
-from hjb_lightning.sets.controls import ControlSet, Simplex
+from hjb_lightning.sets.controls import Choices, ControlSet, Simplex, VaryingBox
 from hjb_lightning.sets.domain import Difference, Domain
 from hjb_lightning.sets.ellipsoid import Ellipsoid
 from hjb_lightning.sets.shell import Shell
@@ -10,6 +10,7 @@ from hjb_lightning.sets.shell import Shell
 __all__ = [
     "Ball",
     "Box",
+    "Choices",
     "ControlSet",
     "Difference",
     "Domain",
@@ -17,4 +18,5 @@ __all__ = [
     "Reals",
     "Shell",
     "Simplex",
+    "VaryingBox",
 ]

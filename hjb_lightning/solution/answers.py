@@ -10,8 +10,13 @@ from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.problem.placement import moved
 
 
+def outputs_of(snapshot: Snapshot) -> list[str]:
+    controlled, stopping = snapshot.outline.controls > 0, snapshot.networks.scales.stopping
+    return ["value", *["control"] * controlled, "gradient", *["stops"] * stopping]
+
+
 class Answers(nn.Module):
-    """Each method takes points of any float type, and computes in `dtype`."""
+    """Each method takes states joined by their extras, in any float type, and computes in `dtype`."""
 
     def __init__(self, snapshot: Snapshot, dtype: torch.dtype) -> None:
         super().__init__()
@@ -19,6 +24,11 @@ class Answers(nn.Module):
         networks = networks if dtype == torch.float64 else copy.deepcopy(networks).to(dtype)
         self.extended, self.dtype = Extended(networks, snapshot.outline.edges), dtype
         self.outline, self.sign = snapshot.outline, -1.0 if snapshot.maximize else 1.0
+        self.states, self.action, self.outputs = (
+            snapshot.domain.dim,
+            snapshot.action,
+            outputs_of(snapshot),
+        )
 
     def _inward(self, x: Tensor) -> Tensor:
         return self.outline.coordinates.inward(x.to(self.dtype))
@@ -29,18 +39,21 @@ class Answers(nn.Module):
     def gradient(self, x: Tensor) -> Tensor:
         y, coordinates = self._inward(x), self.outline.coordinates
         gradient = self.extended.gradient(y)
-        return self.sign * (
-            gradient / coordinates.stretch(y) if coordinates.curved else gradient
-        ).to(x.dtype)
+        gradient = gradient / coordinates.stretch(y) if coordinates.curved else gradient
+        return self.sign * gradient[:, : self.states].to(x.dtype)
 
     def control(self, x: Tensor) -> Tensor:
-        if not self.outline.controlled:
+        if not self.outline.controls:
             return x[:, :0]
         # Projected again after rounding to the caller's type.
         controls = self.extended.networks.control.controls
         if not torch.compiler.is_exporting():
             controls = moved(controls, x.dtype, "cpu")
-        return controls.project(self.extended.wanted_control(self._inward(x)).to(x.dtype))
+        u = controls.project(self.extended.wanted_control(self._inward(x)).to(x.dtype))
+        return self.action(x, u) if self.action else u
 
-    def forward(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return self.value(x), self.control(x), self.gradient(x)
+    def stops(self, x: Tensor) -> Tensor:
+        return self.extended.stops(self._inward(x))
+
+    def forward(self, x: Tensor) -> tuple[Tensor, ...]:
+        return tuple(getattr(self, name)(x) for name in self.outputs)

@@ -17,6 +17,7 @@ from hjb_lightning.solution.closed_loop import ClosedLoop
 from hjb_lightning.solution.gaps import FADED, UNSEEN, Gaps, follow, mean_gap
 from hjb_lightning.solution.long_run import follow_for_good
 from hjb_lightning.solution.responses import responses
+from hjb_lightning.solution.stopping import follow_to_stops
 from hjb_lightning.solution.verdict import Report
 
 STARTS = 192
@@ -33,7 +34,7 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         x = sample_typical(space, POINTS, generator).to(x)
     # With a smooth V the step only decides where its residual is sampled, so it can be longer.
     step = min(loop.training_step, 0.1 if loop.networks.blueprint.smooth else 0.05) / 2
-    following = follow_for_good if average else follow
+    following = follow_for_good if average else follow_to_stops if loop.scales.stopping else follow
     fine, coarse = (following(loop, x[:STARTS], size, generator) for size in (step, 2 * step))
     floor, values, gap = 1e-6 * loop.scales.value_scale, value(x), fine.gap.mean(-1)
     values = values - values.mean() if average else values
@@ -47,10 +48,21 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     if cut_short:  # exits too rare to be seen would bring in what V misses of g
         high += fine.unfinished * UNSEEN / (UNSEEN + fine.faded) * _wall_mismatch(loop, generator)
     spread = value(Mixed().sample(space, POINTS, generator).to(x)).double().std().item()
+    bounds = None
+    if fine.bounds:
+        low_end, high_end = sorted(
+            equation.sign * (values[:STARTS].mean().item() + one) for one in fine.bounds
+        )
+        bounds = low_end, high_end
     if isinstance(space, Window):  # the policy matters wherever paths go
         x[POINTS // 2 :] = sample_typical(space, POINTS // 2, generator)
         spread = value(x).double().std().item()
     found = responses(loop, x, mean_gap(fine.gap - gap.mean())[0], generator)
+    if loop.scales.stopping:  # there the control is never used
+        going = ~loop.value.stops(x)
+        found = found._replace(
+            saving=found.saving * going, likely=found.likely.where(going[:, None], found.u)
+        )
     misses = (found.u - found.likely) * ~found.switching
     usual_control = max(_rms(found.best), 0.05 * _rms(loop.scales.control_size))
     policy_loss, average_error = (
@@ -83,6 +95,7 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         else "slope",
         average_error=average_error,
         runaway=fine.lost,
+        bounds=bounds,
     )
 
 
@@ -130,6 +143,8 @@ def _wall_mismatch(loop: ClosedLoop, generator: Generator) -> float:
 def _cause(loop: ClosedLoop, gaps: Gaps, from_spots: float, generator: Generator) -> str:
     """A key of `verdict.CAUSES`."""
     inner, outer = mean_gap(gaps.inner)[2], mean_gap(gaps.outer)[2]
+    if gaps.bounds:
+        return "stop"
     if gaps.lost > FADED:
         return "runaway"
     if from_spots > max(inner, outer):
@@ -147,6 +162,8 @@ def _cause(loop: ClosedLoop, gaps: Gaps, from_spots: float, generator: Generator
 
 def relative_residual(loop: ClosedLoop, x: Tensor, u: Tensor) -> float:
     """The norm of 𝓛V + f - γV over that of the sum of its terms' sizes."""
+    if loop.scales.stopping and (going := ~loop.value.stops(x)).any():
+        x, u = x[going], u[going]
     terms = terms_under(loop.equation, loop.networks.value, x, u)
     return _rms(terms.residual) / max(
         _rms(torch.stack(terms).abs().sum(0)), 1e-6 * loop.scales.value_scale * loop.scales.rate

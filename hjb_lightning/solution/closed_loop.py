@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
-from hjb_lightning.paths.rollout import Paths, rollout
+from hjb_lightning.paths.rollout import Paths, Policy, rollout
 from hjb_lightning.paths.scheme import Scheme
 from hjb_lightning.paths.starts import loosened
 from hjb_lightning.paths.step_rules import ScaledStep
@@ -38,6 +38,9 @@ class ClosedLoop:
         """V and u wherever paths may go."""
         return Extended(self.networks, edges_of(self.domain))
 
+    def policy(self, x: Tensor) -> Tensor:
+        return self.value.control(x) if self.equation.controlled else torch.zeros_like(x[:, :1])
+
     def lost(self, x: Tensor, strays: float = STRAYS) -> Tensor:
         """Whether each point is so far beyond the window that V means nothing there."""
         if not is_unbounded(self.domain):
@@ -52,6 +55,7 @@ class ClosedLoop:
         generator: Generator,
         negligible: float = NEGLIGIBLE,
         strays: float = STRAYS,
+        stops: Policy | None = None,
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Paths]]:
         """Consecutive rollouts, each with its paths' indices, times and discounts so far."""
         if not self.equation.statement.only_exits:
@@ -62,7 +66,7 @@ class ClosedLoop:
             scheme = Scheme(len(x), min(LEG, max_steps - taken), step_rule=ScaledStep(step))
             draw = scheme.draw_from(x, self.scales.noise_dim, generator).to(x.dtype, x.device)
             with torch.no_grad():
-                paths = rollout(self.equation, self.scales, self.value.control, scheme, draw)
+                paths = rollout(self.equation, self.scales, self.policy, scheme, draw, stops=stops)
             yield index, time, discount, paths
             time, discount = time + paths.end_time, discount * paths.end_discount
             going = ~paths.exited & (discount >= negligible) & ~self.lost(paths.end, strays)

@@ -11,8 +11,6 @@ from hjb_lightning.solution.answers import Answers
 from hjb_lightning.solution.queries import Solution
 from hjb_lightning.support import files
 
-OUTPUTS = ["value", "control", "gradient"]
-
 
 def export(solution: Solution, path: Path) -> torch.dtype:
     """Write .onnx or .pt2, with any batch size. Returns the graph's dtype, which is training's."""
@@ -22,7 +20,7 @@ def export(solution: Solution, path: Path) -> torch.dtype:
         raise ImportError("ONNX needs two more packages: pip install onnx onnxscript")
     snapshot = solution.snapshot
     graph = Answers(snapshot, snapshot.networks.blueprint.working_dtype(snapshot.dtype)).eval()
-    example = snapshot.outline.wanted.mean(0).repeat(3, 1).to(snapshot.dtype)
+    example = snapshot.outline.example(3).to(snapshot.dtype)
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)
     with warnings.catch_warnings(), files.replacing(path) as scratch:
         warnings.simplefilter("ignore")  # the exporters warn about their own internals
@@ -36,7 +34,7 @@ def export(solution: Solution, path: Path) -> torch.dtype:
                 program,
                 f=scratch,
                 input_names=["x"],
-                output_names=OUTPUTS,
+                output_names=graph.outputs,
                 dynamic_shapes=({0: "batch"},),
                 external_data=False,
                 verbose=False,

@@ -34,6 +34,7 @@ class Gaps(NamedTuple):
     mismatches: Tensor  # g - V at each
     lost: float = 0.0  # the mean discount factor of the paths that ran off
     average: tuple[float, float] | None = None  # ρ's error, and the margin of that
+    bounds: tuple[float, float] | None = None  # with stopping: of the best cost less V, as means
 
     @property
     def gap(self) -> Tensor:

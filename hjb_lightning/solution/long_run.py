@@ -75,4 +75,7 @@ def stationary(loop: ClosedLoop, count: int, seed: int) -> Tensor:
         x[index[path[now]]] = leg.x[now].double()
         if (time + leg.end_time).min() > final:
             break
-    return loop.equation.coordinates.outward(x)
+    x = loop.equation.coordinates.outward(x)
+    if loop.scales.regimes:
+        x[:, -1] = x[:, -1].round()
+    return x

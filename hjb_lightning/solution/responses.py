@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from hjb_lightning.learning.actor_losses import slope_and_bend
 from hjb_lightning.learning.residual import hamiltonian, terms_under
 from hjb_lightning.problem.equation import variances
+from hjb_lightning.sets import Choices
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
 from hjb_lightning.solution.closed_loop import ClosedLoop
 from hjb_lightning.solution.layers import share_outside_layer
@@ -35,6 +36,8 @@ class Responses(NamedTuple):
 def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Generator) -> Responses:
     """`broad_error` is how much V's error varies over the domain."""
     equation, u = loop.equation, loop.networks.admissible_control(x)
+    if not equation.controlled:
+        return Responses(u, u, 0 * u[:, 0], u, torch.zeros_like(u, dtype=torch.bool))
     at = hamiltonian(equation, loop.scales, loop.networks.value, x, u)
     best = best_response(loop, at, u, generator)
     slope, bend = _derivative_errors(loop, x, broad_error, generator)
@@ -45,7 +48,10 @@ def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Genera
             total = total + (variances(equation.diffusion(x, u)) * bend).sum(-1) / 2
         return total
 
-    likely = _descend(loop, shaken, best, 12)
+    finite = isinstance(equation.controls, Choices)
+    likely = (
+        best_response(loop, shaken, best, generator) if finite else _descend(loop, shaken, best, 12)
+    )
     # A shake can leave H with no minimum, which says nothing about how far off u is.
     limit = 2 * (best.abs() + loop.scales.control_size + best.std(0))
     likely = best + (likely - best).clamp(-limit, limit)
@@ -80,6 +86,10 @@ def best_response(loop: ClosedLoop, at: Hamiltonian, u: Tensor, generator: Gener
     local = _descend(loop, at, u, 60)
     cost = at(local)
     start, least = local, torch.full_like(cost, torch.inf)
+    if isinstance(choices := loop.equation.controls, Choices):
+        return choices.points[
+            torch.stack([at(one.expand_as(u)) for one in choices.points]).argmin(0)
+        ]
     for number in range(TRIES):
         tried = _elsewhere(loop, local, number, generator)
         tried_cost = at(tried)

@@ -28,10 +28,12 @@ class Simulation:
         paths: The states, each (steps + 1, d).
         times: The time of each state.
         controls: The control at each state but the last.
-        exited: Whether the path reached the boundary within `max_steps`.
+        exited: Whether the path reached an exit or the horizon, or stopped, within `max_steps`.
         exit_times: When it did, or NaN.
         costs: The discounted cost, or reward. For a path that did not exit, V stands for the rest.
             With `average=True`, the cost for each unit of time.
+        stopped: Whether it ended by stopping.
+        regimes: The regime at each state, if the problem has any.
     """
 
     paths: list[np.ndarray]
@@ -41,6 +43,8 @@ class Simulation:
     exit_times: np.ndarray
     costs: np.ndarray
     _closed_loop: ClosedLoop
+    stopped: np.ndarray
+    regimes: list[np.ndarray]
 
     def __repr__(self) -> str:
         return (
@@ -72,6 +76,7 @@ def simulate(
     starts = loop.domain.wrapped(equation.coordinates.inward(starts))
     starts = starts.repeat_interleave(arguments.count("paths", repeats), 0).to(equation.dtype)
     max_steps = arguments.count("max_steps", max_steps)
+    begun = starts[:, equation.states] if equation.extras.horizon else starts.new_zeros(len(starts))
     end, end_time, costs = (
         starts.clone(),
         starts.new_zeros(len(starts)),
@@ -86,6 +91,7 @@ def simulate(
         torch.Generator().manual_seed(seed),
         negligible=0.0 if equation.enclosed else FADED,
         strays=FAR,
+        stops=loop.value.stops if loop.scales.stopping else None,
     ):
         costs[index] += discount * leg.running_cost(equation)
         end_discount[index] = discount * leg.end_discount
@@ -95,25 +101,36 @@ def simulate(
             (
                 index[local],
                 outward(leg.x),
-                leg.u[:, : leg.u.shape[1] * equation.controlled],
-                time[local] + leg.time,
+                equation.stated_control(leg.x, leg.u),
+                (begun[index] + time)[local] + leg.time,
             )
         )
-    end[exited] = equation.domain.snap_to_boundary(end[exited])
+    stopped = torch.zeros_like(exited)
+    if loop.scales.stopping:
+        at_wall = equation.domain.signed_distance(end) > -1e-9 * loop.scales.length.min()
+        stopped = exited & ~(at_wall & equation.sides(equation.domain.snap_to_boundary(end)).exits)
+    walled = exited & ~stopped
+    end[walled] = equation.domain.snap_to_boundary(end[walled])
     final = loop.value(end)
-    final[exited] = equation.boundary_cost(end[exited])
+    final[walled] = equation.boundary_cost(end[walled])
+    if stopped.any():
+        final[stopped] = equation.stopping_cost(end[stopped])
     costs += end_discount * final
     if loop.scales.average:
         costs = (costs - loop.value(starts)) / end_time
 
+    end_time = begun + end_time
     owner, *columns = map(torch.cat, zip(*rows, strict=True))
     order, lengths = owner.argsort(stable=True), owner.bincount().tolist()
     states, controls, times = (column[order].split(lengths) for column in columns)
+    points = [
+        np.vstack([path.numpy(), last.numpy()])
+        for path, last in zip(states, outward(end), strict=True)
+    ]
     return Simulation(
-        paths=[
-            np.vstack([path.numpy(), last.numpy()])
-            for path, last in zip(states, outward(end), strict=True)
-        ],
+        paths=[path[:, : equation.states] for path in points],
+        regimes=[path[:, -1].round().astype(int) for path in points] if loop.scales.regimes else [],
+        stopped=stopped.numpy(),
         times=[
             np.append(time.numpy(), last.item()) for time, last in zip(times, end_time, strict=True)
         ],

@@ -15,6 +15,7 @@ CAUSES = {
     "wall": f"V misses g where paths exit, as at a thin layer or a sharp corner. {LONGER}",
     "jump": f"V misses g beside a jump of boundary_cost. Smooth the jump if you can. {LONGER}",
     "push": f"V's slope misses the condition at a reflecting wall. {LONGER}",
+    "stop": f"The bounds on the value of stopping are far apart. {LONGER}",
     "runaway": "Paths run off to where V was not learned, so the cost may be infinite.",
     "actor": f"The policy is not the best response to V. {LONGER}",
     "slope": f"V's derivatives are too rough to decide the control. {LONGER}",
@@ -45,6 +46,8 @@ class Report:
         control_cause: The largest source of u's error.
         average_error: With `average=True`, the upper end of the average cost's relative error.
         runaway: The share of paths, by their discount factor, that ran off in an unbounded domain.
+        bounds: With stopping, a lower and an upper bound at 95% on the best value's mean over the
+            region, given the learned control.
     """
 
     value_error: float
@@ -65,6 +68,7 @@ class Report:
     control_cause: str = "actor"
     average_error: float | None = None
     runaway: float = 0.0
+    bounds: tuple[float, float] | None = None
 
     @property
     def verdict(self) -> str:
@@ -149,6 +153,13 @@ class Report:
                 *(
                     f"  {name:<17}{figure:<9}{limits.get(name, ''):<13}{remark}".rstrip()
                     for name, figure, remark in rows
+                ),
+                *(
+                    [
+                        f"  The best value's mean over the region is between {self.bounds[0]:.5g} and {self.bounds[1]:.5g}."
+                    ]
+                    if self.bounds
+                    else []
                 ),
                 f"  A source narrower than {self.resolution:.1g} of the domain may go unseen, "
                 "unless look_at names it.",

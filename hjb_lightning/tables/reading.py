@@ -3,7 +3,7 @@
 import csv
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from itertools import chain, islice
 from pathlib import Path
 from typing import NamedTuple
@@ -71,7 +71,9 @@ class CsvPoints:
         columns: list[str] | None = None,
         encoding: str | None = None,
         delimiter: str | None = None,
+        extras: Sequence[str] = (),
     ) -> None:
+        """The last coordinates are the `extras`, which a header must name."""
         self.path, self.dim, self.encoding = path, dim, encoding or encoding_of(path)
         self.decimal: str | None = None
         self.delimiter = delimiter or self._find_delimiter()
@@ -89,9 +91,19 @@ class CsvPoints:
         header = _header([cells for _, cells in sample[: self.skipped]], len(data[0]))
         self.width = max(len(header), len(data[0]))
         names = header or [f"column_{index + 1}" for index in range(self.width)]
-        ours = [f"x_{axis}" for axis in range(dim)]
+        ours = [f"x_{axis}" for axis in range(dim - len(extras))] + list(extras)
+        if not columns and (missing := [name for name in extras if name not in names]):
+            raise ValueError(
+                f"{path} has no column {missing[0]}, which this solution depends on. Add one, or "
+                f"give --columns: the states, then {', '.join(extras)}."
+            )
+        if columns and len(columns) == dim - len(extras):
+            columns = [*columns, *extras]
         columns = columns or (ours if set(ours) <= set(names) else None)
         self.coordinates = self._named(columns, names) if columns else self._numeric(data, names)
+        if not columns:
+            last = [names.index(name) for name in extras]
+            self.coordinates = [index for index in self.coordinates if index not in last] + last
         self.coordinate_names = [names[index] for index in self.coordinates]
         self.others = [
             index

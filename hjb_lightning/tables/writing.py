@@ -21,23 +21,31 @@ def predict(
 ) -> tuple[int, int]:
     """Returns how many rows were written, and how many of them lie outside the domain."""
     snapshot, rows, outside = solution.snapshot, 0, 0
-    dim, controls = snapshot.domain.dim, snapshot.controls
+    dim, controls = snapshot.domain.dim, snapshot.outline.controls
+    extras, stopping = list(snapshot.outline.extras.ranges), snapshot.networks.scales.stopping
     names = [
         *_numbered("x", dim),
+        *extras,
         "value",
         *_numbered("control", controls),
         *_numbered("gradient", dim),
+        *["stops"] * stopping,
         "inside",
     ]
 
     def tables() -> Iterable[tuple[np.ndarray, list[list[str]]]]:
         nonlocal rows, outside
-        for x, carried in source:
+        for points, carried in source:
+            x, given = points[:, :dim], dict(zip(extras, points[:, dim:].T, strict=True))
+            methods = (
+                solution.value,
+                solution.control,
+                solution.gradient,
+                *[solution.stops] * stopping,
+            )
             inside = snapshot.domain.contains(torch.from_numpy(x)).numpy()
             yield (
-                np.column_stack(
-                    [x, solution.value(x), solution.control(x), solution.gradient(x), inside]
-                ),
+                np.column_stack([points, *(method(x, **given) for method in methods), inside]),
                 carried,
             )
             rows, outside = rows + len(x), outside + int((~inside).sum())
@@ -59,7 +67,7 @@ def predict(
             ) as text:
                 writer = csv.writer(text)
                 writer.writerow([*map(as_text, source.carried_names), *names])
-                layout = ",".join(["%r"] * dim + ["%.9g"] * (len(names) - dim))
+                layout = ",".join(["%r"] * source.dim + ["%.9g"] * (len(names) - source.dim))
                 for table, carried in tables():
                     numbers = (layout % tuple(row) for row in table.tolist())
                     if carried:

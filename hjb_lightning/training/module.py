@@ -21,7 +21,8 @@ from hjb_lightning.paths.rollout import Paths, Policy, rollout
 from hjb_lightning.paths.step_rules import relative_step
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.outline import Outline
-from hjb_lightning.problem.placement import placed_methods
+from hjb_lightning.problem.placement import kept_action, placed_methods
+from hjb_lightning.problem.policies import following
 from hjb_lightning.solution import Solution
 from hjb_lightning.training import cadence, resuming
 from hjb_lightning.training.batches import Batch, Trajectories
@@ -57,6 +58,8 @@ class ActorCritic(LightningModule):
         normalize: Scale the networks' inputs and outputs to the problem. The paper does not.
         seed: By default the one given to Lightning's `seed_everything`, or else 0.
         tolerance: Stop once the check puts V's relative error under this.
+        policy: A function of x. V is then the cost of following it.
+        start_from: The solution of this or a similar problem, or its file or run id.
     """
 
     plan: Plan
@@ -72,12 +75,23 @@ class ActorCritic(LightningModule):
         normalize: bool | None = None,
         seed: int | None = None,
         tolerance: float | None = None,
+        policy: Callable[..., Any] | None = None,
+        start_from: Any = None,
     ) -> None:
         super().__init__()
+        problem = problem if policy is None else following(problem, policy)
         self.automatic_optimization = False
         # Held apart, so that a problem that is a torch module does not join the weights.
         self.request = Request(
-            problem, critic, actor, seed, effort, learn, normalize, tolerance=tolerance
+            problem,
+            critic,
+            actor,
+            seed,
+            effort,
+            learn,
+            normalize,
+            tolerance=tolerance,
+            start_from=start_from,
         )
         self.curves = Curves()
         self.open_ended = False  # whether the run may end before max_steps, once it gains no more
@@ -102,6 +116,8 @@ class ActorCritic(LightningModule):
                 step,
                 self.equation.problem_dtype,
                 Outline.of(problem, self.plan.equation.space),
+                kept_action(problem, self.equation.problem_dtype),
+                getattr(getattr(self, "updates", None), "critic_loss", 0.0) ** 0.5,
             ),
             problem,
         )

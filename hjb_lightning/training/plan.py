@@ -1,16 +1,18 @@
 """A request with every choice made, and the networks that follow from it."""
 
+import copy
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.learning import recipe
 from hjb_lightning.learning.mismatches import refuse_mismatches, refuse_oversize
 from hjb_lightning.learning.pilot import framed
 from hjb_lightning.learning.recipe import ActorRecipe, CriticRecipe
-from hjb_lightning.learning.setup import blueprint_of, fresh_networks
+from hjb_lightning.learning.setup import blueprint_of, features_for, fresh_networks
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.features import Features
 from hjb_lightning.problem.equation import Equation
@@ -21,6 +23,7 @@ from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import Window, sample_walls
 from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.sets.extent import typical_controls
+from hjb_lightning.training import warm
 from hjb_lightning.training.batches import seeded
 from hjb_lightning.training.request import Request
 
@@ -36,11 +39,16 @@ class Plan:
     seed: int
     max_steps: int
     open_ended: bool  # it ends once it gains no more, and max_steps is only a limit
+    source: Snapshot | None = None  # the solution that it starts from
 
     def networks(self, checkpoint: dict[str, Any] | None = None) -> Networks:
         """Fresh ones, or ones that are shaped to take a checkpoint's weights."""
         blueprint, equation = blueprint_of(self.critic, self.actor), self.equation
         generator = seeded(self.seed)
+        if self.source and not checkpoint:
+            networks = copy.deepcopy(self.source.networks).requires_grad_(True)
+            networks.control.controls = equation.stated_controls
+            return networks.to(equation.dtype)
         if not checkpoint:
             return fresh_networks(blueprint, equation, self.probed, self.scales, generator)
         features = Features.shaped_for(checkpoint["solution"]["weights"]).double()
@@ -67,6 +75,8 @@ class Plan:
             equation.diffusion(x, u),
             # A fixed discount is among the settings.
             equation.running_cost(x, u)
+            + (equation.stopping_cost(x) if equation.statement.stopping else 0.0)
+            + (equation.switching(x, u).sum(-1) if equation.extras.regimes else 0.0)
             + (equation.fixed_discount is None) * equation.discount(x, u),
             walls,
         )
@@ -80,11 +90,15 @@ def make_plan(
     open_ended = checkpoint.get("open_ended", False) if checkpoint else request.max_steps is None
     if checkpoint:
         request = request.adopting(checkpoint["settings"])
+    source = None if checkpoint else warm.source_of(request)
     problem, normalize = request.problem, request.normalize is not False
     if checkpoint:
         equation, probed = examine(
             problem, request.dtype, checkpoint["solution"]["scales"].get("reach")
         )
+    elif source:
+        equation, probed = examine(problem, request.dtype, source.networks.scales.reach)
+        warm.require_same_frame(source, request, equation)
     else:
         equation, probed = framed(problem, request.dtype)
     warn_of_ignored(problem)
@@ -100,10 +114,15 @@ def make_plan(
     )
     if least_squares and not plain:
         raise ValueError("The least-squares parts need learn=both and normalize=true.")
-    if least_squares and not checkpoint:
+    if source:
+        request, scales = (
+            warm.with_its_networks(request, source, least_squares),
+            source.networks.scales,
+        )
+        probed = scales if normalize else probed
+    elif least_squares and not checkpoint:
         scales = probed = survey(equation, probed)
-    layer = recipe.wall_layer(equation, probed, least_squares)
-    features = Features.of(equation.space, scales, layer, least_squares)
+    features = features_for(equation, probed, scales, least_squares)
     critic, actor = recipe.choose(
         request.critic, request.actor, equation, probed, features, effort, least_squares
     )
@@ -135,6 +154,7 @@ def make_plan(
         seed,
         max_steps,
         open_ended and least_squares,
+        source,
     )
 
 

@@ -31,6 +31,7 @@ class Request:
     precision: str | None = None  # a key of DTYPES
     max_steps: int | None = None
     tolerance: float | None = None
+    start_from: Any = None  # a solution, or its file or run id
 
     def __post_init__(self) -> None:
         arguments.choice("effort", self.effort or "default", get_args(Effort))

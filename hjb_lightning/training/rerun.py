@@ -18,6 +18,7 @@ from hjb_lightning.problem import Problem
 from hjb_lightning.problem.construction import CALL, plain
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.framing import first_space
+from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.support.arguments import ARRAYS
 from hjb_lightning.training.plan import Plan
 from hjb_lightning.training.request import Request
@@ -41,6 +42,12 @@ def config_text(request: Request, plan: Plan, options: dict[str, Any], check: bo
             return None
 
     model = {"problem": written(_problem, plan)}
+    if statement_of(request.problem).policy:
+        faults.append("This config cannot be run as it is: name the policy under model.policy.")
+    if (source := request.start_from) is not None:
+        model["start_from"] = getattr(source, "run_id", str(source))
+        if model["start_from"] is None:
+            faults.append("This config cannot be run as it is: start_from was in no file or run.")
     model |= {
         name: getattr(request, name) for name in ("effort", "learn", "normalize", "tolerance")
     }

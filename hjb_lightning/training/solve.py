@@ -3,6 +3,7 @@
 import os
 import signal
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 from hjb_lightning.learning import recipe
@@ -27,6 +28,8 @@ def solve(
     learn: Learn | None = None,
     normalize: bool | None = None,
     tolerance: float | None = None,
+    policy: Callable[..., Any] | None = None,
+    start_from: Solution | str | os.PathLike[str] | None = None,
     check: bool | None = None,
     run_name: str | None = None,
     ckpt_path: str | os.PathLike[str] | None = None,
@@ -46,6 +49,9 @@ def solve(
         normalize: Scale the networks' inputs and outputs to the problem. By default, True.
         tolerance: Stop once the check puts V's relative error under this, and else go on as far
             as `effort` allows, which is then "precise" by default.
+        policy: Your own rule, a function of x that gives (batch, d_u). V is then its cost.
+        start_from: The solution of this or a similar problem, or its file or run id. The run goes
+            on from its networks, and ends once it is about as accurate.
         check: End with `solution.check()`. By default, if the problem has no exact_value.
         run_name: The run's name in MLflow.
         ckpt_path: A checkpoint to resume from, or "last". It decides whatever is left at None.
@@ -60,7 +66,16 @@ def solve(
     if not (writes or ckpt_path or trainer_options.get("enable_checkpointing")):
         trainer_options["enable_checkpointing"] = False
     module = ActorCritic(
-        problem, effort, critic or Critic(), actor or Actor(), learn, normalize, seed, tolerance
+        problem,
+        effort,
+        critic or Critic(),
+        actor or Actor(),
+        learn,
+        normalize,
+        seed,
+        tolerance,
+        policy,
+        start_from,
     )
     try:
         solution = fit(module, trainer_options, check, run_name, ckpt_path)

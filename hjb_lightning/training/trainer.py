@@ -48,6 +48,8 @@ def vetted(options: dict[str, Any]) -> dict[str, Any]:
                 "iterations",
                 "seed",
                 "tolerance",
+                "policy",
+                "start_from",
                 "effort",
                 "critic",
                 "actor",

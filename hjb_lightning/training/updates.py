@@ -15,6 +15,7 @@ from hjb_lightning.learning.pace import LOST, SETTLING
 from hjb_lightning.learning.placing import SMALL_WORTH, WORTH, place_units
 from hjb_lightning.learning.point_residual import Rows
 from hjb_lightning.learning.ranks import Ranks
+from hjb_lightning.learning.stopping_step import fit_stopping
 from hjb_lightning.networks.value import Value
 from hjb_lightning.paths.rollout import Paths, rollout
 from hjb_lightning.paths.scheme import Draw
@@ -122,6 +123,8 @@ class LeastSquaresUpdates(Updates):
         space = module.equation.space
         rows += critic.loss.boundary_points(critic.scheme.paths, space.dim) * space.has_walls
         self.steps = LevenbergMarquardt(networks.value.network, rows, critic.optimizer.goal)
+        if source := self.plan.source:
+            self.steps.go_on_from(source.loss)
         self.optimizers = [self.steps, RegressionSteps(networks.control.network)]
         # Where no exits hold V in place, its rough shape must be found first.
         self.gradual = not module.equation.enclosed
@@ -178,6 +181,9 @@ class LeastSquaresUpdates(Updates):
             self.length = 0.0
         if self.length:
             self._step(CRITIC, 1.0, rows=rows, magnitude=magnitude, ranks=self.ranks)
+        if (rule := module.networks.stopping) and self.length:
+            fit_stopping(rule, rows, self.ranks)
+            module.averaged.stopping.last.copy_(rule.last)
         steps = module.trainer.max_steps
         ending = steps - iteration <= min(SETTLING, steps // 5)
         if self.gradual:
@@ -206,7 +212,7 @@ class LeastSquaresUpdates(Updates):
             paths,
             boundary,
             iteration,
-            self.steps.pace.halvings if self.gradual else iteration,
+            max(self.steps.pace.halvings, 0 if self.gradual else iteration),
             self.steps.pace.inertia,
         )
 

@@ -12,6 +12,7 @@ from hjb_lightning.learning.critic_losses import wall_mismatch
 from hjb_lightning.learning.residual import terms_under
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.paths.starts import toward_center
+from hjb_lightning.problem.calling import method
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.placement import moved
@@ -78,6 +79,10 @@ def validate(
         few = x[: POINTS // 16]
         u = exact_control(few) if learn == "critic" else networks.control(few)
         residual = terms_under(equation, networks.value, few, u).residual
+        if probed.stopping:
+            residual = residual.minimum(
+                probed.rate * (equation.stopping_cost(few) - networks.value(few))
+            )
         measure_size("residual", residual / (probed.value_scale * probed.rate))
     if learn != "actor" and len(points.boundary):
         given = networks.value, networks.value_gradient, points.boundary
@@ -94,7 +99,8 @@ def validate(
         if (slope := _gradient(exact_value, x)) is not None:
             measure("gradient_error", equation.sign * networks.value_gradient(x), slope)
     if learn != "critic" and hasattr(problem, "exact_control"):
-        measure("control_error", networks.admissible_control(x), exact_control(x))
+        u = equation.stated_control(x, networks.admissible_control(x))
+        measure("control_error", u, exact_control(x))
     return scores
 
 
@@ -107,7 +113,7 @@ def _exact(problem: Problem, name: str, equation: Equation, x: Tensor) -> Tensor
     x = equation.coordinates.outward(x)
 
     def in_dtype(dtype: torch.dtype) -> Tensor:
-        return getattr(moved(problem, dtype, "cpu"), name)(x.to("cpu", dtype)).to(x)
+        return method(moved(problem, dtype, "cpu"), name)(x.to("cpu", dtype)).to(x)
 
     try:
         return in_dtype(x.dtype)

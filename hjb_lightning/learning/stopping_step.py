@@ -1,0 +1,20 @@
+"""Fit the stopping rule to the critic's rows."""
+
+import torch
+
+from hjb_lightning.learning.linear_algebra import factor, gram, solved
+from hjb_lightning.learning.point_residual import Rows
+from hjb_lightning.learning.ranks import Ranks
+from hjb_lightning.networks.stopping import StoppingRule
+
+RIDGE = 1e-7  # for each row: the target jumps, and a closer fit would ring beside that
+
+
+@torch.no_grad()
+def fit_stopping(rule: StoppingRule, rows: Rows, ranks: Ranks) -> None:
+    assert rows.stopping is not None
+    basis = rule.basis(rows.operator.inputs[: rows.inside])
+    target = torch.where(rows.stopping, 1.0, -1.0).to(basis)
+    cholesky = factor(ranks.sum(gram(basis.T)), RIDGE * len(basis) * ranks.count)
+    if cholesky is not None:
+        rule.last[: basis.shape[1]] = solved(cholesky, ranks.sum(basis.T @ target[:, None]))[:, 0]

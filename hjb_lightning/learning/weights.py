@@ -1,0 +1,76 @@
+"""How much each row of the critic's least-squares problem counts."""
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.networks.wide import Operator
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Reflect
+
+INSIDE_WEIGHT = 3.0  # a path takes a few of the local times to leave, and V's error adds up on it
+WALL_RATE = 3.0  # a wall's input spans its layer in about a third of its range
+WILD = 5.0  # times the ninth decile of the errors
+EDGE_SHARE = 0.1  # the most that the rows at a window's edges weigh, against the others
+
+
+def by_time(operator: Operator, scales: Scales, of_walls: float = WALL_RATE) -> Tensor:
+    return INSIDE_WEIGHT / local_rate(operator, scales, of_walls)
+
+
+def inside(equation: Equation, scales: Scales, operator: Operator, x: Tensor) -> Tensor:
+    """Of the equation at x, the operator's first points."""
+    times = by_time(operator, scales)[: len(x)]
+    weights = times * influence(operator, len(scales.ridges))[: len(x)]
+    if equation.has(Reflect) and equation.space.has_walls:
+        # A residual in a layer there changes V's slope, which all of the domain feels.
+        soft = equation.sides(equation.domain.snap_to_boundary(x)).reflects
+        weights = (times * by_time(operator, scales, 0.0)[: len(x)]).sqrt().where(soft, weights)
+    return weights
+
+
+def nearness(costs: Tensor, scales: Scales) -> Tensor:
+    """Far out in a window costs are huge and paths are rare, so errors count in proportion."""
+    usual = 2 * costs.abs().median().clamp(min=scales.value_scale * scales.rate)
+    return (1 + (costs / usual) ** 2).rsqrt()
+
+
+def modest(errors: Tensor, edges: int) -> Tensor:
+    """The true V does not quite meet the edges' condition, so that must not outweigh the rest."""
+    ours, theirs = errors[:edges].square().mean(), errors[edges:].square()
+    return (EDGE_SHARE * ours / theirs).nan_to_num(1.0).clamp(max=1).sqrt()
+
+
+def local_rate(operator: Operator, scales: Scales, of_walls: float = WALL_RATE) -> Tensor:
+    """How fast the network's inputs change. A residual over this is an error in V, (batch,)."""
+    state, dim = operator.state_covariance, operator.state_covariance.shape[1]
+    own = state if state.ndim == 2 else state.diagonal(dim1=1, dim2=2)
+    walls = operator.wall_covariance[:, :, dim + 1 :].diagonal(dim1=1, dim2=2)
+    last = walls.shape[1] - len(scales.ridges)  # V need not be sharp all along a ridge
+    walls, speeds = walls[:, :last], operator.velocity[:, dim : dim + 1 + last]
+    rate = own.sum(-1) + operator.velocity[:, :dim].norm(dim=-1) + operator.decay.abs()
+    rate = rate + of_walls * (walls.sum(-1) + speeds.norm(dim=-1))
+    return rate.clamp(min=scales.rate / 20)
+
+
+def influence(operator: Operator, ridges: int) -> Tensor:
+    """How much of a residual reaches the rest of the domain, like Green's function, (batch,).
+
+    Beside a noisy wall most paths end at once, and more so in a corner, where V is often singular.
+    Where the drift across the wall matches the noise, the equation itself decides V.
+    """
+    dim = operator.state_covariance.shape[1]
+    depth, speed = operator.inputs[:, dim + 1 :].abs(), operator.velocity[:, dim + 1 :].abs()
+    noise = operator.wall_covariance[:, :, dim + 1 :].diagonal(dim1=1, dim2=2)
+    peclet = (2 * speed * depth / noise).nan_to_num(1.0)
+    each = (torch.maximum(4 * depth, 0.3 * peclet) + 0.02).clamp(max=1)
+    return each[:, : each.shape[1] - ridges].prod(-1)  # the last inputs are no walls
+
+
+def tempered(errors: Tensor, inside: int) -> Tensor:
+    """Huber's weights, so that a few wild points cannot wreck V."""
+    sizes = errors.abs()
+    typical = torch.stack(
+        [part.quantile(0.9) for part in sizes.tensor_split([inside]) if len(part)]
+    ).max()
+    return (WILD * typical / sizes).nan_to_num(1.0).clamp(max=1).sqrt()

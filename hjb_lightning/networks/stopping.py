@@ -1,0 +1,28 @@
+"""Where to stop, as the sign of a further output of V's own units.
+
+They crowd where V's curvature jumps, which is the edge of the stopping region.
+"""
+
+import torch
+from torch import Tensor, nn
+
+from hjb_lightning.networks.wide import WideNetwork
+
+
+class StoppingRule(nn.Module):
+    last: Tensor
+
+    def __init__(self, layer: WideNetwork) -> None:
+        super().__init__()
+        self._layer = (layer,)  # in a tuple, so that its weights are stored once
+        size = layer.hidden.shape[1] + len(layer.hidden) + len(layer.fixed)
+        self.register_buffer("last", torch.zeros(size, dtype=torch.float64))
+
+    def basis(self, y: Tensor) -> Tensor:
+        (layer,) = self._layer
+        units = torch.cat([layer.hidden, layer.fixed[: layer.standing]])
+        return torch.cat([y, torch.sigmoid(y @ units.T)], dim=1)
+
+    def forward(self, y: Tensor) -> Tensor:
+        basis = self.basis(y)
+        return (basis * self.last[: basis.shape[1]]).sum(-1)

@@ -1,0 +1,195 @@
+"""The user's functions, called with the arguments that they name."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.problem.coefficients import ProblemError, as_tensor
+from hjb_lightning.problem.definition import Problem
+from hjb_lightning.problem.statement import statement_of
+from hjb_lightning.sets import Box, Choices, ControlSet, Reals, VaryingBox
+from hjb_lightning.sets.domain import is_bounded
+from hjb_lightning.support.arguments import hint
+
+OF_STATE_AND_CONTROL = "drift", "diffusion", "running_cost", "discount"
+DECLARED_BY = {"t": "horizon=T", "regime": "regimes=[[…]]"}
+# From points with their extras, and the solver's controls, to the user's controls.
+Action = Callable[[Tensor, Tensor], Tensor]
+
+
+def is_written(problem: Problem, name: str) -> bool:
+    """Whether a subclass has this method, other than the base class's."""
+    function = getattr(problem, name, None)
+    return callable(function) and getattr(function, "__func__", 0) is not getattr(Problem, name, 1)
+
+
+def stated_functions(problem: Problem) -> dict[str, Any]:
+    """The functions and constants among the arguments, by the names that messages give them."""
+    statement = statement_of(problem)
+    return {
+        f"boundary[{number}].{name}": item
+        for number, rule in enumerate(statement.walls)
+        for name, item in vars(rule).items()
+        if item is not None
+    } | ({} if statement.rates is None else {"regimes": statement.rates})
+
+
+def method(problem: Problem, name: str) -> Callable[..., Any]:
+    """As a function of the solver's points, and of its controls if it is a coefficient."""
+    stated = stated_functions(problem)
+    function = stated[name] if name in stated else getattr(problem, name)
+    if not callable(function):
+        return lambda *inputs: function
+    if name not in (*OF_STATE_AND_CONTROL, "regimes"):
+        return adapted(problem, name, function)
+    may_skip = problem.controls is None or name in ("discount", "regimes")
+    call, action = adapted(problem, name, function, 2, may_skip), action_of(problem)
+    return call if action is None else lambda points, u: call(points, action(points, u))
+
+
+def adapted(
+    problem: Problem, name: str, function: Any, inputs: int = 1, may_skip: bool = False
+) -> Callable[..., Any]:
+    """It takes the state and perhaps the control by position, and the extras by name."""
+    extras, dim = statement_of(problem).extras, problem.domain.dim
+    try:
+        listed = inspect.signature(getattr(function, "forward", function)).parameters.values()
+    except ValueError:  # one that is written in C
+        return lambda points, *u: function(points[:, :dim], *u)
+    listed = [one for one in listed if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]  # type: ignore[assignment]
+    named = [one.name for one in listed if one.name in extras.ranges]
+    wanted = [
+        one.name
+        for one in listed
+        if one.name not in named and (one.name in ("x", "u") or one.default is one.empty)
+    ]
+    for number, extra in enumerate(wanted):
+        if number >= inputs or (may_skip and extra in DECLARED_BY and problem.controls is None):
+            declare = DECLARED_BY.get(extra, f'parameters={{"{extra}": (low, high)}}')
+            raise ProblemError(
+                f"{type(problem).__name__}.{name} asks for {extra}, which the problem does not "
+                f"declare. Pass {declare} to super().__init__.{hint(extra, extras.ranges)}"
+            )
+    if not (extras.ranges or may_skip):
+        return function
+    positions = [one.name for one in listed if one.name not in named]
+
+    def call(points: Tensor, *u: Tensor) -> Any:
+        given, found = (points[:, :dim], *u), extras.named(points)
+        if may_skip:
+            given = u if wanted == ["u"] else given[: len(wanted)]
+        if not named:
+            return function(*given)
+        return function(
+            **dict(zip(positions, given, strict=False)), **{key: found[key] for key in named}
+        )
+
+    return call
+
+
+def action_of(problem: Problem) -> Action | None:
+    """None if the solver's controls are the user's own."""
+    controls, policy = problem.controls, statement_of(problem).policy
+    if controls is None:
+        return lambda points, u: u[:, :0]
+    if policy is not None:
+        rule = adapted(problem, "policy", policy)
+        return lambda points, u: columns(problem, "policy", rule(points), points)
+    if isinstance(controls, Choices):
+        return lambda points, u: controls.project(u)
+    if not isinstance(controls, VaryingBox):
+        return None
+    bounds = bounds_of(problem)
+
+    def within(points: Tensor, share: Tensor) -> Tensor:
+        low, high = bounds(points)
+        below, above = low > -torch.inf, high < torch.inf
+        zero = torch.zeros_like(low)
+        start = torch.where(below, low, torch.where(above, high, zero))
+        width = torch.where(below & above, high - start, zero + 1)
+        return torch.minimum(start + share * width, high)
+
+    return within
+
+
+def bounds_of(problem: Problem) -> Callable[[Tensor], list[Tensor]]:
+    function = adapted(problem, "controls", problem.controls.bounds)
+
+    def bounds(points: Tensor) -> list[Tensor]:
+        if not isinstance(found := function(points), tuple | list) or len(found) != 2:
+            raise ProblemError("The function of a VaryingBox must return two things: low, high.")
+        return [columns(problem, "a bound of the VaryingBox", side, points) for side in found]
+
+    return bounds
+
+
+def columns(problem: Problem, name: str, result: Any, points: Tensor) -> Tensor:
+    """One number for each point and control."""
+    shape = points.shape[0], problem.controls.dim
+    zero = torch.zeros_like(points[:, :1]).expand(-1, shape[1])
+    if isinstance(result, int | float):
+        return zero + result
+    found = as_tensor(result, points)
+    found = found[:, None] if found.ndim == 1 and shape[1] == 1 else found
+    if found.ndim > 2 or any(
+        size not in (1, full) for size, full in zip(found.shape[::-1], shape[::-1], strict=False)
+    ):
+        raise ProblemError(
+            f"{name} has shape {tuple(found.shape)}; it must be (batch, d_u) = {shape}."
+        )
+    return found + zero
+
+
+def controls_of(problem: Problem) -> ControlSet:
+    """The solver's. With no choice to make it has one that nothing reads, and in a VaryingBox, the
+    share of the way from low to high, or the distance from the one bound that is finite.
+    """
+    controls = problem.controls
+    if controls is None or statement_of(problem).policy:
+        return Reals(1)
+    if not isinstance(controls, VaryingBox):
+        return controls
+    low, high = (
+        side[0].isfinite() for side in _in_any_dtype(bounds_of(problem), _a_point(problem))
+    )
+    return Box(torch.where(low, 0.0, -torch.inf), torch.where(high, low.float(), torch.inf))
+
+
+def count_regimes(problem: Problem) -> None:
+    """A function of rates tells their number only once it is called."""
+    statement = statement_of(problem)
+    if statement.rates is None or statement.extras.regimes:
+        return
+    count = replace(statement.extras, regimes=2)
+    statement.extras, rates = count, statement.rates
+    try:
+        if callable(rates):
+            controls = controls_of(problem)
+            u = controls.project(torch.ones(1, controls.dim))
+            rates = _in_any_dtype(
+                lambda x: method(problem, "regimes")(x, u.to(x)), _a_point(problem)
+            )
+        count.regimes = max([2, *as_tensor(rates, torch.zeros(())).shape[-1:]])
+    except Exception:
+        count.regimes = 0
+        raise
+
+
+def _a_point(problem: Problem) -> Tensor:
+    statement, generator = statement_of(problem), Generator().manual_seed(0)
+    where = problem.domain if is_bounded(problem.domain) else statement.region
+    assert where is not None  # `first_space` has seen to that
+    state = where[None] if isinstance(where, Tensor) else where.sample(1, generator)
+    lows = [low for low, _ in statement.extras.ranges.values()]
+    return torch.cat([state, state.new_tensor([lows])], dim=1)
+
+
+def _in_any_dtype(function: Callable[[Tensor], Any], x: Tensor) -> Any:
+    try:
+        return function(x)
+    except RuntimeError:  # it holds float32 tensors
+        return function(x.float())

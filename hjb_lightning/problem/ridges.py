@@ -1,0 +1,137 @@
+"""Functions of the state along which V is known to bend. Each becomes an input of the networks."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.problem.equation import Equation, across
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.statement import ends_of
+from hjb_lightning.problem.window import is_unbounded, sample_typical
+from hjb_lightning.sets import Domain
+from hjb_lightning.sets.domain import corners
+from hjb_lightning.sets.draws import uniform
+
+SEGMENTS, HALVINGS = 192, 16
+MOST_PLANES, FEWEST_POINTS = 4, 6
+SOONEST = 1e-3  # of the horizon: the least time left at which points gather around a kink
+ALIKE = 0.9  # the cosine between normals of one kink, which may be a little curved
+
+
+@torch.no_grad()
+def find_ridges(equation: Equation, scales: Scales) -> Tensor:
+    """(ridges, 4, d): for a payoff's kinks, or else in open space for the distance from the region.
+
+    With v = x - origin, the rows of each give linear·v + square·v² + (normal·v)².
+    """
+    generator, found = torch.Generator().manual_seed(0), []
+    if equation.extras.horizon:
+        found += _planes(equation, scales, equation.terminal_cost, generator)
+        found += [_wearing_off(equation, scales, plane) for plane in found]
+    if equation.statement.stopping and not found:
+        found += _planes(equation, scales, equation.stopping_cost, generator)
+    # In a few dimensions, the units can make up any function of the distance themselves.
+    if (
+        is_unbounded(window := equation.space)
+        and equation.states > 3
+        and not (found or window.quadric_walls()[: -1 if window.horizon else None])
+    ):
+        origin = scales.center.clone()
+        origin[: equation.states] = ends_of(window.region).mean(0)
+        opened = window.edges.isfinite().any(0)
+        square = opened / scales.length[opened].square().mean()
+        found.append(
+            torch.stack([equation.coordinates.inward(origin), 0 * origin, square, 0 * origin])
+        )
+    return torch.stack(found) if found else torch.zeros(0, 4, len(scales.center))
+
+
+def _wearing_off(equation: Equation, scales: Scales, plane: Tensor) -> Tensor:
+    """s² + σ²(T - t) for the distance s from a kink. Near the end, V is like its root."""
+    origin, normal, linear = plane[0].clone(), plane[1], torch.zeros_like(plane[0])
+    origin[equation.states] = equation.extras.horizon or 0.0
+    x, u = equation.domain.project(origin[None]), scales.control_center[None]
+    variance = across(x, equation.diffusion(x, u), normal[None])[0][0]
+    linear[equation.states] = -variance.clamp(min=1e-3 / origin[equation.states])
+    return torch.stack([origin, linear, 0 * linear, normal])
+
+
+def near_kinks(domain: Domain, scales: Scales, x: Tensor, generator: Generator) -> Tensor:
+    """The points, with a quarter of them moved to where a kink is wearing off."""
+    kinks = scales.ridges[scales.ridges[:, 3].any(-1)]
+    if not len(kinks):
+        return x
+    origin, linear, _, normal = kinks[
+        torch.randint(len(kinks), (len(x),), generator=generator)
+    ].unbind(1)
+    left = SOONEST ** uniform(len(x), 1, generator=generator) ** 1.5
+    near = torch.where(linear != 0, origin * (1 - left), x)
+    spread = (linear * (near - origin)).sum(-1).sqrt()
+    wanted = 1.5 * spread * torch.randn(len(x), generator=generator)
+    toward = normal * scales.length**2
+    near = (
+        near
+        + toward
+        * ((wanted - (normal * (near - origin)).sum(-1)) / (toward * normal).sum(-1))[:, None]
+    )
+    near = near.clamp(*corners(domain))
+    moved = (uniform(len(x), generator=generator) < 1 / 4) & domain.contains(near)
+    return near.where(moved[:, None], x)
+
+
+def _planes(
+    equation: Equation, scales: Scales, payoff: Callable[[Tensor], Tensor], generator: Generator
+) -> list[Tensor]:
+    typical = sample_typical(equation.space, 2 * SEGMENTS, generator)
+    points, normals = _kinks(
+        equation, payoff, typical[:SEGMENTS], typical[SEGMENTS:], scales.length
+    )
+    planes: list[Tensor] = []
+    while len(points) >= FEWEST_POINTS and len(planes) < MOST_PLANES:
+        cosines, z = normals @ normals.T, points / scales.length
+        apart = ((z[None] - z[:, None]) * normals[:, None]).sum(-1).abs()
+        spread = (typical / scales.length @ normals.T).std(0)
+        together = (cosines.abs() > ALIKE) & (apart < 0.15 * spread[:, None])
+        members = together[best := together.sum(-1).argmax()]
+        if members.sum() < FEWEST_POINTS:
+            break
+        normal = (normals * cosines[best].sign()[:, None])[members].mean(0) / scales.length
+        normal = normal / (2 * (typical @ normal).std())
+        planes.append(torch.stack([points[members].mean(0), normal, 0 * normal, 0 * normal]))
+        points, normals = points[~members], normals[~members]
+    return planes
+
+
+def _kinks(
+    equation: Equation,
+    payoff: Callable[[Tensor], Tensor],
+    low: Tensor,
+    high: Tensor,
+    length: Tensor,
+) -> tuple[Tensor, Tensor]:
+    """Zoom in on where each segment bends most. Returns the kinks, and their unit normals in z."""
+
+    def at(points: Tensor) -> Tensor:
+        inside = equation.domain.project(points.flatten(0, -2))
+        return payoff(inside).view(points.shape[:-1])
+
+    if equation.extras.regimes:
+        high[:, -1] = low[:, -1]
+    rows, shares, bends = torch.arange(len(low)), torch.linspace(0, 1, 5).to(low), []
+    for _ in range(HALVINGS):
+        points = low[:, None].lerp(high[:, None], shares[:, None])
+        bend, first = at(points).diff(n=2).abs().max(-1)
+        low, high = points[rows, first], points[rows, first + 2]
+        bends.append(bend)
+    # A smooth bend falls fourfold with each halving, and a kink twofold.
+    sharp = (bends[-1] > 0.1 * bends[-7] / 2**6) & (bends[-1] > 1e-9 * at(low).abs().max())
+    middle, across = ((low + high) / 2)[sharp], 200 * (high - low)[sharp]
+    if not len(middle):
+        return middle, middle
+    steps = 1e-4 * torch.diag(length)
+    before, after = (
+        at(side[:, None] + steps) - at(side[:, None] - steps)
+        for side in (middle - across, middle + across)
+    )
+    return middle, torch.nn.functional.normalize(after - before, dim=-1, eps=1e-300)

@@ -1,0 +1,76 @@
+"""Bounds on the value of a stopping problem, from paths that go on where the rule would stop.
+
+The rule's cost is one bound. The other is that of a prophet, who sees the whole path and pays for
+it by V's martingale (Rogers; Haugh and Kogan). Both are taken as gaps from V, which have little noise.
+"""
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.learning.critic_losses import exit_mismatch, push_mismatch
+from hjb_lightning.learning.residual import hjb_residual
+from hjb_lightning.paths.rollout import Paths
+from hjb_lightning.solution.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
+from hjb_lightning.solution.gaps import CROSSINGS, FADED, MOST_STEPS, REPEATS, Gaps, mean_gap
+
+FINER = 8  # than the usual step: a path overshoots into the stopping region by one
+
+
+def follow_to_stops(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) -> Gaps:
+    """The gaps are those of the bound that is further from V."""
+    equation, value, step = loop.equation, loop.value, step / FINER
+    x = starts.repeat_interleave(REPEATS, 0)
+    total, lifetime, weight = x.new_zeros(len(x)), x.new_zeros(len(x)), x.new_ones(len(x))
+    ruled, least, settled = total + torch.nan, total + torch.inf, 0
+    legs = loop.legs(x, step, min(2 * MOST_STEPS, round(CROSSINGS / step)), generator)
+    for number, (index, _, discount, leg) in enumerate(legs, 1):
+        added = discount * _residuals(loop, leg)
+        before = total[index] + added.cumsum(0) - added
+        taken, stops = (leg.by_step(part) for part in (leg.running, value.stops(leg.x)))
+        gaps = before + discount * leg.by_step(
+            leg.discount * (equation.stopping_cost(leg.x) - value(leg.x))
+        )
+        total[index] += added.sum(0)
+        at_end = total[index] + discount * leg.end_discount * exit_mismatch(equation, value, leg)
+        # The path's end is one more chance to stop, and one that must be taken.
+        gaps = torch.cat(
+            [gaps.masked_fill(~taken, torch.inf), at_end.masked_fill(~leg.exited, torch.inf)[None]]
+        )
+        stops, waiting = torch.cat([stops, leg.exited[None]]), ruled[index].isnan()
+        first = gaps.gather(0, stops.byte().argmax(0, keepdim=True))[0]
+        ruled[index] = first.where(waiting & stops.any(0), ruled[index])
+        least[index] = least[index].minimum(gaps.amin(0))
+        lifetime[index] += waiting * discount * leg.total(leg.discount * leg.duration)
+        weight[index] = discount * leg.end_discount * ~leg.exited
+        left = (weight * ruled.isnan() * (weight >= NEGLIGIBLE)).mean().item()
+        settled = settled or number * (left < FADED / 4)
+        if settled and number >= 2 * settled and number * LEG * step >= 1:
+            break
+    least = least.minimum(total.where(weight > 0, torch.inf))
+    ruled, least = (
+        part.view(-1, REPEATS).double() for part in (ruled.where(~ruled.isnan(), total), least)
+    )
+    margins = [1.96 * part.mean(-1).std().item() / len(part) ** 0.5 for part in (least, ruled)]
+    further = max(ruled, least, key=lambda gaps: mean_gap(gaps)[0])
+    return Gaps(
+        further,
+        0 * further,
+        lifetime.view(-1, REPEATS),
+        unfinished=left,
+        faded=len(x) * (1 - left),
+        exits=x[:0],
+        mismatches=x[:0, 0],
+        bounds=(least.mean().item() - margins[0], ruled.mean().item() + margins[1]),
+    )
+
+
+def _residuals(loop: ClosedLoop, leg: Paths) -> Tensor:
+    """What each step adds to the gap, (steps, paths)."""
+    pieces = zip(
+        *(part.split(2048) for part in (leg.x, leg.u, leg.drift, leg.diffusion)), strict=True
+    )
+    residual = torch.cat([hjb_residual(loop.equation, loop.value, *piece) for piece in pieces])
+    added = leg.by_step(leg.discount * leg.duration * residual)
+    return (
+        added + leg.pushed(push_mismatch(loop.value.gradient, leg.pushes)) if leg.pushes else added
+    )

@@ -1,0 +1,68 @@
+"""A run that goes on from the solution of the same or a similar problem."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from hjb_lightning.formats.sets import ARGUMENTS
+from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.outline import Outline
+from hjb_lightning.sets import Choices
+from hjb_lightning.sets.domain import corners
+from hjb_lightning.solution import Solution, load
+from hjb_lightning.solution.queries import require_match
+from hjb_lightning.training.request import Request
+
+
+def source_of(request: Request) -> Snapshot | None:
+    if (source := request.start_from) is None:
+        return None
+    if not isinstance(source, Solution | str | os.PathLike):
+        raise TypeError(f"start_from must be a solution, a file or a run id, not {source!r}.")
+    snapshot = (source if isinstance(source, Solution) else load(source)).snapshot
+    try:
+        require_match(snapshot, request.problem)
+    except ValueError as error:
+        cause = str(error).removesuffix(" Pass the problem that it solved.")
+        raise ValueError(f"start_from does not fit. {cause} Leave it out.") from None
+    return snapshot
+
+
+def with_its_networks(request: Request, source: Snapshot, least_squares: bool) -> Request:
+    blueprint = source.networks.blueprint
+    if least_squares != blueprint.cancels:
+        raise ValueError(
+            "start_from was solved with the other recipe, least squares or gradient steps. Give "
+            "the same parts as then, or leave it out."
+        )
+    for_critic: dict[str, Any] = {
+        "network": blueprint.critic,
+        "gradient_network": blueprint.gradient_network,
+    }
+    return replace(
+        request,
+        critic=replace(request.critic, **for_critic),
+        actor=replace(request.actor, network=blueprint.actor, head=blueprint.head),
+    )
+
+
+def require_same_frame(source: Snapshot, request: Request, equation: Equation) -> None:
+    """The networks' inputs were built for these walls and coordinates, and their outputs likewise."""
+    ours, theirs = Outline.of(request.problem, equation.space), source.outline
+    same = {
+        "domain": torch.allclose(corners(source.domain), corners(request.problem.domain))
+        and torch.equal(source.domain.periods(), request.problem.domain.periods()),
+        "region": torch.allclose(ours.wanted, theirs.wanted),
+        "geometric axes": torch.equal(ours.coordinates.side, theirs.coordinates.side),
+        "policy=": ours.own_policy == theirs.own_policy,
+        "kind of control set": type(source.networks.control.controls) is type(equation.controls)
+        or type(equation.controls) not in ARGUMENTS,
+        "Choices": not isinstance(equation.controls, Choices)
+        or repr(equation.stated_controls) == repr(source.networks.control.controls),
+    }
+    for name, agrees in same.items():
+        if not agrees:
+            raise ValueError(f"start_from does not fit: it differs in its {name}. Leave it out.")
