@@ -1,6 +1,6 @@
 """Problems whose paths are reflected, confined, periodic or unbounded, each with a reference.
 
-`reference()` gives points, V and u there, and the average cost or None.
+`reference()` gives points, V and u there, and no extras. `figure()` is the average cost or V(0).
 """
 
 import math
@@ -130,18 +130,25 @@ class Regulator(hjb.Problem):
     def running_cost(self, x, u):
         return x.square().sum(-1) + u.square().sum(-1)
 
-    def reference(self):
+    def _form(self):
         dim, controls = self.gain.shape
         shifted = self.matrix.numpy() - self.discount / 2 * np.eye(dim)
-        form = torch.tensor(
+        return torch.tensor(
             scipy.linalg.solve_continuous_are(shifted, self.gain, np.eye(dim), np.eye(controls))
         )
-        x, rate = (
-            hjb.Ball(dim, 2.0).sample(2000, torch.Generator().manual_seed(0)),
-            form.trace() / 4,
+
+    def average_cost(self):
+        return self._form().trace().item() / 4
+
+    def reference(self):
+        x, form = (
+            hjb.Ball(self.domain.dim, 2.0).sample(2000, torch.Generator().manual_seed(0)),
+            self._form(),
         )
-        value = (x @ form * x).sum(-1) + (rate / self.discount if self.discount else 0)
-        return x, value, -x @ form @ self.gain, None if self.discount else rate.item()
+        value = (x @ form * x).sum(-1) + (
+            self.average_cost() / self.discount if self.discount else 0
+        )
+        return x, value, -x @ form @ self.gain, {}
 
 
 class Investor(hjb.Problem):
@@ -166,4 +173,4 @@ class Investor(hjb.Problem):
         weight = 0.06 / 0.04 / aversion
         share = (0.1 - self.power * (0.03 + 0.03 * weight)) / aversion
         value = (share * x[:, 0]) ** self.power / self.power / share
-        return x, value, x.new_tensor([weight, share]).expand(200, -1), None
+        return x, value, x.new_tensor([weight, share]).expand(200, -1), {}

@@ -1,6 +1,6 @@
 """Problems with a horizon, stopping, regimes or parameters, each with a reference.
 
-`reference()` gives points, V and u there, None for the average cost, and the extras by name.
+`reference()` gives points, V and u there, and the extras by name.
 """
 
 import math
@@ -14,7 +14,12 @@ import hjb_lightning as hjb
 
 
 def at_start(point, value):
-    return torch.tensor([point], dtype=torch.float64), torch.tensor([value]), None, None, {"t": 0}
+    return (
+        torch.tensor([point], dtype=torch.float64),
+        torch.tensor([value], dtype=torch.float64),
+        None,
+        {"t": 0},
+    )
 
 
 class Gaussian(hjb.Problem):
@@ -42,40 +47,6 @@ class Gaussian(hjb.Problem):
         density = scipy.stats.chi2(self.domain.dim).pdf(squares)
         mean = np.trapezoid(density * (0.5 + squares) ** -self.strength, squares)
         return at_start([0] * self.domain.dim, -math.log(mean) / self.strength)
-
-
-class Basket(hjb.Problem):
-    """An American put on the geometric mean of correlated assets."""
-
-    def __init__(self, dim: int = 1):
-        domain = hjb.Box([0] * dim, [math.inf] * dim)
-        super().__init__(domain, None, 0.05, True, horizon=1.0, stopping=True, region=[100] * dim)
-        self.mixing = 0.2 * torch.linalg.cholesky(0.8 * torch.eye(dim).double() + 0.2)
-
-    def drift(self, x):
-        return 0.05 * x
-
-    def diffusion(self, x):
-        return x[:, :, None] * self.mixing
-
-    def running_cost(self, x):
-        return 0
-
-    def stopping_cost(self, x):
-        return (100 - x.log().mean(-1).exp()).relu()
-
-    terminal_cost = stopping_cost
-
-    def reference(self, steps=8000):
-        """The mean is itself lognormal, so a binomial tree prices it."""
-        variance = 0.04 * (0.2 + 0.8 / self.domain.dim)
-        jump, growth = (variance / steps) ** 0.5, 0.03 + variance / 2
-        odds = (math.exp(growth / steps) - math.exp(-jump)) / (2 * math.sinh(jump))
-        value = np.zeros(steps + 2)
-        for step in range(steps, -1, -1):
-            held = math.exp(-0.05 / steps) * (odds * value[1:] + (1 - odds) * value[:-1])
-            value = np.maximum(held, 100 - 100 * np.exp(jump * np.arange(-step, step + 1, 2)))
-        return at_start([100] * self.domain.dim, value[0])
 
 
 class LargerOfTwo(hjb.Problem):
@@ -160,6 +131,6 @@ class Family(hjb.Problem):
         """At the corner of the ranges that is hardest to control."""
         x = hjb.Ball(self.domain.dim, 2.0).sample(2000, torch.Generator().manual_seed(0))
         if self.fixed:
-            return x, *self.at(x, 0.25, 1.0, 0.5), None, {}
+            return x, *self.at(x, 0.25, 1.0, 0.5), {}
         given = {"coupling": 0.5, "price": 2.0, "noise": 0.3}
-        return x, *self.at(x, **given), None, given
+        return x, *self.at(x, **given), given

@@ -28,7 +28,6 @@ class Growth(hjb.Problem):
 
 
 if __name__ == "__main__":
-    import references
+    import gallery
 
-    problem = Growth()
-    references.compare(hjb.solve(problem), problem, "growth.png")
+    gallery.growth(hjb.solve(problem := Growth()), problem)

@@ -31,7 +31,6 @@ class SwingUp(hjb.Problem):
 
 
 if __name__ == "__main__":
-    import references
+    import gallery
 
-    problem = SwingUp()
-    references.compare(hjb.solve(problem), problem, "swing_up.png")
+    gallery.swing_up(hjb.solve(problem := SwingUp()), problem)

@@ -20,6 +20,6 @@ def main(arguments: list[str]) -> None:
     dtype, extras = export(solution, options.output), solution.snapshot.outline.extras.ranges
     columns = "".join(f" + {name}" for name in extras)
     print(
-        f"Wrote {options.output}: x, (batch, d{columns}) in {str(dtype).removeprefix('torch.')}, gives "
-        f"{', '.join(outputs_of(solution.snapshot))}."
+        f"Wrote {options.output}: x, (batch, d{columns}) in {str(dtype).removeprefix('torch.')}, "
+        f"gives {', '.join(outputs_of(solution.snapshot))}."
     )

@@ -83,8 +83,8 @@ class Snapshot:
         }
         blueprint = Blueprint(**parts, gradient_network=data["gradient_network"])
         scales, controls = Scales(**data["scales"]), sets.from_data(data["controls"])
-        if not 0 <= scales.regimes <= MOST_REGIMES:
-            raise ValueError("It has too many regimes.")
+        if not (0 <= scales.regimes <= MOST_REGIMES and 0 <= scales.extras <= len(scales.center)):
+            raise ValueError("It has too many regimes or parameters.")
         # Built without memory, so that a file cannot claim more of it than its own size.
         with torch.device("meta"):
             features = Features.shaped_for(data["weights"])

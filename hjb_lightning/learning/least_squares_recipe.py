@@ -1,11 +1,13 @@
 """The default settings. Each size follows from a budget of weights, whatever the dimension."""
 
+import math
 from typing import Any, NamedTuple
 
 from hjb_lightning.learning.best_response import BestResponse
 from hjb_lightning.learning.optimizers import GaussNewton, Regression
 from hjb_lightning.learning.point_residual import PointResidual
 from hjb_lightning.networks.architectures import Wide
+from hjb_lightning.networks.modulation import degree_for
 from hjb_lightning.networks.policy import Projection
 from hjb_lightning.networks.units import ladders
 from hjb_lightning.networks.wide import FULL_QUADRATIC_UP_TO
@@ -58,6 +60,14 @@ def least_squares_parts(
         + actor.widths[0]
         + len(ladders(dim, inputs, actor.rungs)) * max(1, scales.regimes)
     )
+    if scales.extras:  # see `WideRegression.modulate`; its products need many points
+        states = equation.states
+        columns += (
+            3
+            * states
+            * (math.comb(scales.extras + degree_for(states, scales.extras), scales.extras) - 1)
+            * (states > 1)
+        )
     spares = level.spares * max(1, dim / 64)
     if 1 < dim - bool(scales.regimes) <= 4 and not (
         equation.enclosed or equation.extras.horizon

@@ -20,7 +20,7 @@ from hjb_lightning.learning.setup import blueprint_of, features_for, fresh_netwo
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.paths.rollout import Paths, rollout
-from hjb_lightning.paths.visits import Visits, visits
+from hjb_lightning.paths.visits import FAINT, Visits, visits
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import examine
@@ -35,6 +35,7 @@ from hjb_lightning.problem.window import (
     reach_of,
     sample_walls,
 )
+from hjb_lightning.sets.domain import corners
 
 STAGES = 9  # in each the window may grow fivefold
 STEADY_ITERATIONS = 8  # after those with inertia
@@ -48,6 +49,11 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
     """As `examine`, in a window that holds the paths. It depends on no run's seed."""
     equation, scales = examine(problem, dtype)
     generator = torch.Generator().manual_seed(0)
+    if is_unbounded(window := equation.space) and isinstance(window.region, Tensor):
+        # A point's first window is a guess, which any policy can improve.
+        precise, idle = equation.to(torch.float64), scales.control_center
+        seen = visits(precise, scales, lambda x: idle.expand(len(x), -1), window, generator)
+        equation, scales = examine(problem, dtype, _reach(window, seen, seen.time))
     for _ in range(STAGES):
         if not is_unbounded(window := equation.space):
             return equation, scales
@@ -63,6 +69,8 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
         old, new = window.reach[[0, -1]], reach[[0, -1]]
         grown = torch.maximum(old[0] - new[0], new[1] - old[1]) / (old[1] - old[0])
         if (grown < SLACK - 1).all() and (new.diff(dim=0) > old.diff(dim=0) / 8).all():
+            if _never_fades(precise, seen):
+                break
             return equation, scales
     raise ProblemError(
         "The cost appears to be infinite: under the best policy found, paths from the region run "
@@ -76,8 +84,8 @@ def rough_fit(equation: Equation, scales: Scales, generator: Generator) -> Netwo
     space, ranks = equation.space, Ranks()
     scales = replace(scales, ridges=find_ridges(equation, scales))
     features = features_for(equation, scales, scales, True)
-    # A step must have rows enough to decide the quadratic form.
-    effort: recipe.Effort = "quick" if space.dim <= 16 else "default"
+    # A step must have rows enough to decide the quadratic form, where any run can.
+    effort: recipe.Effort = "default" if 16 < space.dim < 40 else "quick"
     critic, actor = recipe.choose(Critic(), Actor(), equation, scales, features, effort, True)
     networks = fresh_networks(blueprint_of(critic, actor), equation, scales, scales, generator)
     value, policy, paths = networks.value, networks.control, critic.scheme.paths
@@ -123,6 +131,15 @@ def rough_fit(equation: Equation, scales: Scales, generator: Generator) -> Netwo
     return networks
 
 
+def _never_fades(equation: Equation, seen: Visits) -> bool:
+    """Whether the later half of the discounting costs more than the first."""
+    costs, late = (
+        equation.running_cost(seen.x, seen.u).abs() * seen.time,
+        seen.discount < FAINT**0.5,
+    )
+    return bool(costs[late].sum() > costs[~late].sum())
+
+
 def _importance(equation: Equation, window: Window, networks: Networks, seen: Visits) -> Tensor:
     """The time spent at each point, and the cost that arises there, as equal parts."""
     costs = equation.running_cost(seen.x, seen.u).abs().nan_to_num(0.0) * seen.time
@@ -143,6 +160,7 @@ def _reach(window: Window, seen: Visits, importance: Tensor) -> Tensor:
     spare = (margin - 1) * (high - low) / 4 + least
     low = torch.minimum(middle.lerp(low, margin), low - spare)
     high = torch.maximum(middle.lerp(high, margin), high + spare)
+    low, high = torch.stack([low, high]).clamp(*corners(window.whole))
     # Half of the typical points are those of the region, if it has a width.
     share = 0.5 * torch.tensor(not isinstance(window.region, Tensor))
     weights = torch.cat(

@@ -104,9 +104,9 @@ class PointResidual(CriticLoss):
             errors[:inside] = errors[:inside].where(gaps >= going, gaps)
             weight = weight.where(kept > 0, 1.0)
         if is_unbounded(window):
-            weight *= weights.nearness(
-                equation.running_cost(own.x, policy(own.x)) / size[:count], scales
-            )
+            # At a fixed control, or a poor policy would make its own errors count less.
+            costs = equation.running_cost(own.x, scales.control_center.to(x).expand(count, -1))
+            weight *= weights.nearness(costs / size[:count], scales)
             weight[:inside] /= 1 + 4 * window.remoteness(x)
         weight[:edges] *= weights.tempered((errors * weight)[:edges], inside)
         if edges < count:

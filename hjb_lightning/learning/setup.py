@@ -20,7 +20,7 @@ def features_for(
     equation: Equation, probed: Scales, scales: Scales, wide: bool, reads_walls: bool = True
 ) -> Features:
     layer = wall_layer(equation, probed, wide) if reads_walls else None
-    return Features.of(equation.space, scales, layer, wide, bool(equation.extras.horizon))
+    return Features.of(equation.space, scales, layer, wide)
 
 
 def fresh_networks(

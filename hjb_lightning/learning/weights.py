@@ -36,7 +36,7 @@ def nearness(costs: Tensor, scales: Scales) -> Tensor:
 
 
 def modest(errors: Tensor, edges: int) -> Tensor:
-    """The true V does not quite meet the edges' condition, so that must not outweigh the rest."""
+    """The true V does not quite meet the edges' condition, so it must not outweigh the rest."""
     ours, theirs = errors[:edges].square().mean(), errors[edges:].square()
     return (EDGE_SHARE * ours / theirs).nan_to_num(1.0).clamp(max=1).sqrt()
 

@@ -9,6 +9,7 @@ from torch import Generator, Tensor, nn
 from hjb_lightning.networks.architectures import Architecture, Gated, Wide
 from hjb_lightning.networks.envelope import Envelope
 from hjb_lightning.networks.features import Features
+from hjb_lightning.networks.modulation import Modulated, degree_for
 from hjb_lightning.networks.policy import BranchedControl, ControlNetwork, GuidedControl, Head
 from hjb_lightning.networks.stopping import StoppingRule
 from hjb_lightning.networks.value import GradientNetwork, ValueNetwork
@@ -65,6 +66,13 @@ class Networks(nn.Module):
 
         if isinstance(blueprint.critic, Wide):
             layer = blueprint.critic.build_value(features.dim, features.size, scales.regimes)
+            states = scales.states
+            # In one dimension, or with stopping, the units do as well with fewer weights.
+            if states > 1 and not scales.stopping and (degree := degree_for(states, scales.extras)):
+                columns = list(range(states, states + scales.extras))
+                if scales.timed:  # the depth behind the horizon, which stretches the last moments
+                    columns[0] = features.size - len(scales.ridges) - 1
+                layer.modulated = Modulated(states, columns, degree).double()
             layer.ridges = len(scales.ridges)
             layer.freedom = len(scales.center) - bool(scales.regimes)
             self.stopping = StoppingRule(layer) if scales.stopping else None
@@ -90,6 +98,8 @@ class Networks(nn.Module):
             network = blueprint.actor.build_regression(
                 features.dim, features.size, outputs, scales.regimes
             )
+            if modulated := getattr(layer, "modulated", None):
+                network.modulate(modulated.monomials, modulated.states)
             given = self.value, network, blueprint.head, controls, scales
             self.control = BranchedControl(cells, *given) if len(cells) else GuidedControl(*given)
             return
@@ -109,6 +119,8 @@ class Networks(nn.Module):
         y = self.value.features(x)
         if isinstance(network := self.value.network, WideLayer):
             network.spread_over(y, generator)
+        if modulated := getattr(network, "modulated", None):
+            modulated.monomials.spread_over(y)
         if isinstance(network := self.control.network, WideLayer):
             network.spread_over(nn.functional.pad(y, (0, x.shape[1])), generator)
 

@@ -77,14 +77,13 @@ class Features(nn.Module):
         scales: Scales,
         layer: float | None,
         least_squares: bool = False,
-        horizon: bool = False,
     ) -> "Features":
         """In float64. With no layer there are no wall inputs. A spot is a wall of one point."""
         center, length, spots = scales.center, scales.length, scales.spots
         walls = domain.quadric_walls() if layer is not None else []
         half_width, chart = domain.frame()[1], Chart.of(domain.periods(), scales.regimes)
         ridges = scales.ridges
-        timed = walls[-1:] if horizon else []
+        timed = walls[-1:] if scales.timed else []
         if chart:
             source, own = chart.source, (chart.frequency == 0) & (chart.level < 0)
             center, length = center[source].where(own, 0.0), length[source].where(own, 1.0)
@@ -129,9 +128,7 @@ class Features(nn.Module):
             features.constant[index], features.square[index] = 0.0, 1.0
             features.layer[index] = spot[-1] ** 2
         if timed:  # a kink in the terminal cost wears off like the root of the time left
-            features.layer[len(walls) - 1] = (
-                THIN / 10 if scales.ridges[:, 3].any() else min(1.0, 10 * THIN)
-            )
+            features.layer[len(walls) - 1] = THIN / 10 if scales.ridges[:, 3].any() else 3 * THIN
         for index, ridge in enumerate(ridges, len(walls) + len(spots)):
             origin, linear, square, normal = ridge
             features.origin[index], features.constant[index] = (origin - center) / length, 0.0
@@ -189,7 +186,7 @@ class Features(nn.Module):
 
 
 def _charted(walls: list[Wall], source: Tensor, own: Tensor) -> list[Wall]:
-    """By a chart's entries. The depth behind a wall across a periodic axis would not be periodic."""
+    """By a chart's entries, less those across a periodic axis, whose depth is not periodic."""
     walls = [
         Wall(one.origin[source], one.constant, one.linear[source], one.square[source])
         for one in walls

@@ -90,7 +90,7 @@ class ControlNetwork(nn.Module):
     ) -> None:
         super().__init__()
         self.features, self.network, self.head, self.controls = features, network, head, controls
-        self.margin = scales.control_margin
+        self.margin, self.states = scales.control_margin, scales.states
         for name in ("center", "scale", "edge", "softness"):
             self.register_buffer(name, getattr(scales, f"control_{name}").clone())
 
@@ -165,6 +165,8 @@ class GuidedControl(ControlNetwork):
         (value,) = self._guide
         features, slope = self.features, value.gradient(x)
         slope = slope / value.envelope(x)[:, None] if value.envelope else slope
+        if self.states < x.shape[1]:  # the best control never depends on V's slope along an extra
+            slope = nn.functional.pad(slope[:, : self.states], (0, x.shape[1] - self.states))
         if chart := features.chart:
             x, slope = chart(x), slope[:, chart.source] * chart.units()
         return torch.cat([features(x), slope * (features.length / value.scale)], dim=-1)

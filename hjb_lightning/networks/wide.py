@@ -8,6 +8,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from hjb_lightning.networks import units
+from hjb_lightning.networks.modulation import Modulated
 from hjb_lightning.support.waits import sent
 
 FULL_QUADRATIC_UP_TO = 128  # dimensions; beyond, its d²/2 weights would outgrow all the rest
@@ -30,6 +31,7 @@ class Sweep(NamedTuple):
     value: Tensor  # (batch,)
     gradient: Tensor  # by the inputs
     bends: Tensor  # each unit's second derivative
+    inputs: Tensor
 
 
 class Operator(NamedTuple):
@@ -122,6 +124,7 @@ class WideNetwork(WideLayer):
         self.fixed_output = nn.Parameter(torch.zeros(len(self.fixed)))
         self.quadratic = nn.Parameter(torch.zeros(pairs))
         self.linear = nn.Parameter(torch.zeros(inputs))
+        self.modulated: Modulated | None = None
 
     def _pairs(self, device: str | None = None) -> Tensor:
         if self.dim > FULL_QUADRATIC_UP_TO:
@@ -150,12 +153,14 @@ class WideNetwork(WideLayer):
 
     def forward(self, y: Tensor) -> Tensor:
         layer = torch.sigmoid(y @ self.weights().T) @ self._outputs()[:, None]
-        return layer + self._polynomial(y, y[:, : self.dim] @ self._form())[:, None]
+        value = layer + self._polynomial(y, y[:, : self.dim] @ self._form())[:, None]
+        return value + self.modulated.value_and_gradient(y)[0][:, None] if self.modulated else value
 
     def input_gradient(self, y: Tensor) -> Tensor:
         weights = self.weights()
         steps = torch.sigmoid(y @ weights.T)
-        return self._gradient(weights, _slopes(steps), y[:, : self.dim] @ self._form())
+        gradient = self._gradient(weights, _slopes(steps), y[:, : self.dim] @ self._form())
+        return gradient + self.modulated.value_and_gradient(y)[1] if self.modulated else gradient
 
     def _gradient(self, weights: Tensor, slopes: Tensor, form_slope: Tensor) -> Tensor:
         padded = nn.functional.pad(form_slope, (0, len(self.linear) - self.dim))
@@ -165,11 +170,12 @@ class WideNetwork(WideLayer):
         weights, form_slope = self.weights(), y[:, : self.dim] @ self._form()
         steps = torch.sigmoid(y @ weights.T)
         slopes = _slopes(steps)
-        return Sweep(
-            steps @ self._outputs() + self._polynomial(y, form_slope),
-            self._gradient(weights, slopes, form_slope),
-            _bends(steps, slopes),
-        )
+        value = steps @ self._outputs() + self._polynomial(y, form_slope)
+        gradient = self._gradient(weights, slopes, form_slope)
+        if self.modulated:
+            more, steeper = self.modulated.value_and_gradient(y)
+            value, gradient = value + more, gradient + steeper
+        return Sweep(value, gradient, _bends(steps, slopes), y)
 
     def curvatures(self, sweep: Sweep, directions: Tensor | None, others: Tensor) -> Tensor:
         """The second derivative along m directions, as for `GatedNetwork.curvatures`."""
@@ -191,6 +197,8 @@ class WideNetwork(WideLayer):
             mixed = mixed if directions is None else directions @ mixed
             mixed = 2 * mixed + others @ block(by_wall, by_wall)
             curvature = curvature + (mixed * others).sum(-1)
+        if self.modulated:
+            curvature = curvature + self.modulated.curvatures(sweep.inputs, directions, self.dim)
         return curvature
 
     def in_use(self) -> list[Tensor]:
@@ -201,6 +209,7 @@ class WideNetwork(WideLayer):
             self.fixed_output.detach()[: self.standing],
             self.quadratic.detach(),
             self.linear.detach(),
+            *([self.modulated.weights.detach()] if self.modulated else []),
             *([self.average.detach()] if hasattr(self, "average") else []),  # type: ignore[operator]
         ]
 
@@ -291,8 +300,9 @@ class WideNetwork(WideLayer):
         else:
             by_pair += state[:, first, second]
         by_linear = velocity - decay[:, None] * y
-        by_average = [-lasting[:, None]] if hasattr(self, "average") else []
-        return torch.cat([by_hidden.flatten(1), by_output, by_pair, by_linear, *by_average], dim=1)
+        more = [self.modulated.jacobian(y, velocity, state, decay)] if self.modulated else []
+        more += [-lasting[:, None]] if hasattr(self, "average") else []
+        return torch.cat([by_hidden.flatten(1), by_output, by_pair, by_linear, *more], dim=1)
 
 
 def _slopes(steps: Tensor) -> Tensor:

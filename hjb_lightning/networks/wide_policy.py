@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.networks.modulation import Monomials
 from hjb_lightning.networks.wide import WideLayer
 
 # Where the basis could fit u in several ways, these sizes make it prefer ∇V, which stays right as
@@ -22,6 +23,13 @@ class WideRegression(WideLayer):
     ) -> None:
         super().__init__(dim, inputs, learning, rungs, unplaced=dim, flags=flags)
         self.last = nn.Parameter(torch.zeros(inputs + dim + learning + len(self.fixed), outputs))
+        self.monomials: Monomials | None = None
+
+    def modulate(self, monomials: Monomials, states: int) -> None:
+        """Add ∇V times each of these to the basis, as for a price that is a parameter."""
+        self.monomials, more = monomials, len(monomials.factors) * states
+        self.states = states
+        self.last = nn.Parameter(self.last.new_zeros(len(self.last) + more, self.last.shape[1]))
 
     def squashed(self, y: Tensor) -> Tensor:
         """The inputs as the units read them, since ∇V has no known range."""
@@ -33,9 +41,11 @@ class WideRegression(WideLayer):
         slope, learning = y[:, -self.dim :], len(self.hidden)
         steps = torch.sigmoid(self.squashed(y) @ self.weights().T)
         sizes = nn.functional.pad(self.sizes, (learning, 0), value=UNIT_SIZE)
-        return torch.cat(
-            [y[:, : -self.dim], SLOPE_SIZE * slope, y[:, : self.dim] * slope, steps * sizes], dim=-1
-        )
+        parts = [y[:, : -self.dim], SLOPE_SIZE * slope, y[:, : self.dim] * slope, steps * sizes]
+        if monomials := self.monomials:
+            by_state = slope[:, None, : self.states]
+            parts.append((SLOPE_SIZE * monomials(y)[:, :, None] * by_state).flatten(1))
+        return torch.cat(parts, dim=-1)
 
     def hidden_outputs(self) -> Tensor:
         """The weights from the learning units to the outputs."""

@@ -11,7 +11,7 @@ from hjb_lightning.support.deterministic import running_sum
 def switched(
     equation: Equation, x: Tensor, u: Tensor, move: Move, duration: Tensor, coin: Tensor
 ) -> Move:
-    """At the end of each step, with probability rate · duration, which keeps the long-run shares."""
+    """After each step, with probability rate · duration, which keeps the long-run shares."""
     # The coin's later digits: its first ones have decided the step at a wall.
     odds, coin = running_sum(equation.switching(x, u) * duration[:, None], -1), (64 * coin).frac()
     passed = (coin[:, None] >= odds).sum(-1, keepdim=True)

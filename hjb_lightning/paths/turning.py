@@ -76,7 +76,8 @@ def turned(equation: Equation, scales: Scales, x: Tensor, move: Move) -> tuple[M
         end, exited = end.index_copy(0, rows, start + rest), exited.index_put((rows,), sides.exits)
         on = sides.reflects
         pushes.append(Pushes(rows[on], wall[on], direction[on], cost[on], amount[on]))
-        rows, start, rest = rows[on], start[on], rest[on]
+        # A hair off this wall, or at a corner it would hide the next.
+        rows, start, rest = rows[on], (start - 1e-8 * scales.length * normals)[on], rest[on]
     return move._replace(end=domain.project(end), exited=exited), pushes
 
 

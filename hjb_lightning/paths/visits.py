@@ -1,5 +1,6 @@
 """Where paths from the region spend their time."""
 
+import math
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,7 @@ from hjb_lightning.problem.window import Window
 
 PATHS, LEGS, LEG, STEP = 128, 24, 25, 0.05  # thirty times the time to cross the window
 LOST = 2.0  # widths beyond the window, where the policy means nothing
+FAINT = 1e-8  # the discount factor at which a path is ended
 KEPT = 5  # of the steps, every so many
 
 
@@ -22,6 +24,7 @@ class Visits(NamedTuple):
     x: Tensor
     u: Tensor
     time: Tensor  # discounted
+    discount: Tensor
 
 
 def visits(
@@ -29,22 +32,23 @@ def visits(
 ) -> Visits:
     x = loosened(window, window.sample_region(PATHS, generator), generator)
     discount, found = x.new_ones(PATHS), []
+    spreads: list[float] = []
     for _ in range(LEGS):
         scheme = Scheme(len(x), LEG, step_rule=ScaledStep(STEP))
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
         leg = rollout(equation, scales, policy, scheme, draw)
         path, step = leg.slot % len(x), leg.slot // len(x)
         kept = (step % KEPT == 0) & (window.beyond(leg.x) < LOST)
+        here = discount[path] * leg.discount
         found.append(
-            Visits(
-                leg.x[kept],
-                leg.u[kept],
-                (KEPT * discount[path] * leg.discount * leg.duration)[kept],
-            )
+            Visits(*(part[kept] for part in (leg.x, leg.u, KEPT * here * leg.duration, here)))
         )
         discount, near = discount * leg.end_discount, window.beyond(leg.end) < LOST
-        going = ~leg.exited & near & (discount > 1e-8)
+        going = ~leg.exited & near & (discount > FAINT)
         x, discount = leg.end[going], discount[going]
-        if not len(x):
+        spreads.append(((x - scales.center) / scales.length).square().mean().item())
+        halfway = spreads[len(spreads) // 2 - 1]
+        steady = len(spreads) >= 8 and math.isclose(spreads[-1], halfway, rel_tol=0.15)
+        if not len(x) or (steady and going.all()):
             break
     return Visits(*map(torch.cat, zip(*found, strict=True)))

@@ -1,5 +1,6 @@
 """V and u over the domain."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, Protocol
 
@@ -35,10 +36,12 @@ class View:
     ) -> None:
         """The pictures are of time 0, the first regime and the middle of each parameter's range."""
         extras = statement_of(problem).extras
-        self.extras = {
+        self.extras: dict[str, Any] = {
             name: sum(ends) / 2 * (name in extras.parameters)
             for name, ends in extras.ranges.items()
         }
+        self.value: Callable[[Tensor], Tensor]
+        self.control: Callable[[Tensor], Tensor]
         self.value, self.control = (
             partial(one, **self.extras) for one in (solution.value, solution.control)
         )

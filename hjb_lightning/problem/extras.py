@@ -84,7 +84,13 @@ class Product(Domain):
 
     def _beside(self, states: Tensor, generator: Generator | None) -> Tensor:
         shares = uniform(len(states), self.ends.shape[1], generator=generator)
-        return torch.cat([states, self.ends[0].lerp(self.ends[1], shares)], dim=1)
+        return torch.cat([states, self.extras_at(shares)], dim=1)
+
+    def extras_at(self, shares: Tensor) -> Tensor:
+        """For uniform shares. Parameters crowd toward their ends, where no wall holds V."""
+        curved = torch.tensor([name in self.extras.parameters for name in self.extras.ranges])
+        shares = ((1 - (torch.pi * shares).cos()) / 2).where(curved, shares)
+        return self.ends[0].lerp(self.ends[1], shares)
 
     def _at_end(self, x: Tensor) -> Tensor:
         x = x.clone()

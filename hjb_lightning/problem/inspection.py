@@ -129,12 +129,12 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
         "terminal_cost": ("horizon", statement.extras.horizon),
         "stopping_cost": ("stopping", statement.stopping),
     }
-    for name, (argument, stated) in ends.items():
-        if stated and not is_written(problem, name):
+    for name, (argument, declared) in ends.items():
+        if declared and not is_written(problem, name):
             raise ProblemError(
                 f"With {argument}, {type(problem).__name__} needs a method {name}(self, x)."
             )
-        if stated:
+        if declared:
             habits[name] = check_method(typed, name, x)
     for name in ("exact_value", "exact_control"):
         if hasattr(problem, name):

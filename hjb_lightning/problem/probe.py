@@ -7,9 +7,10 @@ from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.scales import Scales, crossing_rate
-from hjb_lightning.problem.walls import Exit
+from hjb_lightning.problem.walls import Exit, Reflect
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.sets import Choices
+from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.sets.extent import FAR, extent, extremes, is_separable, typical_controls
 
 POINTS = 256
@@ -42,6 +43,11 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
     offset, from_boundary = g.mean().item(), g.std().item() * dim**0.5
     if growth.any():
         offset, from_boundary = 0.0, g.abs().mean().item()
+    if equation.has(Reflect) and len(walls):  # pushing sets V's slope there
+        direction, cost = equation.push(walls, outward_normals(equation.domain, walls, span))
+        from_boundary = max(
+            from_boundary, (cost.abs() / (direction / span).norm(dim=-1)).nanmean().item()
+        )
     if from_boundary < 10 * torch.finfo(dtype).eps * abs(offset):
         from_boundary = 0.0
     # Such an axis looks alike everywhere: V changes by its own size over 1, however far paths go.
@@ -132,6 +138,8 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
         controlled_diffusion=not torch.equal(diffusion, equation.diffusion(x, u.roll(1, 0))),
         reach=reach,
         growth=growth,
+        extras=bool(equation.extras.horizon) + len(equation.extras.parameters),
+        timed=bool(equation.extras.horizon),
         regimes=equation.extras.regimes,
         stopping=equation.statement.stopping,
         control_cells=cells,

@@ -7,7 +7,7 @@ from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation, across
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.statement import ends_of
+from hjb_lightning.problem.walls import Rule
 from hjb_lightning.problem.window import is_unbounded, sample_typical
 from hjb_lightning.sets import Domain
 from hjb_lightning.sets.domain import corners
@@ -21,7 +21,7 @@ ALIKE = 0.9  # the cosine between normals of one kink, which may be a little cur
 
 @torch.no_grad()
 def find_ridges(equation: Equation, scales: Scales) -> Tensor:
-    """(ridges, 4, d): for a payoff's kinks, or else in open space for the distance from the region.
+    """(ridges, 4, d): for a payoff's kinks, or else for the distance from a region of one point.
 
     With v = x - origin, the rows of each give linear·v + square·v² + (normal·v)².
     """
@@ -31,14 +31,13 @@ def find_ridges(equation: Equation, scales: Scales) -> Tensor:
         found += [_wearing_off(equation, scales, plane) for plane in found]
     if equation.statement.stopping and not found:
         found += _planes(equation, scales, equation.stopping_cost, generator)
+    window = equation.space
     # In a few dimensions, the units can make up any function of the distance themselves.
-    if (
-        is_unbounded(window := equation.space)
-        and equation.states > 3
-        and not (found or window.quadric_walls()[: -1 if window.horizon else None])
-    ):
+    wanted = equation.states > 3 and not (found or equation.has_side(Rule))
+    # Around a wider region no point would fall near the center, and V could do anything there.
+    if wanted and is_unbounded(window) and isinstance(window.region, Tensor):
         origin = scales.center.clone()
-        origin[: equation.states] = ends_of(window.region).mean(0)
+        origin[: equation.states] = window.region
         opened = window.edges.isfinite().any(0)
         square = opened / scales.length[opened].square().mean()
         found.append(

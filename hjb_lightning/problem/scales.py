@@ -40,9 +40,15 @@ class Scales:
     growth: Tensor = field(default_factory=lambda: torch.zeros(2, 0))
     # Further inputs of V, each an origin and three parts. See `find_ridges`.
     ridges: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
+    extras: int = 0  # time and the parameters
+    timed: bool = False
     regimes: int = 0
     stopping: bool = False
     average: bool = False  # whether V comes with an average cost
+
+    @property
+    def states(self) -> int:
+        return len(self.center) - self.extras - bool(self.regimes)
 
     def to(self, dtype: torch.dtype, device: torch.device) -> "Scales":
         tensors = {name: item for name, item in self.as_dict().items() if isinstance(item, Tensor)}

@@ -58,13 +58,16 @@ class Window(Domain):
             below, above = (self.reach.gather(0, place.long() + row) for row in (1, 2))
             far = coin < tails * (1.5 * uniform(size, 1, generator=generator) - 0.3)
             anywhere = self.reach[0].lerp(self.reach[-1], share)
-            return torch.where(far, anywhere, below.lerp(above, place.frac()))
+            x = torch.where(far, anywhere, below.lerp(above, place.frac()))
+            if isinstance(whole := self.whole, Product):
+                x[:, whole.base.dim :] = whole.extras_at(share[:, whole.base.dim :])
+            return x
 
         return self._keep(count, propose, self.contains)
 
     def sample_region(self, count: int, generator: Generator | None) -> Tensor:
         """At time 0, and with any parameters and regime."""
-        region, (low, high) = self.region, corners(self.whole)[:, base_of(self.whole).dim :]
+        region = self.region
 
         def propose(size: int) -> Tensor:
             x = (
@@ -72,9 +75,11 @@ class Window(Domain):
                 if isinstance(region, Tensor)
                 else region.sample(size, generator)
             )
-            extras = low.lerp(high, uniform(size, len(low), generator=generator))
-            extras[:, :1] *= self.horizon is None
-            return self.coordinates.inward(torch.cat([x, extras], dim=1))
+            if isinstance(whole := self.whole, Product):
+                extras = whole.extras_at(uniform(size, whole.dim - x.shape[1], generator=generator))
+                extras[:, :1] *= self.horizon is None
+                x = torch.cat([x, extras], dim=1)
+            return self.coordinates.inward(x)
 
         return self._keep(count, propose, self.contains)
 

@@ -16,7 +16,7 @@ def outputs_of(snapshot: Snapshot) -> list[str]:
 
 
 class Answers(nn.Module):
-    """Each method takes states joined by their extras, in any float type, and computes in `dtype`."""
+    """Each method takes states and their extras, in any float type, and computes in `dtype`."""
 
     def __init__(self, snapshot: Snapshot, dtype: torch.dtype) -> None:
         super().__init__()

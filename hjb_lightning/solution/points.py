@@ -60,7 +60,7 @@ def _column(name: str, given: Any, low: float, high: float) -> Tensor:
     if not (sound := sound & (column == column.round()) if name == "regime" else sound).all():
         kind = "a whole number " * (name == "regime")
         raise ValueError(
-            f"{name} = {column[~sound].flatten()[0]:g} is outside what was solved: it must be {kind}"
+            f"{name} = {column[~sound].flatten()[0]:g} was not solved for: it must be {kind}"
             f"from {low:g} to {high:g}."
         )
     return column

@@ -118,7 +118,7 @@ class Solution:
     def stationary(
         self, problem: Problem | None = None, *, count: int = 1000, seed: int = 0
     ) -> np.ndarray:
-        """Samples of the state in the long run under the learned policy, (count, d), then any extras."""
+        """Samples of the state in the long run, (count, d). Any extras follow as columns."""
         return stationary(self._closed_loop(problem), arguments.count("count", count), seed).numpy()
 
     def save(self, path: str | os.PathLike[str]) -> None:

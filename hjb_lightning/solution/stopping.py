@@ -1,7 +1,7 @@
 """Bounds on the value of a stopping problem, from paths that go on where the rule would stop.
 
 The rule's cost is one bound. The other is that of a prophet, who sees the whole path and pays for
-it by V's martingale (Rogers; Haugh and Kogan). Both are taken as gaps from V, which have little noise.
+it by V's martingale (Rogers; Haugh and Kogan). Both are gaps from V, which have little noise.
 """
 
 import torch

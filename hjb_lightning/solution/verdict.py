@@ -143,6 +143,12 @@ class Report:
             rows.insert(0, ("average error", f"{self.average_error:.1e}", "at most, at 95%"))
         if self.runaway:
             rows.append(("runaway paths", f"{self.runaway:.1%}", "beyond where V was learned"))
+        between = []
+        if self.bounds:
+            least, most = self.bounds
+            between = [
+                f"  The best value's mean over the region is from {least:.5g} to {most:.5g}."
+            ]
         limits = {
             name: f"{'FAILS' if name in self._failed() else 'limit'} {limit:.0e}"
             for name, (_, limit) in self._limited().items()
@@ -154,13 +160,7 @@ class Report:
                     f"  {name:<17}{figure:<9}{limits.get(name, ''):<13}{remark}".rstrip()
                     for name, figure, remark in rows
                 ),
-                *(
-                    [
-                        f"  The best value's mean over the region is between {self.bounds[0]:.5g} and {self.bounds[1]:.5g}."
-                    ]
-                    if self.bounds
-                    else []
-                ),
+                *between,
                 f"  A source narrower than {self.resolution:.1g} of the domain may go unseen, "
                 "unless look_at names it.",
                 f"Verdict: {self.verdict}.",

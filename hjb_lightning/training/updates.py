@@ -143,7 +143,7 @@ class LeastSquaresUpdates(Updates):
         wanted, least = ROWS_PER_WEIGHT * self.weights / drawn, FEWEST_ROWS / drawn
         # Until the critic has its last units, speed matters more than the batch's noise.
         share = actor_share = max(min(wanted, pace.share**0.25) * (pace.length > 0), least)
-        if self.steps.network.placed and pace.length:
+        if (self.steps.network.placed or self.steps.network.modulated) and pace.length:
             # Placed units are sharp, and would fit the gaps between few points.
             count = min(math.ceil(wanted), MOST_BATCHES)
             more = range(WIDENING_STREAM, WIDENING_STREAM + count - 1)
@@ -151,6 +151,7 @@ class LeastSquaresUpdates(Updates):
             share = max(min(wanted / count, 1.0), least)
         columns = len(self.module.networks.control.network.last)
         actor_points = max(actor_share * len(batch.actor.starts), 2 * columns)
+        actor_points = len(batch.actor.starts) if self.steps.network.modulated else actor_points
         actor_points = 64 if self.optimizers[ACTOR].resting else actor_points
         return Batch(
             batch.critic.thinned(share),

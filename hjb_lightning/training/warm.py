@@ -50,7 +50,7 @@ def with_its_networks(request: Request, source: Snapshot, least_squares: bool) -
 
 
 def require_same_frame(source: Snapshot, request: Request, equation: Equation) -> None:
-    """The networks' inputs were built for these walls and coordinates, and their outputs likewise."""
+    """The networks' inputs and outputs were built for these walls, coordinates and controls."""
     ours, theirs = Outline.of(request.problem, equation.space), source.outline
     same = {
         "domain": torch.allclose(corners(source.domain), corners(request.problem.domain))

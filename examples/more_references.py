@@ -1,8 +1,9 @@
-"""Finite differences for the examples whose paths never exit."""
+"""References for the examples beyond exit problems: x, V and u there, and any extras by name."""
 
 import math
 
 import numpy as np
+import scipy.integrate
 import scipy.sparse
 import scipy.sparse.linalg
 import torch
@@ -36,7 +37,7 @@ def pendulum(problem, count=240, fastest=6.0):
         value = scipy.sparse.linalg.spsolve(matrix.tocsc(), problem.running_cost(x, u).numpy())
         if abs(value - before).max() < 1e-6:
             wanted = x[:, 1].abs() <= 2.5
-            return x[wanted], torch.tensor(value)[wanted], u[wanted]
+            return x[wanted], torch.tensor(value)[wanted], u[wanted], {}
     raise RuntimeError("Policy iteration did not settle.")
 
 
@@ -69,7 +70,7 @@ def saving(income, low, high, discount, rates=((0.0,),), count=20_000):
 def growth(problem):
     low, high = (side.item() for side in problem.domain.bounds())
     x, value, consumed = saving(lambda x: problem.drift(x, 0), low, high, problem.discount)
-    return x[:, None], value[0], consumed.T
+    return x[:, None], value[0], consumed.T, {}
 
 
 def household(problem):
@@ -82,3 +83,42 @@ def household(problem):
     x, value, consumed = saving(income, -0.15, 5, problem.discount, rates)
     regime = torch.arange(2).repeat_interleave(len(x))
     return x.repeat(2)[:, None], value.flatten(), consumed.reshape(-1, 1), {"regime": regime}
+
+
+def tree(basket, steps=8000):
+    """The price at time 0. A geometric mean is itself lognormal, so a binomial tree gives it."""
+    variance = 0.04 * (0.2 + 0.8 / basket.domain.dim)
+    jump, growth = (variance / steps) ** 0.5, 0.03 + variance / 2
+    odds = (math.exp(growth / steps) - math.exp(-jump)) / (2 * math.sinh(jump))
+    value = np.zeros(steps + 2)
+    for step in range(steps, -1, -1):
+        held = math.exp(-0.05 / steps) * (odds * value[1:] + (1 - odds) * value[:-1])
+        value = np.maximum(held, 100 - 100 * np.exp(jump * np.arange(-step, step + 1, 2)))
+    x = torch.full((1, basket.domain.dim), 100.0, dtype=torch.float64)
+    return x, torch.tensor(value), x[:, :0], {"t": 0.0}
+
+
+def riccati_in_time(execution):
+    """At time 0, V = xᵀPx + c, where P and c solve ordinary differential equations."""
+    drift, weights = np.diag([0, -2.0]), np.array([[execution.risk, -0.5], [-0.5, 0]])
+
+    def backward(_, flat):
+        form = flat[:4].reshape(2, 2)
+        change = (
+            drift @ form + form @ drift + weights - np.outer(form[0], form[0]) / execution.impact
+        )
+        return [*change.ravel(), 0.25 * form[1, 1]]
+
+    found = scipy.integrate.solve_ivp(
+        backward, (0, 1), [execution.penalty, 0, 0, 0, 0], rtol=1e-10, atol=1e-12
+    )
+    form = torch.tensor(found.y[:4, -1]).view(2, 2)
+    x = torch.rand(2000, 2, generator=torch.Generator().manual_seed(0)).double() - torch.tensor(
+        [0, 0.5]
+    )
+    return (
+        x,
+        (x @ form * x).sum(-1) + found.y[4, -1],
+        x @ form[:, :1] / execution.impact,
+        {"t": 0.0},
+    )

@@ -1,0 +1,118 @@
+"""Each function prints an example's errors against its reference, and draws its picture."""
+
+import math
+
+import more_references as references
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+
+
+def report(solution, x, value, control, extras):
+    for name, exact in ("value", value), ("control", control):
+        if exact.numel():
+            error = (getattr(solution, name)(x, **extras) - exact).norm() / exact.norm()
+            print(f"Against the reference: {name} {error:.1e}")
+
+
+def panels(*titles):
+    figure = Figure(figsize=(11, 3.6), layout="constrained")
+    found = figure.subplots(1, len(titles))
+    for axes, title in zip(found, titles, strict=True):
+        axes.set_title(title)
+    return figure, found
+
+
+def plane(across, up):
+    """Its two axes, and its points."""
+    grid = np.meshgrid(np.linspace(*across, 200), np.linspace(*up, 200))
+    return grid, np.stack(grid, -1).reshape(-1, 2)
+
+
+def shade(axes, grid, field, labels, **style):
+    axes.figure.colorbar(axes.pcolormesh(*grid, field.reshape(grid[0].shape), **style))
+    axes.set(xlabel=labels[0], ylabel=labels[1])
+
+
+def queues(solution):
+    figure, (speed, backlog) = panels("The first server's speed", "Backlogs in the long run")
+    grid, x = plane((0, 3), (0, 3))
+    control = solution.control(np.column_stack([x, np.full(len(x), 0.5)]))
+    shade(speed, grid, control[:, 0], ("first backlog", "second backlog"))
+    for number, samples in enumerate(solution.stationary(count=2000).T, 1):
+        backlog.hist(
+            samples, np.linspace(0, 4, 25), density=True, histtype="step", label=f"queue {number}"
+        )
+    backlog.set(xlabel="backlog", ylabel="density")
+    backlog.legend()
+    figure.savefig("queues.png", dpi=90)
+
+
+def swing_up(solution, problem):
+    report(solution, *references.pendulum(problem, 120))
+    figure, (value, torque) = panels("V", "The torque, and a path from hanging at rest")
+    (grid, x), labels = plane((-math.pi, math.pi), (-2.5, 2.5)), ("angle from upright", "speed")
+    shade(value, grid, solution.value(x), labels)
+    shade(torque, grid, solution.control(x), labels, cmap="RdBu_r")
+    torque.plot(*solution.simulate([3.0, 0.0], max_steps=3000).paths[0].T, "k.", markersize=1)
+    figure.savefig("swing_up.png", dpi=90)
+
+
+def growth(solution, problem):
+    report(solution, *(found := references.growth(problem)))
+    figure, (consumed, capital) = panels("Consumption", "Capital rises until it meets its cap")
+    consumed.plot(found[0], found[2], color="tab:orange", linewidth=4, label="reference")
+    consumed.plot(found[0], solution.control(found[0]), label="learned")
+    consumed.set(xlabel="capital")
+    consumed.legend()
+    run = solution.simulate([[0.3], [2.0]], max_steps=3000)
+    for times, path in zip(run.times, run.paths, strict=True):
+        capital.plot(times, path)
+    capital.set(xlabel="years", ylabel="capital", xlim=(0, 30))
+    figure.savefig("growth.png", dpi=90)
+
+
+def basket(solution, problem):
+    report(solution, *references.tree(problem))
+    figure, (price, rule) = panels("The put's price", "Where to exercise")
+    mean, dim = np.linspace(85, 115, 200), problem.domain.dim
+    for t in 0.0, 0.5, 0.9:
+        price.plot(mean, solution.value(mean[:, None].repeat(dim, 1), t=t), label=f"t = {t}")
+    price.plot(mean, (100 - mean).clip(0), "k:", label="payoff")
+    price.set(xlabel="each asset's price")
+    price.legend()
+    grid, x = plane((0, 1), (85, 115))
+    stops = solution.stops(x[:, 1:].repeat(dim, 1), t=x[:, 0])
+    rule.pcolormesh(*grid, stops.reshape(grid[0].shape), cmap="Blues", vmin=0, vmax=1.5)
+    rule.set(xlabel="t", ylabel="each asset's price")
+    figure.savefig("basket.png", dpi=90)
+
+
+def execution(solution, problem):
+    report(solution, *references.riccati_in_time(problem))
+    figure, (rate, held) = panels(
+        "The rate of selling a position of 0.5", "The position on 20 days"
+    )
+    grid, x = plane((0, 0.9), (-0.5, 0.5))
+    states = np.column_stack([np.full(len(x), 0.5), x[:, 1]])
+    shade(rate, grid, solution.control(states, t=x[:, 0]), ("t", "signal"))
+    run = solution.simulate([1.0, 0.0], paths=20)
+    for times, path in zip(run.times, run.paths, strict=True):
+        held.plot(times, path[:, 0], linewidth=0.8)
+    held.set(xlabel="t", ylabel="position")
+    figure.savefig("execution.png", dpi=90)
+
+
+def household(solution, problem):
+    report(solution, *references.household(problem))
+    figure, (saving, wealth) = panels("Saving", "Wealth in the long run")
+    x, samples = torch.linspace(-0.15, 1, 400)[:, None], solution.stationary(count=3000)
+    for regime, name in enumerate(["low income", "high income"]):
+        drift = problem.drift(x, solution.control(x, regime=regime), torch.tensor([regime]))
+        saving.plot(x, drift, label=name)
+        wealth.hist(samples[samples[:, 1] == regime, 0], 40, histtype="step", label=name)
+    saving.axhline(0, color="black", linewidth=0.5)
+    saving.set(xlabel="wealth")
+    wealth.set(xlabel="wealth", ylabel="households")
+    wealth.legend()
+    figure.savefig("household.png", dpi=90)

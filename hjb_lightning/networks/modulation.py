@@ -1,0 +1,125 @@
+"""A quadratic form in the state whose weights are polynomials in time and the parameters.
+
+Sigmoids make such products poorly, and every linear-quadratic problem's V is one.
+"""
+
+import math
+from itertools import combinations_with_replacement
+
+import torch
+from torch import Tensor, nn
+
+from hjb_lightning.support.waits import sent
+
+MOST_WEIGHTS, MOST_DEGREE = 1400, 8
+
+
+def degree_for(states: int, extras: int) -> int:
+    """The highest within the budget, or 0."""
+    pairs = (states + 1) * (states + 2) // 2
+    fitting = [
+        n for n in range(MOST_DEGREE + 1) if pairs * (math.comb(extras + n, n) - 1) <= MOST_WEIGHTS
+    ]
+    return max(fitting) if extras else 0
+
+
+class Monomials(nn.Module):
+    """Of some of the inputs, each mapped to [-1, 1]. There is no constant one."""
+
+    middle: Tensor
+    stretch: Tensor
+
+    def __init__(self, columns: list[int], degree: int) -> None:
+        super().__init__()
+        self.columns, self.degree, count = columns, degree, len(columns)
+        # Each lists its factors, filled up with the constant, whose index is `count`.
+        self.factors = list(combinations_with_replacement(range(count + 1), degree))[:-1]
+        for name in ("middle", "stretch"):
+            self.register_buffer(name, torch.ones(count))
+
+    def picked(self, y: Tensor) -> Tensor:
+        return torch.stack([y[:, column] for column in self.columns], dim=1)
+
+    def spread_over(self, y: Tensor) -> None:
+        low, high = self.picked(y).aminmax(dim=0)
+        self.middle.copy_((low + high) / 2)
+        self.stretch.copy_(2 / (high - low))
+
+    def _factors(self, y: Tensor) -> Tensor:
+        mapped = (self.picked(y) - self.middle.to(y)) * self.stretch.to(y)
+        padded = nn.functional.pad(mapped, (0, 1), value=1.0)
+        return padded[:, sent(self.factors, torch.zeros(0, dtype=torch.long, device=y.device))]
+
+    def forward(self, y: Tensor) -> Tensor:
+        return math.prod(self._factors(y).unbind(-1))  # type: ignore[return-value]
+
+    def slopes(self, y: Tensor) -> Tensor:
+        """By those inputs, (batch, monomials, count)."""
+        factors, count = self._factors(y).unbind(-1), len(self.stretch)
+        total = torch.zeros_like(factors[0])[:, :, None]
+        for place in range(self.degree):
+            own = sent([[row[place] == axis for axis in range(count)] for row in self.factors], y)
+            rest = math.prod(
+                factors[:place] + factors[place + 1 :], start=torch.ones_like(factors[0])
+            )
+            total = total + rest[:, :, None] * own
+        return total * self.stretch.to(y)
+
+
+class Modulated(nn.Module):
+    """Σₖ φₖ(extras) · ½ z̃ᵀQₖz̃, with z̃ the first `states` inputs and 1."""
+
+    def __init__(self, states: int, columns: list[int], degree: int) -> None:
+        super().__init__()
+        self.states, self.monomials = states, Monomials(columns, degree)
+        pairs = (states + 1) * (states + 2) // 2
+        self.weights = nn.Parameter(torch.zeros(len(self.monomials.factors) * pairs))
+
+    def _pairs(self) -> Tensor:
+        return torch.triu_indices(self.states + 1, self.states + 1, device=self.weights.device)
+
+    def _lifted(self, y: Tensor, last: float = 1.0) -> Tensor:
+        return nn.functional.pad(y[:, : self.states], (0, 1), value=last)
+
+    def _forms(self) -> Tensor:
+        size, (first, second) = self.states + 1, self._pairs()
+        rows = self.weights.view(-1, len(first))
+        upper = rows.new_zeros(size, size, len(rows)).index_put((first, second), rows.T)
+        return (upper + upper.transpose(0, 1)).permute(2, 0, 1)
+
+    def value_and_gradient(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        z, forms, monomials = self._lifted(y), self._forms(), self.monomials(y)
+        slopes = (z @ forms.flatten(0, 1).T).unflatten(1, forms.shape[:2])
+        values = (slopes * z[:, None]).sum(-1) / 2
+        by_state = (monomials[:, :, None] * slopes[:, :, :-1]).sum(1)
+        by_extra = (values[:, :, None] * self.monomials.slopes(y)).sum(1)
+        places = sent(
+            [[one == index for index in range(y.shape[1])] for one in self.monomials.columns], y
+        )
+        gradient = nn.functional.pad(by_state, (0, y.shape[1] - self.states)) + by_extra @ places
+        return (values * monomials).sum(-1), gradient
+
+    def curvatures(self, y: Tensor, directions: Tensor | None, dim: int) -> Tensor:
+        """Along directions of the state, or the first `dim` axes, with the extras held fixed."""
+        forms, monomials = self._forms()[:, :-1, :-1], self.monomials(y)
+        if directions is None:
+            return nn.functional.pad(
+                monomials @ forms.diagonal(dim1=1, dim2=2), (0, dim - self.states)
+            )
+        hessian = (monomials @ forms.flatten(1)).unflatten(1, forms.shape[1:])
+        directions = directions[:, :, : self.states]
+        return (directions @ hessian * directions).sum(-1)
+
+    def jacobian(self, y: Tensor, velocity: Tensor, covariance: Tensor, decay: Tensor) -> Tensor:
+        """Of an `Operator` with these parts, applied to this."""
+        z, speed, (first, second) = self._lifted(y), self._lifted(velocity, 0.0), self._pairs()
+        covariance = torch.diag_embed(covariance) if covariance.ndim == 2 else covariance
+        covariance = nn.functional.pad(covariance[:, : self.states, : self.states], (0, 1, 0, 1))
+        products = z[:, first] * z[:, second]
+        applied = z[:, first] * speed[:, second] + z[:, second] * speed[:, first]
+        applied = applied + covariance[:, first, second] - decay[:, None] * products
+        ageing = (self.monomials.slopes(y) * self.monomials.picked(velocity)[:, None]).sum(-1)
+        return (
+            self.monomials(y)[:, :, None] * applied[:, None]
+            + ageing[:, :, None] * products[:, None]
+        ).flatten(1)
