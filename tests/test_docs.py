@@ -52,6 +52,12 @@ def test_the_guide_gives_the_numbers_that_it_states():
     assert main(["fit", "--config=insurer.yaml", "--trainer.max_steps=1", "--check=false"]) == 0
 
 
+def test_the_page_on_other_kinds_gives_the_numbers_that_it_states():
+    names = executed("docs/kinds.md")
+    assert names["queue"].average_cost == pytest.approx(0.8018, abs=2e-4)
+    assert names["drain"].value([0.8], t=0.0, price=1.0) == pytest.approx(0.32, abs=2e-3)
+
+
 def test_the_lightning_page_runs():
     names = executed("docs/lightning.md")
     assert names["again"].solution.value([0.1] * 5) == pytest.approx(

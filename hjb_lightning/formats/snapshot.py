@@ -96,6 +96,9 @@ class Snapshot:
             if "outline" in data
             else Outline.plain(domain, controls.dim)
         )
+        outline.require_fit(domain.dim, scales)
+        if program is False and max(outline.controls, 1) != controls.dim:
+            raise ValueError("Its number of controls is wrong.")
         return cls(
             networks,
             domain,
@@ -104,5 +107,5 @@ class Snapshot:
             DTYPES[data["dtype"]],
             outline,
             None if program is False else StoredAction(outline.controls, program),
-            data.get("loss", 0.0),
+            float(data.get("loss", 0.0)),
         )

@@ -66,9 +66,14 @@ class BestResponse(ActorLoss):
         if isinstance(policy, BranchedControl):
             outputs, scores = policy.split(output)
             x, cells = x.repeat_interleave(len(policy.cells), 0), policy.cells.repeat(len(x), 1, 1)
-            output, admissible = outputs.flatten(0, 1), partial(policy.within, cells)
+            output, in_set = outputs.flatten(0, 1), partial(policy.within, cells)
         else:
-            admissible = partial(policy.admissible)
+            in_set = partial(policy.admissible)
+        limited = equation.limiter(x)
+
+        def admissible(u: Tensor) -> Tensor:
+            return limited(in_set(u))
+
         u = admissible(policy.in_units(output))
         whole, size = hamiltonian(equation, scales, value, x, u), value.size(x)
 

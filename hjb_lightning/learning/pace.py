@@ -70,6 +70,12 @@ class Pace:
         """`ending` is whether the run nears its limit. `place` adds fixed units, if any help."""
         if self.inertia and not ending:  # the loss is that of a shorter horizon so far
             return
+        if (
+            not self.log_losses
+            and self.before_growing == math.inf
+            and loss < (2 * self.enough) ** 2
+        ):
+            self.enough = 0.0  # the problem is the same, so a better answer is wanted
         self.log_losses.append(math.log(max(loss, 1e-300)))
         self.reached_goal |= not self.settled and max(self.log_losses[-2:]) < 2 * math.log(goal)
         if not ending and self._wants_units(goal):

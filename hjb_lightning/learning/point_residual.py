@@ -15,6 +15,7 @@ from hjb_lightning.paths.rollout import Paths, Policy
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import is_unbounded
+from hjb_lightning.support.waits import sent
 
 UNSURE = 1e-4  # of V's scale: where stopping and going on differ by less, one goes on
 
@@ -68,7 +69,7 @@ class PointResidual(CriticLoss):
         along = paths.x, paths.u, paths.drift, paths.diffusion
         x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
         if halvings < HALVINGS:
-            plain = (equation.coordinates.side.to(x) == 0) & (
+            plain = (sent(equation.coordinates.side, x) == 0) & (
                 torch.arange(x.shape[1], device=x.device) < equation.states
             )
             diffusion = with_viscosity(diffusion, scales, 0.3 / 2**halvings * plain.to(x))

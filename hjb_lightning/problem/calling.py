@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Generator, Tensor
 
@@ -58,7 +59,7 @@ def adapted(
     extras, dim = statement_of(problem).extras, problem.domain.dim
     try:
         listed = inspect.signature(getattr(function, "forward", function)).parameters.values()
-    except ValueError:  # one that is written in C
+    except (TypeError, ValueError):  # one that is written in C
         return lambda points, *u: function(points[:, :dim], *u)
     listed = [one for one in listed if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]  # type: ignore[assignment]
     named = [one.name for one in listed if one.name in extras.ranges]
@@ -67,8 +68,12 @@ def adapted(
         for one in listed
         if one.name not in named and (one.name in ("x", "u") or one.default is one.empty)
     ]
+    required = [one.name for one in listed if one.default is one.empty]
     for number, extra in enumerate(wanted):
-        if number >= inputs or (may_skip and extra in DECLARED_BY and problem.controls is None):
+        surplus = number >= inputs or (
+            may_skip and extra in DECLARED_BY and problem.controls is None
+        )
+        if surplus and extra in required:
             declare = DECLARED_BY.get(extra, f'parameters={{"{extra}": (low, high)}}')
             raise ProblemError(
                 f"{type(problem).__name__}.{name} asks for {extra}, which the problem does not "
@@ -105,15 +110,7 @@ def action_of(problem: Problem) -> Action | None:
         return None
     bounds = bounds_of(problem)
 
-    def within(points: Tensor, share: Tensor) -> Tensor:
-        low, high = bounds(points)
-        below, above = low > -torch.inf, high < torch.inf
-        zero = torch.zeros_like(low)
-        start = torch.where(below, low, torch.where(above, high, zero))
-        width = torch.where(below & above, high - start, zero + 1)
-        return torch.minimum(start + share * width, high)
-
-    return within
+    return lambda points, u: u.clamp(*bounds(points))
 
 
 def bounds_of(problem: Problem) -> Callable[[Tensor], list[Tensor]]:
@@ -145,18 +142,20 @@ def columns(problem: Problem, name: str, result: Any, points: Tensor) -> Tensor:
 
 
 def controls_of(problem: Problem) -> ControlSet:
-    """The solver's. With no choice to make it has one that nothing reads, and in a VaryingBox, the
-    share of the way from low to high, or the distance from the one bound that is finite.
+    """The solver's. With no choice to make, it has one that nothing reads.
+
+    Of a VaryingBox it has the bounds that are constant, and `Equation.limiter` applies the others.
     """
     controls = problem.controls
     if controls is None or statement_of(problem).policy:
         return Reals(1)
     if not isinstance(controls, VaryingBox):
         return controls
-    low, high = (
-        side[0].isfinite() for side in _in_any_dtype(bounds_of(problem), _a_point(problem))
-    )
-    return Box(torch.where(low, 0.0, -torch.inf), torch.where(high, low.float(), torch.inf))
+    low, high = _in_any_dtype(bounds_of(problem), _some_points(problem))
+    written = _in_any_dtype(adapted(problem, "controls", controls.bounds), _some_points(problem))
+    varies = [np.shape(side)[:1] == low.shape[:1] for side in written]
+    endless = torch.full_like(low[0], torch.inf)
+    return Box(-endless if varies[0] else low[0], endless if varies[1] else high[0])
 
 
 def count_regimes(problem: Problem) -> None:
@@ -171,7 +170,8 @@ def count_regimes(problem: Problem) -> None:
             controls = controls_of(problem)
             u = controls.project(torch.ones(1, controls.dim))
             rates = _in_any_dtype(
-                lambda x: method(problem, "regimes")(x, u.to(x)), _a_point(problem)
+                lambda x: method(problem, "regimes")(x, u.to(x).expand(len(x), -1)),
+                _some_points(problem),
             )
         count.regimes = max([2, *as_tensor(rates, torch.zeros(())).shape[-1:]])
     except Exception:
@@ -179,13 +179,16 @@ def count_regimes(problem: Problem) -> None:
         raise
 
 
-def _a_point(problem: Problem) -> Tensor:
+def _some_points(problem: Problem) -> Tensor:
+    """More than there are controls, so that an axis for the batch shows."""
     statement, generator = statement_of(problem), Generator().manual_seed(0)
     where = problem.domain if is_bounded(problem.domain) else statement.region
     assert where is not None  # `first_space` has seen to that
     state = where[None] if isinstance(where, Tensor) else where.sample(1, generator)
     lows = [low for low, _ in statement.extras.ranges.values()]
-    return torch.cat([state, state.new_tensor([lows])], dim=1)
+    return torch.cat([state, state.new_tensor([lows])], dim=1).repeat(
+        getattr(problem.controls, "dim", 0) + 1, 1
+    )
 
 
 def _in_any_dtype(function: Callable[[Tensor], Any], x: Tensor) -> Any:

@@ -44,11 +44,12 @@ def confined(
         variance = across(wall.normals, equation.diffusion(x, u), wall.normals)[0]
         return (variance + torch.finfo(u.dtype).tiny).sqrt() - wall.noise
 
+    u = (limited := equation.limiter(x))(u)
     for _ in range(ROUNDS):
         before = u
         for wall in walls:
             for excess in (noise, drift) if scales.controlled_diffusion else (drift,):
-                u = _newton_step(equation, scales, partial(excess, wall), u)
+                u = limited(_newton_step(equation, scales, partial(excess, wall), u))
         if surely(((u - before).abs() <= 1e-6 * scales.control_size.to(u)).all()):
             break
     return u

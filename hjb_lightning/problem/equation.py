@@ -1,5 +1,7 @@
 """The solver's view of a problem: a minimisation, on one device, with no exact solution."""
 
+from collections.abc import Callable
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -8,6 +10,7 @@ from torch import Tensor
 from hjb_lightning.problem.calling import (
     OF_STATE_AND_CONTROL,
     action_of,
+    bounds_of,
     controls_of,
     is_written,
     stated_functions,
@@ -16,11 +19,11 @@ from hjb_lightning.problem.coefficients import Habit, as_tensor, shaped, with_di
 from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.definition import HINTS, Problem
 from hjb_lightning.problem.extras import Product, base_of, extended
-from hjb_lightning.problem.placement import moved, placed_methods
+from hjb_lightning.problem.placement import OnDevice, moved, placed_methods
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.walls import Confine, Exit, Reflect
 from hjb_lightning.problem.window import Window
-from hjb_lightning.sets import ControlSet, Domain
+from hjb_lightning.sets import ControlSet, Domain, VaryingBox
 
 
 class Sides(NamedTuple):
@@ -160,6 +163,22 @@ class Equation:
         if self.fixed_discount is None:
             return self._evaluate("discount", x, u)
         return self.fixed_discount
+
+    def limiter(self, x: Tensor) -> Callable[[Tensor], Tensor]:
+        """Into the bounds of a VaryingBox at x. Beyond them, the coefficients have no slope."""
+        if not (self.controlled and isinstance(self._original.controls, VaryingBox)):
+            return lambda u: u
+        stated = self.coordinates.outward(self.domain.wrapped(x)).to(self.problem_dtype)
+        low, high = (side.to(x) for side in self._bounds(stated))
+        return lambda u: u.clamp(low, high)
+
+    @cached_property
+    def _bounds(self) -> Callable[[Tensor], Tensor]:
+        def on(device: torch.device | str) -> Callable[[Tensor], Tensor]:
+            bounds = bounds_of(moved(self._original, self.problem_dtype, device))
+            return lambda x: torch.stack(bounds(x))
+
+        return OnDevice("The VaryingBox's function", on(self.device), on("cpu"))
 
     def stated_control(self, x: Tensor, u: Tensor) -> Tensor:
         """The user's control, for the solver's."""

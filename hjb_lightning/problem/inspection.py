@@ -166,14 +166,11 @@ def _check_action(problem: Problem, x: Tensor) -> None:
     controls, nearest = problem.controls, None
     if isinstance(controls, VaryingBox):
         low, high = bounds_of(problem)(x)
-        changing = (low.isinf() != low[0].isinf()) | (high.isinf() != high[0].isinf())
-        for wrong, fault in (~(low <= high), "cross"), (changing, "are infinite here and there"):
-            if (rows := wrong.any(-1)).any():
-                raise ProblemError(
-                    f"The bounds of the VaryingBox {fault}: at x = {shown(x[rows][0])}, low = "
-                    f"{shown(low[rows][0])} and high = {shown(high[rows][0])}. Keep low ≤ high, "
-                    "and a bound that is finite so everywhere."
-                )
+        if (rows := ~(low <= high).all(-1)).any():
+            raise ProblemError(
+                f"The bounds of the VaryingBox cross: at x = {shown(x[rows][0])}, low = "
+                f"{shown(low[rows][0])} and high = {shown(high[rows][0])}. Keep low ≤ high."
+            )
         nearest = partial(torch.clamp, min=low, max=high)
     if statement_of(problem).policy and (action := action_of(problem)):
         u = action(x, x)

@@ -9,6 +9,7 @@ from torch import Tensor
 from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.extras import Extras, checked_parameters
+from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.statement import ends_of, statement_of
 from hjb_lightning.problem.window import Window, edges_of
 from hjb_lightning.sets import Domain
@@ -48,6 +49,22 @@ class Outline:
         shares = torch.rand(count, len(low), generator=torch.Generator().manual_seed(0))
         return low.lerp(high, shares.to(low))
 
+    def require_fit(self, states: int, scales: Scales) -> None:
+        """For one that was read from a file."""
+        dim, coordinates = states + len(self.extras.ranges), self.coordinates
+        shapes = [one.shape for one in (coordinates.side, coordinates.wall, coordinates.floor)]
+        fits = shapes == [(dim,)] * 3 and (self.edges.shape, self.wanted.shape) == (
+            (2, dim),
+            (2, states),
+        )
+        if not (
+            fits
+            and scales.length.shape == (dim,)
+            and scales.states == states
+            and isinstance(coordinates.curved, bool)
+        ):
+            raise ValueError("Its outline does not fit its networks.")
+
     def as_data(self) -> dict[str, Any]:
         return vars(self) | {
             name: dict(vars(getattr(self, name))) for name in ("coordinates", "extras")
@@ -56,8 +73,12 @@ class Outline:
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Outline":
         extras = Extras(**data["extras"])
+        extras.horizon = (
+            None if extras.horizon is None else arguments.positive("horizon", extras.horizon)
+        )
+        extras.regimes = arguments.count("regimes", extras.regimes, 0)
         extras.parameters = checked_parameters(extras.parameters)
-        if data["controls"]:
+        if arguments.count("controls", data["controls"], 0):
             arguments.dimension(data["controls"])
         parts: dict[str, Any] = {
             "coordinates": Coordinates(**data["coordinates"]),

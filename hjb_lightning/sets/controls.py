@@ -69,8 +69,7 @@ class VaryingBox(ControlSet):
 
     Args:
         dim: The number of controls.
-        bounds: A function of x that gives low and high, each (batch, dim) or a number. A bound that
-            is infinite must be so everywhere.
+        bounds: A function of x that gives low and high, each (batch, dim) or a number.
     """
 
     def __init__(self, dim: int, bounds: Callable[..., Any]) -> None:

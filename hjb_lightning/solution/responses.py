@@ -35,11 +35,11 @@ class Responses(NamedTuple):
 
 def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Generator) -> Responses:
     """`broad_error` is how much V's error varies over the domain."""
-    equation, u = loop.equation, loop.networks.admissible_control(x)
+    equation, u = loop.equation, loop.equation.limiter(x)(loop.networks.admissible_control(x))
     if not equation.controlled:
         return Responses(u, u, 0 * u[:, 0], u, torch.zeros_like(u, dtype=torch.bool))
     at = hamiltonian(equation, loop.scales, loop.networks.value, x, u)
-    best = best_response(loop, at, u, generator)
+    best = best_response(loop, at, x, u, generator)
     slope, bend = _derivative_errors(loop, x, broad_error, generator)
 
     def shaken(u: Tensor) -> Tensor:
@@ -50,7 +50,9 @@ def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Genera
 
     finite = isinstance(equation.controls, Choices)
     likely = (
-        best_response(loop, shaken, best, generator) if finite else _descend(loop, shaken, best, 12)
+        best_response(loop, shaken, x, best, generator)
+        if finite
+        else _descend(loop, shaken, x, best, 12)
     )
     # A shake can leave H with no minimum, which says nothing about how far off u is.
     limit = 2 * (best.abs() + loop.scales.control_size + best.std(0))
@@ -81,9 +83,11 @@ def _in_effect(loop: ClosedLoop, x: Tensor, u: Tensor, other: Tensor) -> Tensor:
     return torch.where(apart & (ratio < 0.1), u.lerp(other, ratio), other)
 
 
-def best_response(loop: ClosedLoop, at: Hamiltonian, u: Tensor, generator: Generator) -> Tensor:
+def best_response(
+    loop: ClosedLoop, at: Hamiltonian, x: Tensor, u: Tensor, generator: Generator
+) -> Tensor:
     """Descend from u, and from the best of many tries all over the control set."""
-    local = _descend(loop, at, u, 60)
+    local = _descend(loop, at, x, u, 60)
     cost = at(local)
     start, least = local, torch.full_like(cost, torch.inf)
     if isinstance(choices := loop.equation.controls, Choices):
@@ -97,7 +101,7 @@ def best_response(loop: ClosedLoop, at: Hamiltonian, u: Tensor, generator: Gener
         far = ((tried - local).abs() / loop.scales.control_size).amax(-1) > 0.5
         better = torch.where(far, tried_cost < least, (tried_cost < least) & (tried_cost < cost))
         start, least = start.where(~better[:, None], tried), least.where(~better, tried_cost)
-    other = _descend(loop, at, start, 15)
+    other = _descend(loop, at, x, start, 15)
     unit = loop.scales.value_scale * loop.scales.rate
     rounding = 100 * torch.finfo(loop.equation.problem_dtype).eps * (cost.abs() + unit)
     return torch.where((at(other) < cost - rounding)[:, None], other, local)
@@ -120,18 +124,19 @@ def _elsewhere(loop: ClosedLoop, u: Tensor, number: int, generator: Generator) -
     return policy.admissible(tried)
 
 
-def _descend(loop: ClosedLoop, at: Hamiltonian, u: Tensor, steps: int) -> Tensor:
+def _descend(loop: ClosedLoop, at: Hamiltonian, x: Tensor, u: Tensor, steps: int) -> Tensor:
     """Projected descent, in which each point has a step size of its own."""
     policy, size = loop.networks.control, loop.scales.control_size
     separable = is_separable(policy.controls)
     size = size if separable else size.max().expand_as(size)
+    u = (limited := loop.equation.limiter(x))(u)
     rate, cost = torch.ones_like(u[:, :1]), at(u)
     for _ in range(steps):
         slope, bend, _ = slope_and_bend(at, u, size)
         stiffness = torch.maximum(bend, slope.abs())
         stiffness = stiffness if separable else stiffness.amax(-1, keepdim=True)
         move = (rate * size * slope / stiffness).nan_to_num(0.0)
-        tried = policy.admissible(u - move)
+        tried = limited(policy.admissible(u - move))
         if ((tried - u).abs() < 1e-7 * size).all():
             break
         tried_cost = at(tried)
@@ -187,7 +192,7 @@ def _beside_a_jump(
         y = _nearby(loop, x[worst].repeat_interleave(count, 0), NEAR, generator)
         start = loop.networks.admissible_control(y)
         at = hamiltonian(loop.equation, loop.scales, loop.networks.value, y, start)
-        found = (best_response(loop, at, start, generator) / size).view(len(worst), count, -1)
+        found = (best_response(loop, at, y, start, generator) / size).view(len(worst), count, -1)
         # A jump leaves a gap in the sorted controls. A steep slope spreads them out.
         gaps = found.sort(1).values.diff(dim=1).amax((1, 2))
         switching[worst] = (gaps > 0.6 * misses) & (

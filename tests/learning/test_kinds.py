@@ -41,7 +41,7 @@ def test_closed_forms_and_the_cost_of_their_paths(make, extras):
     x = (hjb.Box([0], [3]) if make is kinds.ruin else problem.domain).sample(200, generator())
     assert error(solution.value(x, **extras), value(x, **extras)) < 1e-3
     costs = solution.simulate(x[0], paths=300, max_steps=200, **extras).costs
-    margin = 4 * costs.std() / 300**0.5 + 5e-3 * abs(costs.mean())
+    margin = 4 * costs.std() / 300**0.5 + 5e-3 * value(x, **extras).abs().mean().item()
     assert costs.mean() == pytest.approx(value(x[:1], **extras).item(), abs=margin)
 
 
@@ -58,7 +58,7 @@ def test_closed_forms_and_the_cost_of_their_paths(make, extras):
 )
 def test_references(problem, reference):
     solution, (x, value, control, extras) = (
-        quick_solve(problem, effort="quick"),
+        quick_solve(problem, effort="default" if isinstance(problem, Execution) else "quick"),
         reference(problem),
     )
     assert error(solution.value(x, **extras), value) < 2e-3

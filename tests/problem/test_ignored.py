@@ -13,7 +13,8 @@ from hjb_lightning.problem.ignored import ignored
     [
         ("exact_values", lambda self, points: 0, "Did you mean exact_value"),
         ("discount_rate", lambda self, x: 1, "Did you mean discount"),
-        ("terminal_cost", lambda self, x: 1, "The solver calls"),
+        ("terminal_cost", lambda self, x: 1, "horizon=T"),
+        ("salvage", lambda self, x: 1, "The solver calls"),
         ("hazard", staticmethod(lambda x: 1), "The solver calls"),
         ("discount", lambda self, x: 1, "overrides it"),
         ("gamma", 0.1, "discount="),

@@ -61,7 +61,7 @@ def test_gradient_steps_refuse_what_they_would_solve_wrongly():
 def test_the_same_names_keep_their_meaning_in_an_exit_problem():
     methods = {
         "drift": lambda self, x, u, t=0.5: t * u,
-        "boundary_cost": lambda self, x: self.terminal_cost() * self.horizon + self.region,
+        "boundary_cost": lambda self, x, u=None: self.terminal_cost() * self.horizon + self.region,
         "terminal_cost": lambda self: 2.0,
         "running_cost": lambda self, x, u: u[:, 0] ** 2,
         "horizon": 3.0,

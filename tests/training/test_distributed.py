@@ -137,3 +137,21 @@ def test_torchrun():
         assert process.wait(timeout=300) == 0
     assert_ranks_agree()
     assert len(tracked_runs()[1]) == 1
+
+
+def test_ranks_agree_on_regimes_and_a_state_constraint():
+    command = [*TRAIN, "fit", "--config", ROOT / "examples" / "household.yaml", *FIT[3:]]
+    options = ["--trainer.devices", 2, "--trainer.max_steps", 20, "--model.effort", "quick"]
+    variables = LOCAL | {
+        "PYTHONPATH": os.pathsep.join(str(ROOT / name) for name in ("tests", "examples"))
+    }
+    with started([*command, *options], env=environment(**variables)) as process:
+        assert process.wait(timeout=300) == 0
+    assert_ranks_agree()
+    client, (tracked,) = tracked_runs()
+    assert tracked.data.tags["verdict"] == "good" and client.list_artifacts(
+        tracked.info.run_id, "figures"
+    )
+    assert hjb.load(tracked.info.run_id).value([0.0], regime=1) == pytest.approx(
+        -133.5334, rel=1e-3
+    )
