@@ -106,11 +106,11 @@ def execution(solution, problem):
 def household(solution, problem):
     report(solution, *references.household(problem))
     figure, (saving, wealth) = panels("Saving", "Wealth in the long run")
-    x, samples = torch.linspace(-0.15, 1, 400)[:, None], solution.stationary(count=3000)
+    x, samples = torch.linspace(-0.15, 1, 400)[:, None], solution.stationary(count=1000)
     for regime, name in enumerate(["low income", "high income"]):
         drift = problem.drift(x, solution.control(x, regime=regime), torch.tensor([regime]))
         saving.plot(x, drift, label=name)
-        wealth.hist(samples[samples[:, 1] == regime, 0], 40, histtype="step", label=name)
+        wealth.hist(samples[samples[:, 1] == regime, 0], 25, histtype="step", label=name)
     saving.axhline(0, color="black", linewidth=0.5)
     saving.set(xlabel="wealth")
     wealth.set(xlabel="wealth", ylabel="households")

@@ -13,12 +13,13 @@ class Spy(Callback):
 
     def on_train_batch_end(self, trainer, module, outputs, batch, index):
         if trainer.global_step == trainer.max_steps:
+            scores = trainer.callback_metrics
             held = {
                 "starts": batch.critic.starts,
                 "weights": module.state_dict(),
                 "optimizers": [optimizer.state_dict()["state"] for optimizer in trainer.optimizers],
                 "scales": module.scales.as_dict(),
                 "loss": outputs["td"],
-                "error": trainer.callback_metrics["val/value_error"],
+                "error": scores.get("val/value_error", scores["val/residual"]),
             }
             torch.save(held, f"rank_{trainer.global_rank}.pt")

@@ -12,6 +12,7 @@ INSIDE_WEIGHT = 3.0  # a path takes a few of the local times to leave, and V's e
 WALL_RATE = 3.0  # a wall's input spans its layer in about a third of its range
 WILD = 5.0  # times the ninth decile of the errors
 EDGE_SHARE = 0.1  # the most that the rows at a window's edges weigh, against the others
+EDGE_FLOOR = 2e-3  # an error of such a row up to this counts in full, or V would slip away there
 
 
 def by_time(operator: Operator, scales: Scales, of_walls: float = WALL_RATE) -> Tensor:
@@ -38,7 +39,9 @@ def nearness(costs: Tensor, scales: Scales) -> Tensor:
 def modest(errors: Tensor, edges: int) -> Tensor:
     """The true V does not quite meet the edges' condition, so it must not outweigh the rest."""
     ours, theirs = errors[:edges].square().mean(), errors[edges:].square()
-    return (EDGE_SHARE * ours / theirs).nan_to_num(1.0).clamp(max=1).sqrt()
+    return (
+        ((EDGE_SHARE * ours).clamp(min=EDGE_FLOOR**2) / theirs).nan_to_num(1.0).clamp(max=1).sqrt()
+    )
 
 
 def local_rate(operator: Operator, scales: Scales, of_walls: float = WALL_RATE) -> Tensor:

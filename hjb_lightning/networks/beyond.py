@@ -12,6 +12,7 @@ from torch import Tensor
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.policy import BranchedControl
 from hjb_lightning.networks.value import Derivatives, Value
+from hjb_lightning.support.waits import sent, surely
 
 BASE = 0.3  # of `Scales.length`: the gap between the points that a polynomial goes through
 
@@ -22,16 +23,18 @@ class Extended(Value):
     def __init__(self, networks: Networks, edges: Tensor) -> None:
         super().__init__()
         self.networks, self.edges = networks, edges
-        self.open = bool(edges.isfinite().any()) and networks.blueprint.cancels
+        self.open = (
+            not edges.is_cpu or bool(edges.isfinite().any())
+        ) and networks.blueprint.cancels
 
     def _along(self, function: Callable[[Tensor], Tensor], x: Tensor, degree: int) -> Tensor:
         if not self.open:
             return function(x)
         near = x.clamp(*self.edges.to(x))
         found = function(near)
-        if not degree or (not torch.compiler.is_exporting() and torch.equal(near, x)):
+        if not degree or (not torch.compiler.is_exporting() and surely((near == x).all())):
             return found
-        steps = ((x - near) / self.networks.scales.length.to(x)).abs().amax(-1) / BASE
+        steps = ((x - near) / sent(self.networks.scales.length, x)).abs().amax(-1) / BASE
         back = (x - near) / steps.clamp(min=1e-30)[:, None]
         steps, behind = steps.view(-1, *[1] * (found.ndim - 1)), function(near - back)
         # Newton's backward differences.

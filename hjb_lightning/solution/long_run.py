@@ -1,5 +1,7 @@
 """Paths that never end: the error of an average cost, and the state in the long run."""
 
+import warnings
+
 import torch
 from torch import Generator, Tensor
 
@@ -18,7 +20,8 @@ from hjb_lightning.solution.gaps import (
 )
 
 FORGOTTEN = 0.03  # of V's spread over the starts: what may be left of it in the paths' ends
-STEP, CROSSINGS = 0.02, 30  # for samples; the second is in times to cross the domain
+DOUBLINGS, FEWEST = 7, 500  # the second is of paths, which must show whether they have settled
+STEP, CROSSINGS = 0.05, 5  # for samples; the second is in times to cross the domain
 
 
 def follow_for_good(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) -> Gaps:
@@ -61,21 +64,37 @@ def follow_for_good(loop: ClosedLoop, starts: Tensor, step: float, generator: Ge
 
 @torch.no_grad()
 def stationary(loop: ClosedLoop, count: int, seed: int) -> Tensor:
+    """Twice as long each time, until the samples' means and spreads stay as they are."""
+    generator, duration = torch.Generator().manual_seed(seed), CROSSINGS / loop.scales.rate
+    x = _after(
+        loop, sample_typical(loop.domain, max(count, FEWEST), generator), duration, generator
+    )
+    for doubling in range(DOUBLINGS):
+        before, x = x, _after(loop, x, 2**doubling * duration, generator)
+        allowed = (0.02 + 4 / len(x) ** 0.5) * x.std(0) + 1e-3 * loop.scales.length
+        changes = torch.stack([x.mean(0) - before.mean(0), x.std(0) - before.std(0)])
+        if (changes.abs() <= allowed).all():
+            break
+    else:
+        warnings.warn("The state's distribution had not settled when sampling ended.", stacklevel=4)
+    x = loop.equation.coordinates.outward(x[:count])
+    if loop.scales.regimes:
+        x[:, -1] = x[:, -1].round()
+    return x
+
+
+def _after(loop: ClosedLoop, starts: Tensor, duration: float, generator: Generator) -> Tensor:
     """Each path at one and the same time, since steps are shorter where the state moves fast."""
-    generator = torch.Generator().manual_seed(seed)
-    x, final = sample_typical(loop.domain, count, generator), CROSSINGS / loop.scales.rate
-    for index, time, _, leg in loop.legs(x.clone(), STEP, 10 * MOST_STEPS, generator, 0.0):
+    x = starts.clone()
+    for index, time, _, leg in loop.legs(starts, STEP, 100 * MOST_STEPS, generator, 0.0):
         if leg.exited.any() or loop.lost(leg.end).double().mean() > 0.01:
             raise ValueError(
                 "The state has no long run, since its paths exit or run off. Use simulate."
             )
         path = leg.slot % len(index)
         begun = time[path] + leg.time
-        now = (begun <= final) & (final < begun + leg.duration)
+        now = (begun <= duration) & (duration < begun + leg.duration)
         x[index[path[now]]] = leg.x[now].double()
-        if (time + leg.end_time).min() > final:
+        if (time + leg.end_time).min() > duration:
             break
-    x = loop.equation.coordinates.outward(x)
-    if loop.scales.regimes:
-        x[:, -1] = x[:, -1].round()
     return x

@@ -16,6 +16,7 @@ from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.learning.optimizers import GaussNewton
 from hjb_lightning.learning.recipe import Effort
 from hjb_lightning.learning.settings import Actor, Critic
+from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.value import KnownValue, Value
 from hjb_lightning.paths.rollout import Paths, Policy, rollout
 from hjb_lightning.paths.step_rules import relative_step
@@ -23,6 +24,7 @@ from hjb_lightning.problem import Problem
 from hjb_lightning.problem.outline import Outline
 from hjb_lightning.problem.placement import kept_action, placed_methods
 from hjb_lightning.problem.policies import following
+from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.solution import Solution
 from hjb_lightning.training import cadence, resuming
 from hjb_lightning.training.batches import Batch, Trajectories
@@ -174,7 +176,9 @@ class ActorCritic(LightningModule):
     def _paths(self, batch: Batch) -> Paths:
         # Least squares use a path only to find points of the boundary.
         scheme, brief = self.plan.critic.scheme, isinstance(self.updates, LeastSquaresUpdates)
-        return rollout(self.equation, self.scales, self._policy(), scheme, batch.critic, brief)
+        return rollout(
+            self.equation, self.scales, self.followed_policy(), scheme, batch.critic, brief
+        )
 
     def _value(self) -> Value:
         """V as a cost to be minimised."""
@@ -183,9 +187,14 @@ class ActorCritic(LightningModule):
             return KnownValue(lambda x: self.equation.sign * exact(x))
         return self.networks.value
 
-    def _policy(self) -> Policy:
+    def followed_policy(self) -> Policy:
         known = self.plan.request.learn == "critic"
-        return self._exact("exact_control") if known else self.networks.control
+        if known:
+            return self._exact("exact_control")
+        if is_unbounded(window := self.equation.domain) and self.networks.blueprint.cancels:
+            # Past the edges V is rough, and a policy that followed it there would head out.
+            return Extended(self.networks, window.edges).control
+        return self.networks.control
 
     def _exact(self, name: str) -> Callable[[Tensor], Tensor]:
         exact = placed_methods(self.problem, [name], self.equation.dtype, self.device)[name]

@@ -143,6 +143,8 @@ class LeastSquaresUpdates(Updates):
         wanted, least = ROWS_PER_WEIGHT * self.weights / drawn, FEWEST_ROWS / drawn
         # Until the critic has its last units, speed matters more than the batch's noise.
         share = actor_share = max(min(wanted, pace.share**0.25) * (pace.length > 0), least)
+        if len(self.plan.scales.reach) and self.plan.scales.states == 1:
+            share = actor_share = 1.0  # or a window's tails would have fewer points than rungs
         if (self.steps.network.placed or self.steps.network.modulated) and pace.length:
             # Placed units are sharp, and would fit the gaps between few points.
             count = min(math.ceil(wanted), MOST_BATCHES)
@@ -225,7 +227,7 @@ class LeastSquaresUpdates(Updates):
         # In many dimensions they triple a step's time, and crowd out units that are on their way.
         if self.steps.pace.sparing and not network.placed and self.critic_loss < LOST**2:
             return 0
-        scheme, policy, batches = self.plan.critic.scheme, module.networks.control, []
+        scheme, policy, batches = self.plan.critic.scheme, module.followed_policy(), []
         for number in range(MOST_BATCHES):
             batch = self._drawn(iteration, PLACING_STREAM + number)
             paths = rollout(

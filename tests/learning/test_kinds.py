@@ -58,7 +58,9 @@ def test_closed_forms_and_the_cost_of_their_paths(make, extras):
 )
 def test_references(problem, reference):
     solution, (x, value, control, extras) = (
-        quick_solve(problem, effort="default" if isinstance(problem, Execution) else "quick"),
+        quick_solve(
+            problem, **{"iterations": 55} if isinstance(problem, Execution) else {"effort": "quick"}
+        ),
         reference(problem),
     )
     assert error(solution.value(x, **extras), value) < 2e-3
@@ -146,3 +148,12 @@ def test_a_warm_start_is_near_at_once():
     assert len(warm) < 0.7 * len(cold)
     with pytest.raises(ValueError, match="start_from does not fit"):
         quick_solve(Growth(), start_from=first)
+
+
+def test_samples_of_the_long_run_wait_for_a_slow_state():
+    slow = {"drift": lambda self, x: -0.2 * x, "diffusion": lambda self, x: 0}
+    problem = kinds.stated(
+        discount=0.1, boundary=hjb.Confine(), regimes=[[-2, 2], [1, -1]], methods=slow
+    )
+    state, regime = quick_solve(problem, iterations=1).stationary().T
+    assert state.mean() < 0.01 and regime.mean() == pytest.approx(2 / 3, abs=0.05)
