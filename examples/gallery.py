@@ -37,9 +37,9 @@ def shade(axes, grid, field, labels, **style):
 def queues(solution):
     figure, (speed, backlog) = panels("The first server's speed", "Backlogs in the long run")
     grid, x = plane((0, 3), (0, 3))
-    control = solution.control(np.column_stack([x, np.full(len(x), 0.5)]))
+    control = solution.control(x)
     shade(speed, grid, control[:, 0], ("first backlog", "second backlog"))
-    for number, samples in enumerate(solution.stationary(count=2000).T, 1):
+    for number, samples in enumerate(solution.stationary(count=1000).T, 1):
         backlog.hist(
             samples, np.linspace(0, 4, 25), density=True, histtype="step", label=f"queue {number}"
         )

@@ -1,4 +1,4 @@
-"""Three queues in series, each with a server whose speed costs money."""
+"""Two queues in series, each with a server whose speed costs money."""
 
 import math
 
@@ -10,7 +10,7 @@ import hjb_lightning as hjb
 class Line(hjb.Problem):
     """The states are the backlogs. A server that idles also starves the next queue."""
 
-    def __init__(self, holding: tuple[float, ...] = (1.0, 1.5, 2.0)):
+    def __init__(self, holding: tuple[float, ...] = (1.0, 2.0)):
         zero, endless = [0] * len(holding), [math.inf] * len(holding)
         super().__init__(
             domain=hjb.Box(zero, endless),

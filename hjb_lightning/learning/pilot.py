@@ -41,6 +41,7 @@ STAGES = 9  # in each the window may grow fivefold
 STEADY_ITERATIONS = 8  # after those with inertia
 RARE = 1e-3  # the share of the cost that may arise beyond the edges, before their margin
 MARGIN = 1.5
+LASTING_MARGIN = 1.9  # with no horizon, a policy has time to head for an edge where V is too low
 SLACK = 1.25  # a fit in a window is trusted this far
 
 
@@ -157,6 +158,7 @@ def _reach(window: Window, seen: Visits, importance: Tensor) -> Tensor:
     # Paths that rest on an axis still need V's slope along it.
     least = (window.reach[-1] - window.reach[0]) / 20 * (high - low < 1e-3 * window.frame()[1])
     margin = MARGIN + math.log(window.dim) / 6  # each axis is another chance to get far out
+    margin = margin if window.horizon else max(margin, LASTING_MARGIN)
     spare = (margin - 1) * (high - low) / 4 + least
     low = torch.minimum(middle.lerp(low, margin), low - spare)
     high = torch.maximum(middle.lerp(high, margin), high + spare)

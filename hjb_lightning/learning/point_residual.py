@@ -111,7 +111,9 @@ class PointResidual(CriticLoss):
             weight[:inside] /= 1 + 4 * window.remoteness(x)
         weight[:edges] *= weights.tempered((errors * weight)[:edges], inside)
         if edges < count:
-            weight[edges:] *= weights.modest(errors * weight, edges).where(at_edges != 1, 1.0)
+            weight[edges:] *= weights.modest(errors * weight, edges, scales.stopping).where(
+                at_edges != 1, 1.0
+            )
 
         each = torch.cat([weight * kept, (weight * kept)[owners]])
         scaled = [part * each.view(-1, *[1] * (part.ndim - 1)) for part in operator[1:]]

@@ -12,7 +12,6 @@ INSIDE_WEIGHT = 3.0  # a path takes a few of the local times to leave, and V's e
 WALL_RATE = 3.0  # a wall's input spans its layer in about a third of its range
 WILD = 5.0  # times the ninth decile of the errors
 EDGE_SHARE = 0.1  # the most that the rows at a window's edges weigh, against the others
-EDGE_FLOOR = 2e-3  # an error of such a row up to this counts in full, or V would slip away there
 
 
 def by_time(operator: Operator, scales: Scales, of_walls: float = WALL_RATE) -> Tensor:
@@ -36,12 +35,14 @@ def nearness(costs: Tensor, scales: Scales) -> Tensor:
     return (1 + (costs / usual) ** 2).rsqrt()
 
 
-def modest(errors: Tensor, edges: int) -> Tensor:
-    """The true V does not quite meet the edges' condition, so it must not outweigh the rest."""
+def modest(errors: Tensor, edges: int, apart: bool) -> Tensor:
+    """The true V does not quite meet the edges' condition, so it must not outweigh the rest.
+
+    With `apart` each row is judged alone: where one stops, V is ψ, and may be far from meeting it.
+    """
     ours, theirs = errors[:edges].square().mean(), errors[edges:].square()
-    return (
-        ((EDGE_SHARE * ours).clamp(min=EDGE_FLOOR**2) / theirs).nan_to_num(1.0).clamp(max=1).sqrt()
-    )
+    theirs = theirs if apart else theirs.mean()
+    return (EDGE_SHARE * ours / theirs).nan_to_num(1.0).clamp(max=1).sqrt()
 
 
 def local_rate(operator: Operator, scales: Scales, of_walls: float = WALL_RATE) -> Tensor:
