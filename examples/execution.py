@@ -14,6 +14,8 @@ class Execution(hjb.Problem):
             controls=hjb.Reals(1),
             horizon=1.0,
             region=hjb.Box([0, -0.5], [1, 0.5]),
+            states=["position", "signal"],
+            actions=["selling"],
         )
         self.impact, self.risk, self.penalty = impact, risk, penalty
 

@@ -14,6 +14,8 @@ class Growth(hjb.Problem):
             controls=hjb.Box([0], [math.inf]),
             discount=0.05,
             maximize=True,
+            states=["capital"],
+            actions=["consumption"],
             boundary=hjb.Confine(),
         )
 

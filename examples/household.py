@@ -16,6 +16,8 @@ class Household(hjb.Problem):
             maximize=True,
             boundary=hjb.Confine(),
             regimes=[[-1.2, 1.2], [1.2, -1.2]],
+            states=["wealth"],
+            actions=["consumption"],
         )
         self.interest = interest
 

@@ -17,6 +17,8 @@ class Line(hjb.Problem):
             controls=hjb.Box(zero, endless),
             boundary=hjb.Reflect(direction=self.idling),
             average=True,
+            states=[f"backlog {number + 1}" for number in range(len(zero))],
+            actions=[f"speed {number + 1}" for number in range(len(zero))],
             region=hjb.Box(zero, [3] * len(holding)),
         )
         self.holding = torch.tensor(holding)

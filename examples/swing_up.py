@@ -16,6 +16,8 @@ class SwingUp(hjb.Problem):
             controls=hjb.Box([-torque], [torque]),
             discount=0.2,
             region=hjb.Box([-math.pi, -2.5], [math.pi, 2.5]),
+            states=["angle", "speed"],
+            actions=["torque"],
         )
         self.noise = noise
 

@@ -13,17 +13,27 @@ import numpy as np
 
 from hjb_lightning.solution import Solution, load
 from hjb_lightning.solution.answers import outputs_of
+from hjb_lightning.solution.frames import is_frame
 
 
 class Served:
-    """Maps points (batch, d) to value, control and gradient. Any extras follow the state."""
+    """Maps points (batch, d) to value, control and gradient. Any extras follow the state.
+
+    Named columns go by name, and a data frame of them gives a data frame.
+    """
 
     def __init__(self, solution: Solution) -> None:
         self.solution = solution
 
-    def predict(self, model_input: Any, params: Any = None) -> dict[str, np.ndarray]:
-        x = np.asarray(model_input, dtype=np.float64)
+    def predict(self, model_input: Any, params: Any = None) -> Any:
         snapshot = self.solution.snapshot
+        if is_frame(model_input) and all(isinstance(name, str) for name in model_input.columns):
+            return self.solution.predict(model_input)
+        if isinstance(model_input, dict):
+            return {
+                name: getattr(self.solution, name)(model_input) for name in outputs_of(snapshot)
+            }
+        x = np.asarray(model_input, dtype=np.float64)
         extras = dict(zip(snapshot.outline.extras.ranges, x.T[snapshot.domain.dim :], strict=False))
         states = x[..., : x.shape[-1] - len(snapshot.outline.extras.ranges)]
         return {
@@ -65,7 +75,8 @@ def save_model(solution: Solution, folder: Path) -> None:
             data_path=str(data),
             # The model carries this package, so it serves where that is not installed.
             code_paths=[str(Path(__file__).parent)],
-            signature=signature,
+            # MLflow would turn a data frame into a tensor by position, whatever its columns' names.
+            signature=None if snapshot.outline.names.states else signature,
             pip_requirements=[
                 f"{name}=={version(name).partition('+')[0]}"
                 for name in ("torch", "numpy", "filelock")

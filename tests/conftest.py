@@ -1,9 +1,13 @@
 import os
+from dataclasses import replace
 
 import pytest
 import torch
 from helpers import Bowl, quick_solve
 from hypothesis import settings
+
+import hjb_lightning as hjb
+from hjb_lightning.problem.names import Names
 
 settings.register_profile("seeded", derandomize=True, max_examples=15, deadline=None, database=None)
 settings.load_profile("seeded")
@@ -23,6 +27,13 @@ def own_folder(tmp_path, monkeypatch):
 @pytest.fixture(scope="session")
 def solved():
     return quick_solve(Bowl(), effort="quick")
+
+
+@pytest.fixture(scope="session")
+def named(solved):
+    """The same solution, had its problem named its states and actions."""
+    outline = replace(solved.snapshot.outline, names=Names(["q", "s"], ["buy", "hedge"]))
+    return hjb.Solution(replace(solved.snapshot, outline=outline), Bowl())
 
 
 @pytest.fixture

@@ -10,7 +10,8 @@ from hjb_lightning.support.version import __version__
 COMMANDS = {
     "fit": "Solve a problem and track the run in MLflow.",
     "check": "Estimate how good a solution is.",
-    "predict": "Write V, u and the gradient of V for the points in a CSV or .npy file.",
+    "predict": "Write V, u and the gradient of V for the points in a table.",
+    "plot": "Draw V, u, sample paths or the error along chosen axes.",
     "export": "Write a solution as ONNX or torch.export.",
     "convert": "Turn a JSON config of the authors' program into a YAML config.",
     "reproduce": "Rerun the paper's tables and figures.",

@@ -14,10 +14,10 @@ def main(arguments: list[str]) -> None:
 
     from hjb_lightning.solution import load
     from hjb_lightning.solution.answers import outputs_of
-    from hjb_lightning.solution.export import export
 
     solution = load(options.solution)
-    dtype, extras = export(solution, options.output), solution.snapshot.outline.extras.ranges
+    solution.export(options.output)
+    dtype, extras = solution.snapshot.dtype, solution.snapshot.outline.extras.ranges
     columns = "".join(f" + {name}" for name in extras)
     print(
         f"Wrote {options.output}: x, (batch, d{columns}) in {str(dtype).removeprefix('torch.')}, "

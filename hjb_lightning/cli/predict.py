@@ -2,6 +2,7 @@
 
 import argparse
 import codecs
+import os
 import sys
 from pathlib import Path
 
@@ -11,14 +12,24 @@ from hjb_lightning.cli import COMMANDS
 def main(arguments: list[str]) -> None:
     parser = argparse.ArgumentParser("hjb-lightning predict", description=COMMANDS["predict"])
     parser.add_argument("solution", help="A solution file, a checkpoint or an MLflow run id.")
-    parser.add_argument("points", type=Path, help="A CSV or .npy file with one point in each row.")
-    parser.add_argument("output", type=Path, help="The CSV or .npy file to write.")
+    parser.add_argument(
+        "points", type=Path, help="One point in each row: CSV, .xlsx, Parquet or .npy."
+    )
+    parser.add_argument(
+        "output", type=Path, help="The file to write: .csv, .tsv, .xlsx, .parquet or .npy."
+    )
     parser.add_argument(
         "--columns", nargs="+", help="The coordinates' columns, by name or by number from 1."
     )
     parser.add_argument("--delimiter", help="The character between cells, if it is not detected.")
     parser.add_argument(
         "--encoding", help="For a CSV file that is neither UTF-8 nor UTF-16, such as cp1252."
+    )
+    parser.add_argument("--sheet", help="The worksheet to read, if it is not the first.")
+    parser.add_argument(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="Whether a first row of numbers, such as 0,1, is a header.",
     )
     options = parser.parse_args(arguments)
     if not options.points.is_file():
@@ -37,22 +48,22 @@ def main(arguments: list[str]) -> None:
     from tqdm import tqdm
 
     from hjb_lightning.solution import load
+    from hjb_lightning.solution.answers import untrained
     from hjb_lightning.support import machine
-    from hjb_lightning.tables.reading import CsvPoints, NpyPoints
-    from hjb_lightning.tables.writing import predict
+    from hjb_lightning.tables.choosing import Wanted
+    from hjb_lightning.tables.predicting import predict
+    from hjb_lightning.tables.reading import points_in
 
     machine.keep_freed_memory()
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # Arrow's own hoards 100 MB
     solution = load(options.solution)
-    extras = list(solution.snapshot.outline.extras.ranges)
-    dim = solution.snapshot.domain.dim + len(extras)
-    source: CsvPoints | NpyPoints
-    if options.points.suffix.lower() == ".npy":
-        source = NpyPoints(options.points, dim)
-    else:
-        source = CsvPoints(
-            options.points, dim, options.columns, options.encoding, options.delimiter, extras
-        )
-        print(f"The coordinates are {', '.join(source.coordinate_names)}, in that order.")
+    outline, dim = solution.snapshot.outline, solution.domain.dim
+    wanted = Wanted(outline.inputs[:dim], outline.inputs[dim:], options.columns)
+    source = points_in(
+        options.points, wanted, options.encoding, options.delimiter, options.sheet, options.header
+    )
+    for notice in (early := list(source.notices)):
+        print(notice)
     with tqdm(
         total=source.count,
         unit=" rows",
@@ -61,10 +72,12 @@ def main(arguments: list[str]) -> None:
         mininterval=0.5 if sys.stderr.isatty() else 10,
     ) as bar:
         rows, outside = predict(solution, source, options.output, bar.update)
-    print(f"Wrote {rows:,} rows to {options.output}.")
+    print(*source.notices[len(early) :], f"Wrote {rows:,} rows to {options.output}.", sep="\n")
+    if warning := untrained(solution.snapshot):
+        print(f"Warning: {warning}", file=sys.stderr)
     if outside:
         print(
-            f"Warning: {outside:,} points lie outside the domain, where the results mean nothing. "
-            "They have inside = 0.",
+            f"Warning: {outside:,} points lie outside the domain or its region, where the results "
+            "cannot be trusted. They have inside = 0.",
             file=sys.stderr,
         )

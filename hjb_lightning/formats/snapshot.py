@@ -32,8 +32,9 @@ class Snapshot:
     step: float  # training's time step, as a share of the time to cross the domain
     dtype: torch.dtype  # in which training called the problem
     outline: Outline
-    action: Action | None = None  # for a VaryingBox, or the user's own policy
+    action: Action | None = None  # for a VaryingBox, the user's own policy or the exact control
     loss: float = 0.0  # the size of the critic's rows at the end, if it had any
+    region: Domain | None = None  # where the answer is wanted, unless that is one point or all
 
     def to_data(self) -> dict[str, Any]:
         networks, blueprint = self.networks, self.networks.blueprint
@@ -50,6 +51,7 @@ class Snapshot:
         return {
             "action": action.program if isinstance(action, StoredAction) else False,
             "loss": self.loss,
+            "region": self.region and sets.domain_data(self.region),
             "parts": {
                 name: {"kind": type(part).__name__, "arguments": dict(vars(part))}
                 for name, part in (
@@ -97,6 +99,9 @@ class Snapshot:
             else Outline.plain(domain, controls.dim)
         )
         outline.require_fit(domain.dim, scales)
+        region = sets.from_data(data["region"]) if data.get("region") else None
+        if region and region.dim != domain.dim:
+            raise ValueError("Its region does not fit its domain.")
         if program is False and max(outline.controls, 1) != controls.dim:
             raise ValueError("Its number of controls is wrong.")
         return cls(
@@ -108,4 +113,5 @@ class Snapshot:
             outline,
             None if program is False else StoredAction(outline.controls, program),
             float(data.get("loss", 0.0)),
+            region,
         )

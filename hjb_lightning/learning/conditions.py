@@ -88,7 +88,12 @@ def joined(parts: list[Conditions]) -> Conditions:
 
 
 def on_edges(
-    equation: Equation, value: Value, window: Window, inner: Conditions, iteration: int
+    equation: Equation,
+    value: Value,
+    policy: Policy,
+    window: Window,
+    inner: Conditions,
+    iteration: int,
 ) -> tuple[list[Conditions], Tensor]:
     """At a window's edges, V's third difference across them is 0.
 
@@ -111,6 +116,13 @@ def on_edges(
     noisy = (variances(equation.diffusion(x, u)) * across).sum(-1) > 0
     weights, factors = EDGE_WEIGHT * (holds & (leaving | noisy)).to(x), x.new_tensor([1, -3, 3, -1])
     factors = factors[:, None].expand(-1, count)
+    points = [x - step * gap for step in range(4)]
+    values, rise = [value(y) for y in points], torch.zeros_like(weights)
+    if equation.controlled and not (equation.extras.horizon or equation.statement.stopping):
+        leaks = holds & _leaks(equation, policy, points, values)
+        factors = x.new_tensor([[1], [-1], [0], [0]]).where(leaks, factors)
+        weights = weights.masked_fill(leaks, 1.0)
+        rise = leaks * ((values[0] - values[1]).abs() + (values[2] - values[3]).abs())
     if equation.may_drift_off:
         # Paths that drift off at no cost will pay nothing more, as in a chance of ruin: V = 0.
         free = holds & leaving & (equation.running_cost(x, u) == 0)
@@ -118,8 +130,23 @@ def on_edges(
             torch.cat([factors[:1], factors[1:] * ~free]),
             weights.masked_fill(free, 1.0),
         )
-    points, still = [x - step * gap for step in range(4)], 0 * inner.diffusion[rows]
+    still = 0 * inner.diffusion[rows]
     return [
-        Conditions(-factor * value(y), y, 0 * y, still, factor, 0 * factor, u)
-        for factor, y in zip(factors, points, strict=True)
+        Conditions(rise / 4 - factor * there, y, 0 * y, still, factor, 0 * factor, u)
+        for factor, y, there in zip(factors, points, values, strict=True)
     ], weights
+
+
+def _leaks(
+    equation: Equation, policy: Policy, points: list[Tensor], values: list[Tensor]
+) -> Tensor:
+    """Where V bends down toward an edge, though costs rise there, and the policy lets paths go.
+
+    V and u then confirm each other, and no third difference can part them. There V is told to rise
+    instead, until the policy turns back.
+    """
+    edge, within = points[0], points[-1]
+    u, last = policy(edge), values[0] - values[1]
+    let_go = (equation.drift(edge, u) * (edge - within)).sum(-1) >= 0
+    rising = equation.running_cost(edge, u) > equation.running_cost(within, u)
+    return let_go & rising & (last < 0) & (last < values[2] - values[3])

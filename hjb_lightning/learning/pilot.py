@@ -55,7 +55,8 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
         precise, idle = equation.to(torch.float64), scales.control_center
         seen = visits(precise, scales, lambda x: idle.expand(len(x), -1), window, generator)
         equation, scales = examine(problem, dtype, _reach(window, seen, seen.time))
-    for _ in range(STAGES):
+    widths = []
+    for stage in range(STAGES):
         if not is_unbounded(window := equation.space):
             return equation, scales
         precise = equation.to(torch.float64)
@@ -69,7 +70,15 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
         equation, scales = examine(problem, dtype, reach)
         old, new = window.reach[[0, -1]], reach[[0, -1]]
         grown = torch.maximum(old[0] - new[0], new[1] - old[1]) / (old[1] - old[0])
-        if (grown < SLACK - 1).all() and (new.diff(dim=0) > old.diff(dim=0) / 8).all():
+        # Each axis is another chance to grow by luck.
+        slack = (SLACK - 1) * (1 + math.log(window.dim) / 2)
+        settled = (grown < slack).all() and (new.diff(dim=0) > old.diff(dim=0) / 8).all()
+        widths.append(new[1] - new[0])
+        # A window that only wavers is no sign of an infinite cost. The check will judge the fit.
+        if settled or (
+            stage == STAGES - 1
+            and (widths[-1] < 2 * torch.stack(widths[: STAGES // 2]).amax(0)).all()
+        ):
             if _never_fades(precise, seen):
                 break
             return equation, scales

@@ -80,7 +80,7 @@ class PointResidual(CriticLoss):
         owners, at_edges = torch.arange(edges, device=x.device).repeat(len(further)), x[:0, 0]
         if is_unbounded(window := equation.domain):
             (there, *others), at_edges = conditions.on_edges(
-                equation, value, window, inner, iteration
+                equation, value, policy, window, inner, iteration
             )
             own, further = conditions.joined([own, there]), further + others
             owners = torch.cat(

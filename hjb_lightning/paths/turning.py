@@ -3,16 +3,19 @@
 from typing import NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hjb_lightning.paths.wall_rules import Move
 from hjb_lightning.problem.confinement import Limit, confined
 from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.extras import base_of
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Exit
-from hjb_lightning.sets import Domain
+from hjb_lightning.problem.window import Window
+from hjb_lightning.sets import Box, Domain
 from hjb_lightning.sets.domain import outward_normals
 
+BOUNCES = 12
 MIDWAY_UP_TO = 8  # dimensions; in more, a corner is nearly always in the way
 
 
@@ -56,6 +59,9 @@ def turned(equation: Equation, scales: Scales, x: Tensor, move: Move) -> tuple[M
     Projecting it onto the wall would bias costs by the order of √Δt, and this does by that of Δt.
     """
     domain, end, exited, pushes = equation.domain, move.end, move.exited, []
+    whole = base_of(domain.whole if isinstance(domain, Window) else domain)
+    if type(whole) is Box and domain.dim > MIDWAY_UP_TO:
+        return _turned_in_box(equation, scales, whole, move)
     (rows,) = (~exited).nonzero(as_tuple=True)
     start, rest = x[rows], (end - x)[rows]
     for _ in range(2 * domain.dim + 8):  # at a corner, a step meets each wall about once
@@ -79,6 +85,37 @@ def turned(equation: Equation, scales: Scales, x: Tensor, move: Move) -> tuple[M
         # A hair off this wall, or at a corner it would hide the next.
         rows, start, rest = rows[on], (start - 1e-8 * scales.length * normals)[on], rest[on]
     return move._replace(end=domain.project(end), exited=exited), pushes
+
+
+def _turned_in_box(
+    equation: Equation, scales: Scales, box: Box, move: Move
+) -> tuple[Move, list[Pushes]]:
+    """At all faces at once, since in many dimensions each step meets several."""
+    end, exited, pushes, dim = move.end, move.exited, [], box.dim
+    hair = 1e-6 * scales.length[:dim]
+    low, high = box.walls(end)
+    for _ in range(BOUNCES):  # an oblique push may carry the end across another face
+        state = end[:, :dim]
+        beyond = state - state.clamp(low, high)
+        rows, axes = ((beyond != 0) & ~exited[:, None]).nonzero(as_tuple=True)
+        if not len(rows):
+            break
+        across = nn.functional.one_hot(axes, end.shape[1]).to(end)
+        # On one face alone, so that the user's functions can tell which.
+        image = (state - 2 * beyond).clamp(low + hair, high - hair)[rows]
+        face = torch.where(beyond > 0, high, low)[rows]
+        wall = torch.cat([face.where(across[:, :dim] > 0, image), end[rows, dim:]], dim=1).detach()
+        depth, sides = beyond[rows, axes], equation.sides(wall := equation.domain.wrapped(wall))
+        normals = across * depth.sign()[:, None]
+        direction, cost = equation.push(wall, normals)
+        amount = 2 * depth.abs() / -(direction * normals).sum(-1) * sides.reflects
+        back = (amount[:, None] * direction).where(
+            sides.reflects[:, None], -depth[:, None] * across
+        )
+        end, exited = end.index_add(0, rows, back), exited.index_fill(0, rows[sides.exits], True)
+        on = sides.reflects
+        pushes.append(Pushes(rows[on], wall[on], direction[on], cost[on], amount[on]))
+    return move._replace(end=equation.domain.project(end), exited=exited), pushes
 
 
 def _midway(

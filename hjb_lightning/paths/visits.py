@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from hjb_lightning.paths.rollout import Policy, rollout
 from hjb_lightning.paths.scheme import Scheme
 from hjb_lightning.paths.starts import loosened
-from hjb_lightning.paths.step_rules import ScaledStep
+from hjb_lightning.paths.step_rules import AxisStep
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import Window
@@ -17,7 +17,7 @@ from hjb_lightning.problem.window import Window
 PATHS, LEGS, LEG, STEP = 128, 24, 25, 0.05  # thirty times the time to cross the window
 LOST = 2.0  # widths beyond the window, where the policy means nothing
 FAINT = 1e-8  # the discount factor at which a path is ended
-KEPT = 5  # of the steps, every so many
+KEPT = 5  # of the steps, every so many, unless a horizon keeps paths short
 
 
 class Visits(NamedTuple):
@@ -33,15 +33,16 @@ def visits(
     x = loosened(window, window.sample_region(PATHS, generator), generator)
     discount, found = x.new_ones(PATHS), []
     spreads: list[float] = []
+    stride = 1 if window.horizon else KEPT
     for _ in range(LEGS):
-        scheme = Scheme(len(x), LEG, step_rule=ScaledStep(STEP))
+        scheme = Scheme(len(x), LEG, step_rule=AxisStep(STEP))
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
         leg = rollout(equation, scales, policy, scheme, draw)
         path, step = leg.slot % len(x), leg.slot // len(x)
-        kept = (step % KEPT == 0) & (window.beyond(leg.x) < LOST)
+        kept = (step % stride == 0) & (window.beyond(leg.x) < LOST)
         here = discount[path] * leg.discount
         found.append(
-            Visits(*(part[kept] for part in (leg.x, leg.u, KEPT * here * leg.duration, here)))
+            Visits(*(part[kept] for part in (leg.x, leg.u, stride * here * leg.duration, here)))
         )
         discount, near = discount * leg.end_discount, window.beyond(leg.end) < LOST
         going = ~leg.exited & near & (discount > FAINT)

@@ -1,4 +1,4 @@
-"""V and u over the domain."""
+"""The paper's pictures: V's density, and V and u by radius."""
 
 from collections.abc import Callable
 from functools import partial
@@ -6,20 +6,16 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
-from matplotlib.colors import CenteredNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from hjb_lightning.paths.starts import toward_center
-from hjb_lightning.plots.panels import EXACT, LEARNED, grid_of, panels_for
+from hjb_lightning.plots.panels import EXACT, LEARNED, panels_for
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.calling import method
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.sets import Domain
-
-MOST_CONTROLS = 4
 
 
 class Answer(Protocol):
@@ -110,48 +106,3 @@ def by_radius(view: View) -> Figure:
     )
     for_value.set(xlabel="|x - center|", ylabel="V" if exact is None else "learned V - exact V")
     return figure
-
-
-def value_and_control(view: View) -> Figure:
-    """Lines in 1d, maps in 2d, and maps of a slice in the first two coordinates above that."""
-    dim, shown = (
-        view.domain.dim,
-        min(getattr(view.problem.controls, "dim", 0), MOST_CONTROLS if view.domain.dim == 1 else 2),
-    )
-    names = ["V", *(f"u[{index}]" for index in range(shown))]
-    x, grid = grid_of(view.domain)
-    inside = view.domain.contains(x)
-    fields = torch.full((len(x), 1 + shown), torch.nan, dtype=torch.float64)
-    fields[inside] = torch.column_stack([view.value(x[inside]), view.control(x[inside])[:, :shown]])
-    figure, panels = panels_for(
-        1 + shown, view.title + (": a slice in x[0] and x[1]" if dim > 2 else ""), fitted=True
-    )
-    for index, (axes, name, field) in enumerate(zip(panels, names, fields.T, strict=True)):
-        axes.set(title=name, xlabel="x[0]")
-        if dim > 1:
-            _map(axes, grid, field, signed=index > 0)
-            continue
-        axes.plot(x[:, 0], field, color=LEARNED, label="learned")
-        if (exact := view.exact("control" if index else "value", x[inside])) is not None:
-            axes.plot(
-                x[inside, 0],
-                exact[:, index - 1] if index else exact,
-                "--",
-                color=EXACT,
-                label="exact",
-            )
-            axes.legend()
-        if index:  # a constant control should look constant
-            axes.update_datalim([(x[0, 0].item(), 0.0)])
-            axes.autoscale_view()
-    return figure
-
-
-def _map(axes: Axes, grid: list[Tensor], field: Tensor, signed: bool) -> None:
-    colors: dict[str, Any] = {"cmap": "RdBu_r", "norm": CenteredNorm()} if signed else {}
-    mesh = axes.pcolormesh(*grid, field.view(len(grid[1]), -1), **colors)
-    axes.figure.colorbar(mesh, location="bottom")
-    axes.set(ylabel="x[1]", facecolor="0.8")
-    # Axes of like size probably share a unit.
-    if 1 / 4 <= grid[0].std() / grid[1].std() <= 4:
-        axes.set_aspect("equal")

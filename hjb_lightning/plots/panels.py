@@ -1,5 +1,7 @@
 """The layout and colors that all pictures share."""
 
+from io import BytesIO
+
 import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -10,16 +12,29 @@ from hjb_lightning.sets import Domain
 LEARNED, EXACT = "tab:blue", "tab:orange"
 
 
+class Shown(Figure):
+    """A notebook shows it even if pyplot was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        self.savefig(buffer := BytesIO(), format="png")
+        return buffer.getvalue()
+
+
+def literal(text: str) -> str:
+    """Matplotlib would read what stands between dollar signs as a formula."""
+    return text.replace("$", r"\$")
+
+
 def panels_for(count: int, title: str, fitted: bool = False) -> tuple[Figure, list[Axes]]:
     columns = count if count <= 3 else (count + 1) // 2
     rows = -(-count // columns)
     width = max(6, 4.6 * columns)
-    figure = Figure(figsize=(width, 3.7 * rows))
+    figure = Shown(figsize=(width, 3.7 * rows))
     if fitted:  # for color bars and panel titles; it triples the time to draw
         figure.set_layout_engine("constrained")
     else:
         figure.subplots_adjust(1 / width, 0.14, 1 - 0.2 / width, 0.87, wspace=0.3)
-    figure.suptitle(title)
+    figure.suptitle(literal(title))
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(count)]
 
 

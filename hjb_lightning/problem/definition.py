@@ -3,12 +3,14 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
 from hjb_lightning.problem.construction import CALL, Call
 from hjb_lightning.problem.extras import Extras, checked_parameters
+from hjb_lightning.problem.names import Names
 from hjb_lightning.problem.statement import STATEMENT, Statement, checked_rates, checked_region
 from hjb_lightning.problem.walls import Exit, Rule, rules
 from hjb_lightning.sets import Box, ControlSet, Domain
@@ -42,6 +44,8 @@ class Problem(ABC):
         parameters: A range for each name, as in {"price": (0.5, 4.0)}. One fit covers them all.
         region: Where the answer is wanted: a bounded domain, or one point. An unbounded domain
             needs it.
+        states: A name for each coordinate of x, for tables, pictures and messages.
+        actions: A name for each coordinate of u.
         look_at: Points at which f has a peak or a pit that a search might miss.
     """
 
@@ -63,6 +67,8 @@ class Problem(ABC):
         regimes: Sequence[Sequence[float]] | Tensor | Callable[..., Tensor] | None = None,
         parameters: dict[str, tuple[float, float]] | None = None,
         region: Domain | Sequence[float] | None = None,
+        states: Sequence[str] | None = None,
+        actions: Sequence[str] | None = None,
         look_at: Sequence[Sequence[float]] = (),
     ) -> None:
         if not isinstance(domain, Domain):
@@ -107,6 +113,13 @@ class Problem(ABC):
             extras,
             stopping,
             checked_rates(regimes),
+            names=Names.checked(
+                states,
+                actions,
+                domain.dim,
+                getattr(controls, "dim", 0),
+                replace(extras, regimes=regimes is not None),
+            ),
         )
         vars(self)[CALL] = Call(self, inspect.currentframe())
 

@@ -88,13 +88,16 @@ def shown_part(equation: Equation) -> Domain:
     space, whole = equation.space, base_of(equation.stated_domain)
     if not is_unbounded(space):
         return base_of(space.whole if isinstance(space, Window) else space)
-    region = equation.statement.region
-    ends = space.coordinates.outward(space.reach[[1, -2]]).sort(0).values[:, : whole.dim]
-    if isinstance(region, Domain):
-        ends = corners(region).clamp(*corners(whole))
-    elif region is not None:
-        ends = torch.stack([ends[0].minimum(region), ends[1].maximum(region)])
-    part: Domain = Box(*ends)
+    wanted = ends_of(space.region).clamp(*corners(whole))
+    part: Domain = Box(*shown_ends(wanted, space.coordinates, space.reach))
     for obstacle in base_of(space.whole).cut_obstacles():
         part = part - obstacle
     return part
+
+
+def shown_ends(wanted: Tensor, coordinates: Coordinates, reach: Tensor) -> Tensor:
+    """The corners of the region's box, (2, d). Around one point, those of where paths go."""
+    if (wanted[0] < wanted[1]).all():
+        return wanted
+    ends = coordinates.outward(reach[[1, -2]]).sort(0).values[:, : wanted.shape[1]]
+    return torch.stack([ends[0].minimum(wanted[0]), ends[1].maximum(wanted[1])])

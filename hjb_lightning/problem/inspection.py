@@ -112,7 +112,7 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     generator, space = torch.Generator().manual_seed(0), first_space(problem)
     inside, boundary = _sample(space, generator)
     typed, statement = moved(problem, dtype, "cpu"), statement_of(problem)
-    _check_action(typed, inside.to(dtype))
+    check_action(typed, inside.to(dtype))
     controls = moved(controls_of(problem), dtype, "cpu")
     _check_controls(controls)
     # A batch size that no other axis shares, so that a transposed result shows.
@@ -151,7 +151,7 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     x = inside.to(dtype)
     u = typical_controls(controls, len(x), dtype, generator, scales.control_size)
     stated = equation.coordinates.outward(x)
-    _check_action(typed, stated)
+    check_action(typed, stated)
     for name in coefficients:
         require_finite(typed, name, stated, u)
     for name in ends.keys() & habits.keys():
@@ -161,24 +161,24 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     return equation, scales
 
 
-def _check_action(problem: Problem, x: Tensor) -> None:
+def check_action(problem: Problem, x: Tensor) -> None:
     """The bounds of a VaryingBox, and the user's own policy."""
-    controls, nearest = problem.controls, None
+    controls, statement, nearest = problem.controls, statement_of(problem), None
     if isinstance(controls, VaryingBox):
         low, high = bounds_of(problem)(x)
         if (rows := ~(low <= high).all(-1)).any():
             raise ProblemError(
-                f"The bounds of the VaryingBox cross: at x = {shown(x[rows][0])}, low = "
+                f"The bounds of the VaryingBox cross: at {statement.point(x[rows][0])}, low = "
                 f"{shown(low[rows][0])} and high = {shown(high[rows][0])}. Keep low ≤ high."
             )
         nearest = partial(torch.clamp, min=low, max=high)
-    if statement_of(problem).policy and (action := action_of(problem)):
+    if statement.policy and (action := action_of(problem)):
         u = action(x, x)
         misses = ((nearest or controls.project)(u) - u).norm(dim=-1)
         if (rows := ~(misses <= 1e-5 * u.nan_to_num().abs().max())).any():
             raise ProblemError(
-                f"policy gives u = {shown(u[rows][0])} at x = {shown(x[rows][0])}, which is not "
-                f"in {controls!r}. Clamp it to the set."
+                f"policy gives {statement.names.control(u[rows][0])} at "
+                f"{statement.point(x[rows][0])}, which is not in {controls!r}. Clamp it to the set."
             )
 
 
@@ -204,9 +204,9 @@ def _check_walls(problem: Problem, equation: Equation, boundary: Tensor, batch: 
         check("boundary_cost", x[exits])
     elif exits.any() and not equation.statement.average:
         raise ProblemError(
-            f"{type(problem).__name__} has no boundary_cost, and its wall at x = "
-            f"{shown(x[exits][0])} exits. Write boundary_cost(self, x), or give that wall another "
-            "rule, as in boundary=hjb.Reflect()."
+            f"{type(problem).__name__} has no boundary_cost, and its wall at "
+            f"{equation.statement.point(x[exits][0])} exits. Write boundary_cost(self, x), or give "
+            "that wall another rule, as in boundary=hjb.Reflect()."
         )
 
 

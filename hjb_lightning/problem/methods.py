@@ -8,7 +8,7 @@ from torch import Tensor
 from hjb_lightning.problem.calling import method
 from hjb_lightning.problem.coefficients import Habit, ProblemError, as_tensor, is_vector, shaped
 from hjb_lightning.problem.definition import Problem
-from hjb_lightning.problem.statement import require_rates
+from hjb_lightning.problem.statement import require_rates, statement_of
 
 
 def check_method(problem: Problem, name: str, *inputs: Tensor) -> Habit:
@@ -47,9 +47,8 @@ def require_finite(problem: Problem, name: str, *inputs: Tensor) -> None:
     if broken.any():
         rows = len(result) if result.shape[:1] == inputs[0].shape[:1] else 1
         row = int(broken.reshape(rows, -1).any(-1).int().argmax())
-        where = ", ".join(
-            f"{letter} = {shown(part[row])}" for letter, part in zip("xu", inputs, strict=False)
-        )
+        statement, (x, *u) = statement_of(problem), (part[row] for part in inputs)
+        where = ", ".join([statement.point(x), *map(statement.names.control, u)])
         wanted = "0 or more" if fault == "negative" else "finite"
         raise ProblemError(
             f"{_title(problem, name)} is {fault} at {where}. Make it {wanted} there, or "

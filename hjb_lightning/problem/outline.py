@@ -9,6 +9,7 @@ from torch import Tensor
 from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.extras import Extras, checked_parameters
+from hjb_lightning.problem.names import Names
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.statement import ends_of, statement_of
 from hjb_lightning.problem.window import Window, edges_of
@@ -25,13 +26,15 @@ class Outline:
     edges: Tensor  # of the window in which V was learned, in the solver's coordinates
     extras: Extras = field(default_factory=Extras)
     own_policy: bool = False  # whether V is the cost of the user's policy
+    names: Names = field(default_factory=Names)
+    learned: str = "both"  # or "critic" or "actor", whose partner is untrained
 
     @classmethod
     def plain(cls, domain: Domain, controls: int) -> "Outline":
         return cls(Coordinates.plain(domain.dim), controls, corners(domain), edges_of(domain))
 
     @classmethod
-    def of(cls, problem: Problem, space: Domain) -> "Outline":
+    def of(cls, problem: Problem, space: Domain, learned: str = "both") -> "Outline":
         statement, whole = statement_of(problem), corners(problem.domain)
         return cls(
             space.coordinates if isinstance(space, Window) else Coordinates.plain(space.dim),
@@ -40,7 +43,14 @@ class Outline:
             edges_of(space),
             statement.extras,
             statement.policy is not None,
+            statement.names,
+            learned,
         )
+
+    @property
+    def inputs(self) -> list[str]:
+        """The columns of a query."""
+        return [*self.names.of_states(self.wanted.shape[1]), *self.extras.ranges]
 
     def example(self, count: int) -> Tensor:
         """Points with their extras, spread over the box around the region."""
@@ -67,7 +77,7 @@ class Outline:
 
     def as_data(self) -> dict[str, Any]:
         return vars(self) | {
-            name: dict(vars(getattr(self, name))) for name in ("coordinates", "extras")
+            name: dict(vars(getattr(self, name))) for name in ("coordinates", "extras", "names")
         }
 
     @classmethod
@@ -80,8 +90,12 @@ class Outline:
         extras.parameters = checked_parameters(extras.parameters)
         if arguments.count("controls", data["controls"], 0):
             arguments.dimension(data["controls"])
+        names = Names(**data.get("names", {}))
         parts: dict[str, Any] = {
             "coordinates": Coordinates(**data["coordinates"]),
             "extras": extras,
+            "names": Names.checked(
+                names.states, names.actions, data["wanted"].shape[1], data["controls"], extras
+            ),
         }
         return cls(**data | parts)

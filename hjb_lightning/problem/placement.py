@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from hjb_lightning.problem.calling import Action, action_of, method
+from hjb_lightning.problem.calling import Action, action_of, columns, method
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.sets import ControlSet, Domain, VaryingBox
@@ -117,8 +117,11 @@ def _place_own_methods(twin: Domain | ControlSet, dtype: torch.dtype, device: to
             own[name] = OnDevice(title, getattr(twin, name), getattr(on_cpu, name))
 
 
-def kept_action(problem: Problem, dtype: torch.dtype) -> Action | None:
+def kept_action(problem: Problem, dtype: torch.dtype, learned: str = "both") -> Action | None:
     """The action that a solution needs, if any. It calls the user's code in `dtype`."""
+    if learned == "critic" and hasattr(problem, "exact_control"):  # the policy whose cost V is
+        exact = method(moved(problem, dtype, "cpu"), "exact_control")
+        return lambda points, u: columns(problem, "exact_control", exact(points.to(dtype)), points)
     if not (statement_of(problem).policy or isinstance(problem.controls, VaryingBox)):
         return None
     action = action_of(moved(problem, dtype, "cpu"))

@@ -34,7 +34,7 @@ def require_sound_walls(equation: Equation, scales: Scales, x: Tensor, u: Tensor
         row = int(wrong.int().argmax())
         fault = "cost is not finite" if inward[row] else "direction does not point into the domain"
         raise ProblemError(
-            f"Reflect's {fault} at x = {shown(stated[row])}: the direction is "
+            f"Reflect's {fault} at {equation.statement.point(stated[row])}: the direction is "
             f"{shown(direction[row])}, and the inward normal {shown(0 - normals[row])}."
         )
     if not (here := sides.confines).any():
@@ -49,7 +49,8 @@ def require_sound_walls(equation: Equation, scales: Scales, x: Tensor, u: Tensor
     ):
         if (wrong := ~(excess <= SLIGHT * scales.rate)).any():
             raise ProblemError(
-                f"No control can respect Confine at x = {shown(stated[here][wrong][0])}: whatever "
+                f"No control can respect Confine at "
+                f"{equation.statement.point(stated[here][wrong][0])}: whatever "
                 f"it is, {what} the wall. Use Reflect or Exit there, move the wall, or widen the "
                 "control set."
             )

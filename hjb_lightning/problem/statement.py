@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.problem.extras import Extras
+from hjb_lightning.problem.names import Names
 from hjb_lightning.problem.walls import Exit, Rule
 from hjb_lightning.sets import Domain
 from hjb_lightning.sets.domain import corners, is_bounded
@@ -26,6 +27,10 @@ class Statement:
     stopping: bool = False
     rates: Callable[..., Any] | Tensor | None = None  # of switching between regimes
     policy: Callable[..., Any] | None = None  # the user's own, whose cost is wanted
+    names: Names = field(default_factory=Names)
+
+    def point(self, x: Tensor) -> str:
+        return self.names.point(x, self.extras)
 
     @property
     def only_exits(self) -> bool:

@@ -58,7 +58,7 @@ class Box(Domain, ControlSet):
         periodic = f", periodic={list(self.periodic)}" if self.periodic else ""
         return f"Box({self.low.tolist()}, {self.high.tolist()}{periodic})"
 
-    def _walls(self, like: Tensor) -> tuple[Tensor, Tensor]:
+    def walls(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """The bounds, which are infinite on a periodic axis."""
         low, high = self.low.to(like), self.high.to(like)
         if not self.periodic:
@@ -78,22 +78,22 @@ class Box(Domain, ControlSet):
 
     @cached_property
     def has_walls(self) -> bool:
-        return bool(torch.stack(self._walls(self.low)).isfinite().any())
+        return bool(torch.stack(self.walls(self.low)).isfinite().any())
 
     def bounds(self) -> tuple[Tensor, Tensor]:
         return self.low, self.high
 
     def signed_distance(self, x: Tensor) -> Tensor:
-        low, high = self._walls(x)
+        low, high = self.walls(x)
         beyond = torch.maximum(low - x, x - high)
         return beyond.relu().norm(dim=-1) + beyond.amax(-1).clamp(max=0)
 
     def contains(self, x: Tensor) -> Tensor:
-        low, high = self._walls(x)
+        low, high = self.walls(x)
         return ((x >= low) & (x <= high)).all(-1)
 
     def project(self, x: Tensor) -> Tensor:
-        return x.clamp(*self._walls(x))
+        return x.clamp(*self.walls(x))
 
     def nearest_boundary(self, x: Tensor) -> Tensor:
         return self._onto_face(x, unit=1.0)
@@ -111,7 +111,7 @@ class Box(Domain, ControlSet):
         return self.sample(count, generator).scatter(1, axes[:, None], sides[:, None])
 
     def _onto_face(self, x: Tensor, unit: Tensor | float) -> Tensor:
-        (low, high), x = self._walls(x), self.project(x)
+        (low, high), x = self.walls(x), self.project(x)
         axis = (torch.minimum(x - low, high - x) / unit).argmin(-1, keepdim=True)
         return x.scatter(1, axis, torch.where(x - low < high - x, low, high).gather(1, axis))
 
@@ -120,7 +120,7 @@ class Box(Domain, ControlSet):
         return self._onto_face(x, unit=(self.high - self.low).to(x).nan_to_num(posinf=1.0))
 
     def share_before_leaving(self, x: Tensor, move: Tensor) -> Tensor:
-        (low, high), length = self._walls(x), move.abs()
+        (low, high), length = self.walls(x), move.abs()
         # Finite, or its slope would be NaN.
         room = torch.where(move > 0, high - x, x - low).clamp(0, 1e30)
         return torch.where(room < length, room / length.clamp(min=1e-30), 1.0).amin(-1)
@@ -137,7 +137,7 @@ class Box(Domain, ControlSet):
         return [
             Wall(corner.nan_to_num(0.0, 0.0, 0.0), 0.0, sign * axis, zero)
             for index, axis in enumerate(torch.eye(self.dim, dtype=zero.dtype))
-            for corner, sign in zip(self._walls(zero), (-1, 1), strict=True)
+            for corner, sign in zip(self.walls(zero), (-1, 1), strict=True)
             if corner[index].isfinite()
         ]
 

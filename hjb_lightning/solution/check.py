@@ -32,10 +32,7 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     x = sample_wanted(space, POINTS, generator).to(equation.dtype)
     if average and (x == x[0]).all():  # at one point, V up to a constant says nothing
         x = sample_typical(space, POINTS, generator).to(x)
-    # With a smooth V the step only decides where its residual is sampled, so it can be longer.
-    step = min(loop.training_step, 0.1 if loop.networks.blueprint.smooth else 0.05) / 2
-    following = follow_for_good if average else follow_to_stops if loop.scales.stopping else follow
-    fine, coarse = (following(loop, x[:STARTS], size, generator) for size in (step, 2 * step))
+    fine, coarse = (gaps_from(loop, x[:STARTS], generator, coarser) for coarser in (1, 2))
     floor, values, gap = 1e-6 * loop.scales.value_scale, value(x), fine.gap.mean(-1)
     values = values - values.mean() if average else values
     learned, cost = _rms(values[:STARTS]), _rms(values[:STARTS] + gap)
@@ -73,7 +70,7 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         usual = max(abs(float(value.average())), 1e-2 * loop.scales.value_scale * loop.scales.rate)
         policy_loss = found.saving.mean().item() / usual
         average_error = (abs(fine.average[0]) + fine.average[1]) / usual
-    stated = equation.coordinates.outward(x)
+    stated, names = equation.coordinates.outward(x), equation.statement.names.states
     return Report(
         value_error=error / size,
         value_error_interval=(low / size, high / size),
@@ -96,7 +93,16 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         average_error=average_error,
         runaway=fine.lost,
         bounds=bounds,
+        names=(*names, *equation.extras.ranges) if names else (),
     )
+
+
+def gaps_from(loop: ClosedLoop, starts: Tensor, generator: Generator, coarser: int = 1) -> Gaps:
+    # With a smooth V the step only decides where its residual is sampled, so it can be longer.
+    step = coarser * min(loop.training_step, 0.1 if loop.networks.blueprint.smooth else 0.05) / 2
+    if loop.scales.average:
+        return follow_for_good(loop, starts, step, generator)
+    return (follow_to_stops if loop.scales.stopping else follow)(loop, starts, step, generator)
 
 
 def _rms(values: Tensor) -> float:
@@ -120,7 +126,7 @@ def _from_spots(loop: ClosedLoop, generator: Generator) -> float:
         x = spot[:-1] + length * radius[:, None] * directions(POINTS, dim, generator)
         inside = domain.contains(x)
         x = x[inside].to(loop.equation.dtype)
-        u = loop.networks.admissible_control(x)
+        u = loop.control(x)
         residual = terms_under(loop.equation, loop.networks.value, x, u).residual
         # Beside a wall most paths end at once. At the tip of a thin one, like the root of the gap.
         depth = -domain.signed_distance(x) / length.min()
@@ -134,7 +140,7 @@ def _wall_mismatch(loop: ClosedLoop, generator: Generator) -> float:
     if not (equation.has(Exit) and loop.domain.has_walls):
         return 0.0
     x = loop.domain.sample_boundary(256, generator).to(equation.dtype)
-    open_wall = reachable(equation, loop.scales, networks.admissible_control, x)
+    open_wall = reachable(equation, loop.scales, loop.control, x)
     return _rms(
         (equation.boundary_cost(x) - networks.value(x)) * open_wall * equation.sides(x).exits
     )

@@ -10,11 +10,12 @@ from torch import Generator, Tensor
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.paths.rollout import Paths, Policy, rollout
-from hjb_lightning.paths.scheme import Scheme
+from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.paths.starts import loosened
-from hjb_lightning.paths.step_rules import ScaledStep
+from hjb_lightning.paths.step_rules import AxisStep, EvenStep, ScaledStep
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import edges_of, is_unbounded
 from hjb_lightning.sets import Domain
 
@@ -32,13 +33,20 @@ class ClosedLoop:
     networks: Networks
     domain: Domain  # in float64, for sampling
     training_step: float
+    rule: Policy | None = None  # in place of the learned policy
 
     @cached_property
     def value(self) -> Extended:
         """V and u wherever paths may go."""
         return Extended(self.networks, edges_of(self.domain))
 
+    def control(self, x: Tensor) -> Tensor:
+        """Within the window."""
+        return (self.rule or self.networks.admissible_control)(x)
+
     def policy(self, x: Tensor) -> Tensor:
+        if self.rule:
+            return self.rule(x)
         return self.value.control(x) if self.equation.controlled else torch.zeros_like(x[:, :1])
 
     def lost(self, x: Tensor, strays: float = STRAYS) -> Tensor:
@@ -56,15 +64,28 @@ class ClosedLoop:
         negligible: float = NEGLIGIBLE,
         strays: float = STRAYS,
         stops: Policy | None = None,
+        common_noise: bool = False,
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Paths]]:
-        """Consecutive rollouts, each with its paths' indices, times and discounts so far."""
+        """Consecutive rollouts, each with its paths' indices, times and discounts so far.
+
+        With `common_noise`, a path's increments and times depend neither on its policy nor on
+        which of the others have ended.
+        """
         if not self.equation.statement.only_exits:
             starts = loosened(self.domain, starts.double(), generator)
         x, index = starts.to(self.equation.dtype), torch.arange(len(starts))
         time, discount = x.new_zeros(len(x)), x.new_ones(len(x))
+        # Paths that no exit or horizon ends must have time to mix.
+        lasting = (
+            not (self.equation.has(Exit) or self.scales.stopping) and self.networks.blueprint.smooth
+        )
+        rule = (EvenStep if common_noise else AxisStep if lasting else ScaledStep)(step)
         for taken in range(0, max_steps, LEG):
-            scheme = Scheme(len(x), min(LEG, max_steps - taken), step_rule=ScaledStep(step))
-            draw = scheme.draw_from(x, self.scales.noise_dim, generator).to(x.dtype, x.device)
+            scheme = Scheme(len(x), min(LEG, max_steps - taken), step_rule=rule)
+            draw = scheme.draw_from(starts if common_noise else x, self.scales.noise_dim, generator)
+            if common_noise:
+                draw = Draw(x, draw.increments[:, index], draw.coins[:, index])
+            draw = draw.to(x.dtype, x.device)
             with torch.no_grad():
                 paths = rollout(self.equation, self.scales, self.policy, scheme, draw, stops=stops)
             yield index, time, discount, paths

@@ -54,7 +54,7 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
         if loop.networks.blueprint.smooth and leg.exited.any():
             # A long step can reach a wall that no true path does.
             ends = equation.domain.snap_to_boundary(leg.end[leg.exited])
-            policy = loop.networks.admissible_control
+            policy = loop.control
             open_wall = reachable(equation, loop.scales, policy, ends)
             at_exit[leg.exited] *= open_wall
             in_layer[leg.exited] = open_wall * layer_residual(loop, ends, generator)

@@ -34,7 +34,7 @@ def layer_residual(loop: ClosedLoop, exits: Tensor, generator: Generator) -> Ten
     total = torch.zeros_like(depth)
     if inside.any():
         x, depth, normals = x[inside], depth[inside], normals[inside]
-        u = loop.networks.admissible_control(x)
+        u = loop.control(x)
         variance, outward = across(equation.drift(x, u), equation.diffusion(x, u), normals)
         # The speed at which noise or drift carry a path through that depth.
         speed = variance / (2 * depth) + outward.abs() + loop.scales.rate * thickness

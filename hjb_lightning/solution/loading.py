@@ -7,7 +7,9 @@ import tempfile
 from hjb_lightning.formats import archive
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.problem import Problem
-from hjb_lightning.solution.queries import Solution, require_match
+from hjb_lightning.solution.loops import require_match
+from hjb_lightning.solution.queries import Solution
+from hjb_lightning.solution.verdict import Report
 from hjb_lightning.support import files
 from hjb_lightning.tracking import store
 
@@ -28,6 +30,9 @@ def load(source: str | os.PathLike[str], problem: Problem | None = None) -> Solu
     content = archive.read(path, "solution", "checkpoint")
     try:
         snapshot = Snapshot.from_data(content["solution"])
+        report = Report.from_data(content["report"]) if content.get("report") else None
+        if "outline" not in content["solution"]:  # only a checkpoint of version 1 or 2 tells
+            snapshot.outline.learned = content.get("settings", {}).get("learn", "both")
     except Exception as error:  # any field may be missing or of the wrong type
         raise ValueError(
             f"{path} is damaged: {type(error).__name__}: {error}. Save it again."
@@ -35,5 +40,5 @@ def load(source: str | os.PathLike[str], problem: Problem | None = None) -> Solu
     if problem is not None:
         require_match(snapshot, problem)
     solution = Solution(snapshot, problem)
-    solution.run_id = content.get("run_id")
+    solution.run_id, solution.report = content.get("run_id"), report
     return solution

@@ -47,6 +47,13 @@ def joined(x: Any, dim: int, extras: Extras, given: dict[str, Any]) -> Tensor:
     )
 
 
+def require_solved(points: Tensor, extras: Extras) -> None:
+    """For points that hold their extras already."""
+    columns = points[:, points.shape[1] - len(extras.ranges) :].T
+    for (name, ends), column in zip(extras.ranges.items(), columns, strict=True):
+        _column(name, column, *ends)
+
+
 def _column(name: str, given: Any, low: float, high: float) -> Tensor:
     if given is None:
         raise TypeError(f"This solution depends on {name}. Give it, as in {name}={low:g}.")

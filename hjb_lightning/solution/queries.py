@@ -2,9 +2,11 @@
 
 import copy
 import os
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import asdict, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -13,22 +15,26 @@ from torch import Tensor, nn
 from hjb_lightning.formats import archive
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.problem import Problem
-from hjb_lightning.problem.calling import controls_of, count_regimes
-from hjb_lightning.problem.inspection import examine
+from hjb_lightning.problem.calling import controls_of
 from hjb_lightning.problem.placement import kept_action, moved
-from hjb_lightning.problem.policies import by_action, following
+from hjb_lightning.problem.policies import by_action
 from hjb_lightning.problem.spots import find_spots
-from hjb_lightning.problem.statement import statement_of
-from hjb_lightning.solution.answers import Answers
+from hjb_lightning.sets import Domain
+from hjb_lightning.solution import columns, coverage, frames, summary
+from hjb_lightning.solution.answers import ROWS_AT_ONCE, Answers, untrained
 from hjb_lightning.solution.check import check
 from hjb_lightning.solution.closed_loop import ClosedLoop
+from hjb_lightning.solution.export import export
 from hjb_lightning.solution.long_run import stationary
+from hjb_lightning.solution.loops import closed_loop, under
 from hjb_lightning.solution.points import joined
 from hjb_lightning.solution.simulation import Simulation, simulate
 from hjb_lightning.solution.verdict import Report
 from hjb_lightning.support import arguments
+from hjb_lightning.support.warning import warn
 
-ROWS_AT_ONCE = 4096
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Solution:
@@ -36,7 +42,8 @@ class Solution:
 
     Each takes points (batch, d), or one point (d,). A tensor gives a tensor, and a NumPy array or
     nested lists give an array. `t`, `regime` and the parameters go by name, each a number or
-    (batch,).
+    (batch,). A data frame or a dict is read by its columns' names. If the problem names its states,
+    a data frame gives a series or a data frame.
 
     Attributes:
         run_id: The MLflow run that made it, if there is one.
@@ -48,7 +55,8 @@ class Solution:
         networks = copy.deepcopy(snapshot.networks).to("cpu", torch.float64).requires_grad_(False)
         if problem is not None and not snapshot.outline.own_policy:
             networks.control.controls = moved(controls_of(problem), torch.float64, "cpu")
-            snapshot = replace(snapshot, action=kept_action(problem, snapshot.dtype))
+            action = kept_action(problem, snapshot.dtype, snapshot.outline.learned)
+            snapshot = replace(snapshot, action=action or snapshot.action)
         self.snapshot, self._problem = replace(snapshot, networks=networks), problem
         self._answers = Answers(self.snapshot, torch.float64)
         if networks.scales.average:
@@ -60,27 +68,48 @@ class Solution:
             networks.value.offset -= networks.value(center)[0]
         self.run_id: str | None = None
         self.report: Report | None = None
+        self._warned: set[str] = set()
 
     def __repr__(self) -> str:
         return f"Solution(dim={self.snapshot.domain.dim}, run_id={self.run_id!r})"
 
+    def _repr_html_(self) -> str:
+        average = self.snapshot.networks.scales.average and f"{self.average_cost:.6g}"
+        return summary.as_html(self.snapshot, self.report, {"average": average, "run": self.run_id})
+
+    @property
+    def domain(self) -> Domain:
+        """The problem's domain."""
+        return self.snapshot.domain
+
     def value(self, x: Any, **extras: Any) -> Any:
         """V(x), (batch,)."""
-        return self._evaluate(self._answers.value, x, extras)
+        return self._evaluate("value", x, extras)
 
     def gradient(self, x: Any, **extras: Any) -> Any:
         """∇V(x), (batch, d). It is the network G if the run trained one."""
-        return self._evaluate(self._answers.gradient, x, extras)
+        return self._evaluate("gradient", x, extras)
 
     def control(self, x: Any, **extras: Any) -> Any:
         """u(x), (batch, d_u), always inside the control set."""
-        return self._evaluate(self._answers.control, x, extras)
+        return self._evaluate("control", x, extras)
 
     def stops(self, x: Any, **extras: Any) -> Any:
         """Whether it is best to stop at each point, (batch,)."""
         if not self.snapshot.networks.scales.stopping:
             raise ValueError("Only a problem with stopping=True has a rule for stopping.")
-        return self._evaluate(self._answers.stops, x, extras)
+        return self._evaluate("stops", x, extras)
+
+    def predict(self, frame: Any, **extras: Any) -> Any:
+        """A data frame with the given columns, and those that the command `predict` adds."""
+        if not frames.is_frame(frame):
+            raise TypeError("predict takes a pandas data frame. For arrays, use value and control.")
+        points = self._points(frame, extras)
+        found = self._answers.table(points.double())
+        given = columns.apart(list(frame.columns), list(found))
+        self._note_reach(points)
+        self._note_training("value")
+        return frame.set_axis(given, axis=1).assign(**found)
 
     @property
     def average_cost(self) -> float:
@@ -108,12 +137,29 @@ class Solution:
         paths: int = 1,
         seed: int = 0,
         max_steps: int = 10_000,
+        policy: "Callable[..., Any] | Solution | None" = None,
         **extras: Any,
     ) -> Simulation:
-        """Follow the learned policy from each start, `paths` times, until it ends."""
-        extras = {"t": 0.0} | extras if self.snapshot.outline.extras.horizon else extras
+        """Follow the learned policy from each start, `paths` times, until it ends.
+
+        `policy` replaces it by your own function of x, or by another solution's control. Runs with
+        the same starts, `paths` and `seed` have the same noise; see `Simulation.compare`.
+        """
+        timed = (frames.is_frame(x0) or frames.is_row(x0)) and "t" in x0
+        if self.snapshot.outline.extras.horizon and not timed:
+            extras = {"t": 0.0} | extras
         starts = torch.atleast_2d(self._points(x0, extras)).detach().to("cpu", torch.float64)
-        return simulate(self._closed_loop(problem), starts, paths, seed, max_steps)
+        self._note_training("value")
+        if isinstance(policy, Solution):
+            policy = by_action(
+                Answers(other := policy.snapshot, torch.float64).action_taken, other.outline.extras
+            )
+        loop = self._closed_loop(problem)
+        if policy is None:
+            self._note_training("control")
+        else:
+            loop = under(loop, self._own(problem), policy)
+        return simulate(loop, starts, paths, seed, max_steps, foreign=policy is not None)
 
     def stationary(
         self, problem: Problem | None = None, *, count: int = 1000, seed: int = 0
@@ -121,76 +167,96 @@ class Solution:
         """Samples of the state in the long run, (count, d). Any extras follow as columns."""
         return stationary(self._closed_loop(problem), arguments.count("count", count), seed).numpy()
 
+    def plot(
+        self,
+        *axes: str | int,
+        show: str | Sequence[str] | None = None,
+        path: str | os.PathLike[str] | None = None,
+        problem: Problem | None = None,
+        **fixed: Any,
+    ) -> "Figure":
+        """V and u along one or two axes, as in `plot("wealth", "t", price=2.0)`.
+
+        Args:
+            *axes: States, `t` or parameters, by name or number. By default the one state, with
+                time if there is a horizon, or else the two states along which V varies most.
+            show: Any of "value", "control", an action's name, "stops", "paths" and "error". By
+                default V, the first controls, and where to stop. The last two need the problem.
+            path: A file to save the figure in.
+            problem: For a loaded solution.
+            **fixed: For an axis that is drawn, its range (low, high). For any other its value,
+                which beside one axis may be a list: each gives a curve. By default states and
+                parameters are in the middle of their range, t is 0, and each regime has a curve.
+        """
+        from hjb_lightning.solution.pictures import picture  # matplotlib is slow to import
+
+        known = self._problem if problem is None else problem
+        figure = picture(
+            self.snapshot,
+            self._answers,
+            known,
+            lambda: self._closed_loop(problem),
+            axes,
+            show,
+            fixed,
+        )
+        self._note_training("value")
+        if path is not None:
+            figure.savefig(path)
+        return figure
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write V, u and ∇V as a graph: FILE.onnx, or FILE.pt2 for torch.export."""
+        self._note_training("value")
+        export(self.snapshot, Path(path))
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one file, whole or not at all."""
-        archive.write(
-            path, "solution", {"solution": self.snapshot.to_data(), "run_id": self.run_id}
-        )
+        content = {"solution": self.snapshot.to_data(), "run_id": self.run_id}
+        archive.write(path, "solution", content | {"report": self.report and asdict(self.report)})
 
-    def _closed_loop(self, problem: Problem | None) -> ClosedLoop:
+    def _own(self, problem: Problem | None) -> Problem:
         problem = self._problem if problem is None else problem
         if problem is None:
             raise ValueError(
                 "A loaded solution does not hold its problem. Pass it, as in check(problem)."
             )
-        require_match(self.snapshot, problem)
-        if (
-            self.snapshot.outline.own_policy
-            and (action := self.snapshot.action)
-            and not statement_of(problem).policy
-        ):
-            problem = following(problem, by_action(action, self.snapshot.outline.extras))
-        equation, scales = examine(
-            problem, self.snapshot.dtype, self.snapshot.networks.scales.reach
-        )
-        working = self.snapshot.networks.blueprint.working_dtype(equation.dtype)
-        equation = equation.to(working)
-        networks = copy.deepcopy(self.snapshot.networks).to(equation.dtype)
-        networks.control.controls = equation.controls
-        return ClosedLoop(
-            equation,
-            scales.to(equation.dtype, equation.device),
-            networks,
-            equation.space,
-            self.snapshot.step,
-        )
+        return problem
+
+    def _closed_loop(self, problem: Problem | None) -> ClosedLoop:
+        return closed_loop(self.snapshot, self._own(problem))
 
     def _points(self, x: Any, extras: dict[str, Any]) -> Tensor:
+        x, extras = frames.unpacked(x, self.snapshot.outline, extras)
         return joined(x, self.snapshot.domain.dim, self.snapshot.outline.extras, extras)
 
-    def _evaluate(
-        self, function: Callable[[Tensor], Tensor], x: Any, extras: dict[str, Any]
-    ) -> Any:
-        points = self._points(x, extras)
+    def _evaluate(self, name: str, x: Any, extras: dict[str, Any]) -> Any:
+        points, function = self._points(x, extras), getattr(self._answers, name)
         pieces = torch.atleast_2d(points).split(ROWS_AT_ONCE)
         result = torch.cat([function(piece.cpu()).to(points.device) for piece in pieces])
         result = result[0] if points.ndim == 1 else result
+        self._note_training(name)
+        self._note_reach(torch.atleast_2d(points))
+        if frames.is_frame(x) and self.snapshot.outline.names.states:
+            return frames.like(x, result.detach().numpy(), self._answers.columns[name])
         tensors = any(isinstance(given, Tensor) for given in (x, *extras.values()))
         return result if tensors else result.numpy()
 
+    def _note_training(self, asked: str) -> None:
+        if self.snapshot.outline.learned == ("critic" if asked == "control" else "actor"):
+            self._warn_once("training", untrained(self.snapshot))
 
-def require_match(snapshot: Snapshot, problem: Problem) -> None:
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"problem must be an instance of a subclass of hjb.Problem, not {problem!r}."
-        )
-    found = snapshot.domain.dim, snapshot.outline.controls, snapshot.maximize
-    if found != (
-        given := (problem.domain.dim, getattr(problem.controls, "dim", 0), bool(problem.maximize))
-    ):
-        raise ValueError(
-            f"The solution has (dimensions, controls, maximize) = {found}, and the problem "
-            f"{given}. Pass the problem that it solved."
-        )
-    statement, scales = statement_of(problem), snapshot.networks.scales
-    count_regimes(problem)
-    for name, ours, theirs in (
-        ("horizon, parameters or regimes", snapshot.outline.extras, statement.extras),
-        ("average", scales.average, statement.average),
-        ("stopping", scales.stopping, statement.stopping),
-    ):
-        if ours != theirs:
-            raise ValueError(
-                f"The solution and the problem differ in {name}: {ours} and {theirs}. Pass the "
-                "problem that it solved."
-            )
+    def _note_reach(self, points: Tensor) -> None:
+        if "reach" in self._warned:
+            return
+        with suppress(RuntimeError):  # under vmap or an exporter, points have no values
+            if len(outside := points[~coverage.covered(self.snapshot, points).to(points.device)]):
+                outline = self.snapshot.outline
+                point = outline.names.point(outside[0], outline.extras)
+                limit = coverage.limit(self.snapshot, outside[0])
+                self._warn_once("reach", f"The point {point} lies outside {limit}.")
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warn(message)

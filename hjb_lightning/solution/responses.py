@@ -35,7 +35,7 @@ class Responses(NamedTuple):
 
 def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Generator) -> Responses:
     """`broad_error` is how much V's error varies over the domain."""
-    equation, u = loop.equation, loop.equation.limiter(x)(loop.networks.admissible_control(x))
+    equation, u = loop.equation, loop.equation.limiter(x)(loop.control(x))
     if not equation.controlled:
         return Responses(u, u, 0 * u[:, 0], u, torch.zeros_like(u, dtype=torch.bool))
     at = hamiltonian(equation, loop.scales, loop.networks.value, x, u)
@@ -163,10 +163,10 @@ def _derivative_errors(
     size = x.new_full((len(x),), (4 * (4 + x.shape[1])) ** 0.5 * broad_error)
     wavenumber = 1.0
     if networks.blueprint.smooth:
-        u, gap = networks.admissible_control(x), 2e-3
+        u, gap = loop.control(x), 2e-3
         residual = terms_under(equation, networks.value, x, u).residual
         y = _nearby(loop, x[:512], gap, generator)
-        beside = terms_under(equation, networks.value, y, networks.admissible_control(y)).residual
+        beside = terms_under(equation, networks.value, y, loop.control(y)).residual
         change = (beside - residual[:512]).abs().mean() / residual[:512].abs().mean()
         wavenumber = max(1.0, change.nan_to_num(0.0).item() / gap)
         drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
@@ -190,7 +190,7 @@ def _beside_a_jump(
     worst, misses, count = worst[misses > 0.2], misses[misses > 0.2], 12
     if len(worst):
         y = _nearby(loop, x[worst].repeat_interleave(count, 0), NEAR, generator)
-        start = loop.networks.admissible_control(y)
+        start = loop.control(y)
         at = hamiltonian(loop.equation, loop.scales, loop.networks.value, y, start)
         found = (best_response(loop, at, y, start, generator) / size).view(len(worst), count, -1)
         # A jump leaves a gap in the sorted controls. A steep slope spreads them out.

@@ -1,23 +1,37 @@
 """Paths, exit times and costs under a learned policy."""
 
+import math
 import os
+import warnings
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from hjb_lightning.problem.framing import shown_part
+from hjb_lightning.problem.walls import Exit
 from hjb_lightning.solution.closed_loop import ClosedLoop
 from hjb_lightning.support import arguments
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-STEP = 0.002  # as a share of the time to cross the domain
+STEP = 0.003  # as a share of the time to cross the domain
 FADED = 1e-4  # the discount factor at which a path that may never exit is ended
+MOST_UNFINISHED = 0.01
 FAR = 10.0  # widths of the window, beyond which a path is ended
+
+
+class Estimate(NamedTuple):
+    """A mean over paths. Its standard error is NaN if there is one path in all."""
+
+    mean: float
+    standard_error: float
+
+    def __repr__(self) -> str:
+        return f"{self.mean:.5g} ± {self.standard_error:.2g}"
 
 
 @dataclass
@@ -34,6 +48,7 @@ class Simulation:
             With `average=True`, the cost for each unit of time.
         stopped: Whether it ended by stopping.
         regimes: The regime at each state, if the problem has any.
+        starts: Each start once, with any extras as further columns.
     """
 
     paths: list[np.ndarray]
@@ -45,34 +60,67 @@ class Simulation:
     _closed_loop: ClosedLoop
     stopped: np.ndarray
     regimes: list[np.ndarray]
+    starts: np.ndarray
+
+    @property
+    def mean(self) -> float:
+        """Of the costs."""
+        return float(self.costs.mean())
+
+    @property
+    def standard_error(self) -> float:
+        """Of that mean. It leaves out the bias of the time step."""
+        return self._estimate(self.costs).standard_error
+
+    def compare(self, other: "Simulation") -> Estimate:
+        """The mean of these costs less the other's, path by path.
+
+        With the same seed both have the same noise, most of which cancels.
+        """
+        if len(self.costs) != len(other.costs) or not np.array_equal(self.starts, other.starts):
+            raise ValueError("To compare two simulations, give both the same starts and paths.")
+        return self._estimate(self.costs - other.costs)
+
+    def _estimate(self, costs: np.ndarray) -> Estimate:
+        # The starts are given, so how they differ is no noise, where that can be told apart.
+        groups = costs.reshape(len(self.starts) if len(costs) > len(self.starts) else 1, -1)
+        variance = groups.var(-1, ddof=1).mean() if len(costs) > 1 else math.nan
+        return Estimate(float(costs.mean()), math.sqrt(variance / len(costs)))
 
     def __repr__(self) -> str:
         return (
             f"Simulation({len(self.costs)} paths, {self.exited.sum()} exited, mean cost "
-            f"{self.costs.mean():.4g})"
+            f"{self._estimate(self.costs)})"
         )
 
     def plot(self, path: str | os.PathLike[str] | None = None) -> "Figure":
         """The first paths and the histogram of costs. Saved if a path is given."""
         from hjb_lightning.plots.paths import simulated_paths  # matplotlib is slow to import
 
-        figure = simulated_paths(
-            shown_part(self._closed_loop.equation), self.paths, self.times, self.costs
-        )
+        equation = self._closed_loop.equation
+        names = equation.statement.names.of_states(equation.states, "x[{}]")
+        figure = simulated_paths(shown_part(equation), names, self.paths, self.times, self.costs)
         if path is not None:
             figure.savefig(path)
         return figure
 
 
+def _step(loop: ClosedLoop) -> float:
+    """Longer where only a slow discount ends the paths, so that they fade in the usual steps."""
+    if loop.equation.has(Exit) or loop.scales.stopping or not loop.equation.fixed_discount:
+        return STEP
+    return min(max(STEP, 6 * loop.scales.rate / loop.equation.fixed_discount / 10_000), 10 * STEP)
+
+
 def simulate(
-    loop: ClosedLoop, starts: Tensor, repeats: int, seed: int, max_steps: int
+    loop: ClosedLoop, starts: Tensor, repeats: int, seed: int, max_steps: int, foreign: bool = False
 ) -> Simulation:
-    equation = loop.equation
+    """With `foreign`, the policy is not the one whose cost V is."""
+    equation, given = loop.equation, starts.numpy().copy()
     outward = equation.coordinates.outward
     if not (inside := equation.stated_domain.contains(starts.to(equation.dtype))).all():
-        raise ValueError(
-            f"The start {starts[~inside][0].tolist()} is outside {equation.stated_domain!r}."
-        )
+        point = equation.statement.point(starts[~inside][0])
+        raise ValueError(f"The start {point} is outside {equation.stated_domain!r}.")
     starts = loop.domain.wrapped(equation.coordinates.inward(starts))
     starts = starts.repeat_interleave(arguments.count("paths", repeats), 0).to(equation.dtype)
     max_steps = arguments.count("max_steps", max_steps)
@@ -86,12 +134,13 @@ def simulate(
     exited, rows = torch.zeros(len(starts), dtype=torch.bool), []
     for index, time, discount, leg in loop.legs(
         starts,
-        STEP,
+        _step(loop),
         max_steps,
         torch.Generator().manual_seed(seed),
         negligible=0.0 if equation.enclosed else FADED,
         strays=FAR,
         stops=loop.value.stops if loop.scales.stopping else None,
+        common_noise=True,
     ):
         costs[index] += discount * leg.running_cost(equation)
         end_discount[index] = discount * leg.end_discount
@@ -116,6 +165,13 @@ def simulate(
     if stopped.any():
         final[stopped] = equation.stopping_cost(end[stopped])
     costs += end_discount * final
+    unfinished = (end_discount * ~exited).mean().item()
+    if foreign and unfinished > MOST_UNFINISHED and not loop.scales.average:
+        warnings.warn(
+            f"{unfinished:.0%} of the paths, by their discount, ran out of steps or ran off. V "
+            "stands for their rest, and it is not this policy's cost. Raise max_steps.",
+            stacklevel=3,
+        )
     if loop.scales.average:
         costs = (costs - loop.value(starts)) / end_time
 
@@ -139,4 +195,5 @@ def simulate(
         exit_times=torch.where(exited, end_time, torch.nan).numpy(),
         costs=(equation.sign * costs).double().numpy(),
         _closed_loop=loop,
+        starts=given,
     )

@@ -1,6 +1,9 @@
 """The check's findings, and its verdict."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
+from typing import Any
+
+from hjb_lightning.problem.names import equalities
 
 VALUE_LIMIT = 1e-2
 CONTROL_LIMIT = 4e-2
@@ -48,6 +51,7 @@ class Report:
         runaway: The share of paths, by their discount factor, that ran off in an unbounded domain.
         bounds: With stopping, a lower and an upper bound at 95% on the best value's mean over the
             region, given the learned control.
+        names: Of the two points' entries, if the problem names its states.
     """
 
     value_error: float
@@ -69,6 +73,14 @@ class Report:
     average_error: float | None = None
     runaway: float = 0.0
     bounds: tuple[float, float] | None = None
+    names: tuple[str, ...] = ()
+
+    @classmethod
+    def from_data(cls, data: dict[str, Any]) -> "Report":
+        """From a file. Printing it once shows any field of the wrong type."""
+        report = cls(**{one.name: data[one.name] for one in fields(cls) if one.name in data})
+        str(report), report.error, report._at(report.value_point + report.control_point)
+        return report
 
     @property
     def verdict(self) -> str:
@@ -110,10 +122,11 @@ class Report:
     def _faults(self) -> list[str]:
         faults, failed = [], self._failed()
         if failed & OF_VALUE:
-            faults.append(f"V is furthest off{_at(self.value_point)}. {CAUSES[self.value_cause]}")
+            cause = CAUSES[self.value_cause]
+            faults.append(f"V is furthest off{self._at(self.value_point)}. {cause}")
         if failed - OF_VALUE:
             cause = CAUSES[self.control_cause]
-            faults.append(f"u is furthest off{_at(self.control_point)}. {cause}")
+            faults.append(f"u is furthest off{self._at(self.control_point)}. {cause}")
         if not self.level_measured and self.average_error is not None:
             faults.append(
                 "The paths did not forget their starts, so the average cost may depend on the "
@@ -168,7 +181,8 @@ class Report:
             ]
         )
 
-
-def _at(point: tuple[float, ...]) -> str:
-    shown = ", ".join(f"{entry:.3g}" for entry in point[:6]) + ", …" * (len(point) > 6)
-    return f" near x = ({shown})" if point else ""
+    def _at(self, point: tuple[float, ...]) -> str:
+        if self.names:
+            return f" near {equalities('x', self.names, point)}"
+        shown = ", ".join(f"{entry:.3g}" for entry in point[:6]) + ", …" * (len(point) > 6)
+        return f" near x = ({shown})" if point else ""

@@ -3,6 +3,7 @@
 import difflib
 import math
 from collections.abc import Iterable
+from importlib import import_module
 from numbers import Integral, Real
 from typing import Any
 
@@ -74,3 +75,13 @@ def hint(word: Any, choices: Iterable[str]) -> str:
     """A sentence that names the nearest of the choices, if one is near."""
     nearest = difflib.get_close_matches(str(word), list(choices), n=1, cutoff=0.5)
     return f" Did you mean {nearest[0]}?" if nearest else ""
+
+
+def needed(package: str, extra: str) -> Any:
+    """An optional package, imported."""
+    try:
+        return import_module(package)
+    except ImportError as error:
+        raise ImportError(
+            f"This needs the extra {extra!r}: pip install {package.partition('.')[0]}"
+        ) from error

@@ -1,189 +1,144 @@
-"""Points from a CSV or .npy file, read in pieces."""
+"""Points from a table that people made: a CSV file or a worksheet."""
 
-import csv
 import math
 import re
-from collections.abc import Iterator, Sequence
-from itertools import chain, islice
+from collections.abc import Iterator
+from contextlib import suppress
+from decimal import Decimal
+from itertools import islice
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
-from hjb_lightning.support.arguments import hint
-from hjb_lightning.support.encodings import encoding_of
+from hjb_lightning.tables import points
+from hjb_lightning.tables.cells import NUMBER, PERCENT, is_comment, is_number, is_total, plain
+from hjb_lightning.tables.choosing import Wanted
+from hjb_lightning.tables.layout import layout_of
+from hjb_lightning.tables.points import NpyPoints, ParquetPoints, Piece, Points
+from hjb_lightning.tables.sources import SAMPLE, Row, SheetRows, TextRows
 
-ROWS = 16_384
-SAMPLE = 100  # rows, from which the layout is told
-DELIMITERS = "\t;,| "
-NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?", re.ASCII)
-Row = tuple[int, list[str]]  # its line in the file, and its cells
-
-
-class Piece(NamedTuple):
-    points: np.ndarray
-    carried: list[list[str]]  # the other cells of each row, if there are any
+UNREAD = {b"\xd0\xcf\x11\xe0": "an old or encrypted workbook", b"\x1f\x8b": "compressed"}
+PLAIN_NUMBERS = re.compile(r"[-+.\deE]*", re.ASCII)
 
 
-class NpyPoints:
-    def __init__(self, path: Path, dim: int) -> None:
-        self.path, self.dim = path, dim
-        self.carried_names: list[str] = []
-        try:
-            array = np.load(path, mmap_mode="r")
-        except OSError:
-            raise
-        except Exception as error:  # NumPy raises many kinds, depending on which byte is wrong
-            raise ValueError(
-                f"{path} is not a whole .npy array of numbers. Save it with numpy.save."
-            ) from error
-        shape: tuple[int, ...] = getattr(array, "shape", ())
-        if (
-            shape[1:] != (dim,) and not (len(shape) == 1 and dim in (1, shape[0]))
-        ) or array.dtype.kind not in "fiu":
-            raise ValueError(f"{path} has shape {shape}; it must hold real numbers, (rows, {dim}).")
-        self.count: int | None = array.size // dim
-
-    def __iter__(self) -> Iterator[Piece]:
-        for start in range(0, self.count or 0, ROWS):
-            # Mapped anew each time, so that pages already read do not stay in memory.
-            points = np.array(
-                np.load(self.path, mmap_mode="r").reshape(-1, self.dim)[start : start + ROWS],
-                dtype=np.float64,
-            )
-            if (broken := ~np.isfinite(points).all(-1)).any():
-                raise ValueError(
-                    f"{self.path}, row {start + broken.argmax()} (from 0): NaN or infinite. "
-                    "Remove that row."
-                )
-            yield Piece(points, [])
+def points_in(
+    path: Path,
+    wanted: Wanted,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    sheet: str | None = None,
+    header: bool | None = None,
+) -> Points:
+    """By the file's content, since names mislead."""
+    with path.open("rb") as file:
+        start = file.read(8)
+    for mark, kind in UNREAD.items():
+        if start.startswith(mark):
+            raise ValueError(f"{path} is {kind}. Save it as plain .xlsx, CSV or Parquet.")
+    if start.startswith(b"\x93NUMPY") or path.suffix.lower() == ".npy":
+        return NpyPoints(path, wanted)
+    if start.startswith(b"PAR1"):
+        return ParquetPoints(path, wanted)
+    if start.startswith(b"PK\x03\x04"):
+        return TablePoints(SheetRows(path, sheet), wanted, header)
+    return TablePoints(TextRows(path, len(wanted.inputs), encoding, delimiter), wanted, header)
 
 
-class CsvPoints:
-    """The columns of numbers are the coordinates. Any others are carried into the output."""
-
-    count = None
-
-    def __init__(
-        self,
-        path: Path,
-        dim: int,
-        columns: list[str] | None = None,
-        encoding: str | None = None,
-        delimiter: str | None = None,
-        extras: Sequence[str] = (),
-    ) -> None:
-        """The last coordinates are the `extras`, which a header must name."""
-        self.path, self.dim, self.encoding = path, dim, encoding or encoding_of(path)
+class TablePoints(Points):
+    def __init__(self, rows: TextRows | SheetRows, wanted: Wanted, header: bool | None) -> None:
+        super().__init__(rows.path)
+        self.rows = rows
         self.decimal: str | None = None
-        self.delimiter = delimiter or self._find_delimiter()
-        sample = list(islice(self._rows(self.delimiter), SAMPLE))
-        # A title or a header comes before the first row that holds a number.
-        self.skipped = next(
-            (index for index, (_, cells) in enumerate(sample) if _holds_data(cells)), len(sample)
-        )
-        if self.skipped == len(sample):
-            raise ValueError(
-                f"{path} has no rows of numbers among its first {SAMPLE}. Give one point in each "
-                "row."
+        sample = list(islice(rows, SAMPLE))
+        try:
+            names, self.skipped = layout_of([row.cells for row in sample], wanted.inputs, header)
+            data = [row.cells for row in sample[self.skipped :] if not self._is_remark(row)]
+            self.width = max(len(names), len(data[0]) if data else 0)
+            padded = names + [""] * (self.width - len(names))
+            self.chosen = wanted.among(
+                padded, _numeric(data, names, self.width, len(wanted.inputs))
             )
-        data = [cells for _, cells in sample[self.skipped :]]
-        header = _header([cells for _, cells in sample[: self.skipped]], len(data[0]))
-        self.width = max(len(header), len(data[0]))
-        names = header or [f"column_{index + 1}" for index in range(self.width)]
-        ours = [f"x_{axis}" for axis in range(dim - len(extras))] + list(extras)
-        if not columns and (missing := [name for name in extras if name not in names]):
-            raise ValueError(
-                f"{path} has no column {missing[0]}, which this solution depends on. Add one, or "
-                f"give --columns: the states, then {', '.join(extras)}."
-            )
-        if columns and len(columns) == dim - len(extras):
-            columns = [*columns, *extras]
-        columns = columns or (ours if set(ours) <= set(names) else None)
-        self.coordinates = self._named(columns, names) if columns else self._numeric(data, names)
-        if not columns:
-            last = [names.index(name) for name in extras]
-            self.coordinates = [index for index in self.coordinates if index not in last] + last
-        self.coordinate_names = [names[index] for index in self.coordinates]
+        except ValueError as error:
+            raise ValueError(f"In {self.path}, {error}") from None
         self.others = [
             index
             for index in range(self.width)
-            if index not in self.coordinates
-            and (names[index] or any(any(cells[index : index + 1]) for cells in data))
+            if index not in self.chosen
+            and (padded[index] or any(any(cells[index : index + 1]) for cells in data))
         ]
-        self.carried_names = [names[index] for index in self.others]
-
-    def _rows(self, delimiter: str) -> Iterator[Row]:
-        # Bytes that do not decode are marked, so that the error can name their row.
-        with self.path.open(encoding=self.encoding, errors="replace", newline="") as file:
-            reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
-            try:
-                for row in reader:
-                    cells = [cell.strip() for cell in row]
-                    while cells and not cells[-1]:
-                        cells.pop()
-                    if cells and not (len(cells) == 1 and cells[0] == "\x1a"):
-                        yield reader.line_num, cells
-            except csv.Error as error:
-                raise ValueError(
-                    f"{self.path}, row {reader.line_num}: {error}. Close the quote, or save the "
-                    "file as CSV."
-                ) from error
-
-    def _find_delimiter(self) -> str:
-        def score(delimiter: str) -> tuple[bool, bool]:
-            rows = [cells for _, cells in islice(self._rows(delimiter), SAMPLE)]
-            fitting = [cells for cells in rows if sum(map(_is_number, cells)) >= self.dim]
-            return len(fitting) > 0, any(len(cells) > 1 for cells in rows[len(rows) // 2 :])
-
-        best = max(DELIMITERS, key=score)
-        first = next(self._rows(best), (0, []))[1]
-        # One column with decimal commas, under a header that shows it to be one.
-        if self.dim == 1 and best == "," and len(first) == 1 and not _holds_data(first):
-            rows = [cells for _, cells in islice(self._rows(";"), SAMPLE)]
-            if all(_is_number(cells[0]) for cells in rows[1:]):
-                return ";"
-        return best
-
-    def _named(self, columns: list[str], names: list[str]) -> list[int]:
-        numbers = [str(index + 1) for index in range(self.width)]
-        for column in columns:
-            if column not in names + numbers:
-                raise ValueError(f"{self.path} has no column {column}.{hint(column, names)}")
-        if len(columns) != self.dim:
-            raise ValueError(
-                f"--columns names {len(columns)} columns, and the solution needs {self.dim}."
+        self.carried_names = [
+            names[index] if index < len(names) else f"column_{index + 1}" for index in self.others
+        ]
+        self._require_decoded(self.carried_names, "the header")
+        self.notices = [*rows.notices, wanted.echo(padded, self.chosen)]
+        if self.skipped > bool(names) or any(map(is_number, names)):
+            self.notices.append(
+                f"The points start in row {sample[min(self.skipped, len(sample) - 1)].line}."
             )
-        return [
-            names.index(column) if column in names else numbers.index(column) for column in columns
+
+    def _is_remark(self, row: Row) -> bool:
+        """A label such as "# 7" beside numbers is none."""
+        spaced = self.rows.delimiter == " "
+        return is_comment(row.cells) and (spaced or not any(map(is_number, row.cells)))
+
+    def __iter__(self) -> Iterator[Piece]:
+        rows = self._data()
+        while piece := list(islice(rows, points.ROWS)):
+            found = np.column_stack([self._column(piece, index) for index in self.chosen])
+            yield Piece(found, [self._carried(piece, index) for index in self.others])
+
+    def _data(self) -> Iterator[Row]:
+        held: list[Row] = []  # totals, until it shows whether they end the table
+        spaced, totals = self.rows.delimiter == " ", 0
+        for row in islice(self.rows, self.skipped, None):
+            if not row.cells[0][:1].isdecimal():
+                if self._is_remark(row):
+                    continue
+                if is_total(row.cells) and len(held) < SAMPLE:
+                    held.append(row)
+                    continue
+            if held and not totals:
+                self.notices.append(
+                    f"Row {held[0].line} looks like a total, and was read as a point."
+                )
+            totals += len(held)
+            for one in (*held, row):
+                # With spaces between cells, an empty one moves all that follow.
+                if len(one.cells) > self.width or (
+                    spaced and self.others and len(one.cells) < self.width
+                ):
+                    raise ValueError(
+                        f"{self.path}, row {one.line}: {len(one.cells)} cells, where the first row "
+                        f"has {self.width}. Quote text that holds {self.rows.delimiter!r}, fill "
+                        "empty cells, or add a header."
+                    )
+                yield one
+            held = []
+        self.notices += [
+            f"Skipped row {row.line}, a total: {next(filter(None, row.cells))}." for row in held
         ]
 
-    def _numeric(self, data: list[list[str]], names: list[str]) -> list[int]:
-        counts = [
-            sum(_is_number(cells[index]) for cells in data if index < len(cells))
-            for index in range(self.width)
-        ]
-        # An unnamed first column is the row index that data frames write.
-        found = [
-            index for index, count in enumerate(counts) if count > 0 and (names[index] or index)
-        ]
-        if len(found) > self.dim:
-            found = [index for index in found if 2 * counts[index] >= len(data)]
-        if len(found) != self.dim:
-            raise ValueError(
-                f"{self.path} has {len(found)} columns of numbers, and the solution needs "
-                f"{self.dim}. Its first row of data reads "
-                f"{data[0][:8]}. Choose them with --columns, or name the separator with "
-                "--delimiter."
-            )
-        return found
+    def _column(self, piece: list[Row], index: int) -> np.ndarray:
+        with suppress(IndexError, ValueError):  # most files need no closer look
+            texts = [row.cells[index] for row in piece]
+            joined = "".join(texts)
+            mark = "," if "," in joined else "." if "." in joined else None
+            if mark == "," == self.decimal and "." not in joined:
+                texts, joined = [text.replace(",", ".") for text in texts], joined.replace(",", ".")
+            if PLAIN_NUMBERS.fullmatch(joined) and mark in (None, self.decimal or "."):
+                found = np.array(list(map(float, texts)))
+                if np.isfinite(found).all():
+                    self.decimal = self.decimal or mark
+                    return found
+        return np.array([self._number(row, index) for row in piece])
 
-    def _number(self, line: int, cells: list[str], index: int) -> float:
-        text = _plain(cells[index]) if index < len(cells) else ""
+    def _number(self, row: Row, index: int) -> float:
+        written = plain(row.cells[index]) if index < len(row.cells) else ""
+        text = percent[1] if (percent := PERCENT.fullmatch(written)) else written
         mark = "," if "," in text else "." if "." in text else None
         # In a file with commas between cells, "1,234" in quotes could mean either.
         unclear = (
-            mark == "," == self.delimiter
+            mark == "," == self.rows.delimiter
             and self.decimal != ","
             and re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", text)
         )
@@ -194,67 +149,40 @@ class CsvPoints:
         ):
             self.decimal = self.decimal or mark
             if mark in (None, self.decimal):
-                return value
+                return float(Decimal(repr(value)) / 100) if percent else value
             fault = (
-                f"{text!r} has another decimal mark than the rows before. Use one mark, and no "
+                f"{written!r} has another decimal mark than the cells before. Use one mark, and no "
                 "thousands separators"
             )
+        elif written:
+            fault = f"{written!r} is not a plain, finite number. Mend it, or remove the row"
         else:
-            fault = (
-                f"{text!r} is not a plain, finite number. Mend it, or remove the row"
-                if text
-                else "the cell is empty. Fill it, or remove the row"
-            )
-        raise ValueError(f"{self.path}, row {line}, column {index + 1}: {fault}.")
+            unsaved = ", or a formula with no saved result" * isinstance(self.rows, SheetRows)
+            fault = f"the cell is empty{unsaved}. Fill it, or remove the row"
+        raise ValueError(f"{self.path}, row {row.line}, column {index + 1}: {fault}.")
 
-    def _carried(self, line: int, cells: list[str]) -> list[str]:
-        carried = [cells[index] if index < len(cells) else "" for index in self.others]
-        if "\ufffd" in "".join(chain(carried, self.carried_names)):
+    def _carried(self, piece: list[Row], index: int) -> list[object]:
+        cells = [row.typed[index] if index < len(row.typed) else "" for row in piece]
+        if self.rows.encoding and "\ufffd" in "".join(cells):
+            for row, cell in zip(piece, cells, strict=True):
+                self._require_decoded([cell], f"row {row.line}")
+        return cells
+
+    def _require_decoded(self, cells: list[str], where: str) -> None:
+        if self.rows.encoding and "\ufffd" in "".join(cells):
             raise ValueError(
-                f"{self.path}, row {line} or the header: the text is not "
-                f"{self.encoding.removesuffix('-sig')}. Name its encoding, as in --encoding "
-                "cp1252."
-            )
-        return carried
-
-    def __iter__(self) -> Iterator[Piece]:
-        rows = islice(self._rows(self.delimiter), self.skipped, None)
-        while piece := list(islice(rows, ROWS)):
-            for line, cells in piece:
-                if len(cells) > self.width:
-                    raise ValueError(
-                        f"{self.path}, row {line}: {len(cells)} cells, where the first row has "
-                        f"{self.width}. Quote text that holds {self.delimiter!r}, or add a header."
-                    )
-            points = [
-                [self._number(line, cells, index) for index in self.coordinates]
-                for line, cells in piece
-            ]
-            yield Piece(
-                np.array(points), [self._carried(*row) for row in piece] if self.others else []
+                f"{self.path}, {where}: the text is not {self.rows.encoding.removesuffix('-sig')}. "
+                "Name its encoding, as in --encoding cp1252."
             )
 
 
-def _header(rows: list[list[str]], width: int) -> list[str]:
-    """Of the rows above the data, the last that is wide enough and is not a row of units."""
-    wide = [cells for cells in rows if len(cells) >= width]
-    named = [cells for cells in wide if all(cell and cell[0] not in "([" for cell in cells)]
-    return (named or wide or [[]])[-1]
-
-
-def _plain(cell: str) -> str:
-    return cell.replace("\N{MINUS SIGN}", "-")
-
-
-def _is_number(cell: str) -> bool:
-    return NUMBER.fullmatch(_plain(cell)) is not None
-
-
-def _holds_data(cells: list[str]) -> bool:
-    """True of a mistyped row too, which must be an error and not a header."""
-    if cells[0].startswith("# "):  # a comment, where #N/A is a broken cell
-        return False
-    return any(
-        re.fullmatch(r"[-+]?[.,]?\d[\d.,eE+-]*\w?|nan|[-+]?inf", _plain(cell), re.IGNORECASE)
-        for cell in cells
-    )
+def _numeric(data: list[list[str]], names: list[str], width: int, needed: int) -> list[int]:
+    counts = [
+        sum(is_number(cells[index]) for cells in data if index < len(cells))
+        for index in range(width)
+    ]
+    # An unnamed first column is the row index that data frames write.
+    found = [index for index, count in enumerate(counts) if count and (index or names[:1] != [""])]
+    if len(found) > needed:
+        return [index for index in found if 2 * counts[index] >= len(data)]
+    return found

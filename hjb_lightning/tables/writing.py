@@ -1,97 +1,142 @@
-"""V, u and ∇V for a stream of points, written as CSV or .npy."""
+"""A stream of results, written in the format that the file's name says."""
 
 import csv
+import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
-import torch
 
-from hjb_lightning.solution import Solution
-from hjb_lightning.support import files
-from hjb_lightning.tables.reading import NUMBER, CsvPoints, NpyPoints
+from hjb_lightning.support.arguments import needed
+from hjb_lightning.tables.cells import NUMBER
 
-
-def predict(
-    solution: Solution,
-    source: CsvPoints | NpyPoints,
-    output: Path,
-    advance: Callable[[int], object],
-) -> tuple[int, int]:
-    """Returns how many rows were written, and how many of them lie outside the domain."""
-    snapshot, rows, outside = solution.snapshot, 0, 0
-    dim, controls = snapshot.domain.dim, snapshot.outline.controls
-    extras, stopping = list(snapshot.outline.extras.ranges), snapshot.networks.scales.stopping
-    names = [
-        *_numbered("x", dim),
-        *extras,
-        "value",
-        *_numbered("control", controls),
-        *_numbered("gradient", dim),
-        *["stops"] * stopping,
-        "inside",
-    ]
-
-    def tables() -> Iterable[tuple[np.ndarray, list[list[str]]]]:
-        nonlocal rows, outside
-        for points, carried in source:
-            x, given = points[:, :dim], dict(zip(extras, points[:, dim:].T, strict=True))
-            methods = (
-                solution.value,
-                solution.control,
-                solution.gradient,
-                *[solution.stops] * stopping,
-            )
-            inside = snapshot.domain.contains(torch.from_numpy(x)).numpy()
-            yield (
-                np.column_stack([points, *(method(x, **given) for method in methods), inside]),
-                carried,
-            )
-            rows, outside = rows + len(x), outside + int((~inside).sum())
-            advance(len(x))
-
-    with files.replacing(output) as scratch:
-        if output.suffix == ".npy":
-            with scratch.open("wb") as binary:
-                _npy_header(binary, 0, len(names))
-                for table, _ in tables():
-                    binary.write(table.astype("<f8").tobytes())
-                # NumPy pads the header, so the final count fits in the same space.
-                binary.seek(0)
-                _npy_header(binary, rows, len(names))
-        else:
-            # Spreadsheets need the mark to read carried text as UTF-8.
-            with scratch.open(
-                "w", encoding="utf-8-sig" if source.carried_names else "utf-8", newline=""
-            ) as text:
-                writer = csv.writer(text)
-                writer.writerow([*map(as_text, source.carried_names), *names])
-                layout = ",".join(["%r"] * source.dim + ["%.9g"] * (len(names) - source.dim))
-                for table, carried in tables():
-                    numbers = (layout % tuple(row) for row in table.tolist())
-                    if carried:
-                        writer.writerows(
-                            [*map(as_text, cells), *line.split(",")]
-                            for cells, line in zip(carried, numbers, strict=True)
-                        )
-                    else:
-                        text.writelines(f"{line}\r\n" for line in numbers)
-    return rows, outside
+SHEET_ROWS, SHEET_COLUMNS, CELL_LENGTH = 1_048_576, 16_384, 32_767
+UNWRITTEN = ".xls .xlsm .xlsb .ods .npz .json .jsonl .feather .h5 .pkl .mat .gz .zip"
 
 
-def as_text(cell: str) -> str:
+class Block(NamedTuple):
+    carried: list[Any]  # each column, as a list or an Arrow array
+    points: list[np.ndarray]
+    results: list[np.ndarray]
+
+
+Writer = Callable[[Path, list[str], Iterable[Block]], None]
+
+
+def writer_for(output: Path) -> Writer:
+    """Each takes a path, the names of all columns, and the blocks."""
+    suffix = output.suffix.lower()
+    if suffix in UNWRITTEN.split():
+        raise ValueError(f"Cannot write {suffix}. Name a .csv, .tsv, .xlsx, .parquet or .npy file.")
+    writers = {".npy": _npy, ".xlsx": _xlsx, ".parquet": _parquet, ".pq": _parquet}
+    return writers.get(suffix, _text)
+
+
+def as_text(cell: Any) -> str:
     """A spreadsheet would run a cell that starts like a formula, unless an apostrophe leads."""
-    return (
-        f"'{cell}" if cell.startswith(("=", "+", "-", "@")) and not NUMBER.fullmatch(cell) else cell
-    )
+    text = "" if cell is None else str(cell)
+    risky = text.lstrip().startswith(("=", "+", "-", "@")) and not NUMBER.fullmatch(text)
+    return f"'{text}" if risky else text
 
 
-def _numbered(name: str, count: int) -> list[str]:
-    return [f"{name}_{index}" for index in range(count)]
+def _listed(column: Any) -> list[Any]:
+    return column if isinstance(column, list) else column.to_pylist()
 
 
-def _npy_header(file: BinaryIO, rows: int, columns: int) -> None:
-    np.lib.format.write_array_header_1_0(
-        file, {"descr": "<f8", "fortran_order": False, "shape": (rows, columns)}
-    )
+def _text(path: Path, names: list[str], blocks: Iterable[Block]) -> None:
+    delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+    with path.open("w", encoding="utf-8", newline="") as file:
+        writer = csv.writer(file, delimiter=delimiter)
+        for number, block in enumerate(blocks):
+            if not number:
+                # Spreadsheets need the mark to read text as UTF-8.
+                file.write("\ufeff" * bool(block.carried or not "".join(names).isascii()))
+                writer.writerow(map(as_text, names))
+            layout = delimiter.join(["%r"] * len(block.points) + ["%.9g"] * len(block.results))
+            rows = zip(*(one.tolist() for one in (*block.points, *block.results)), strict=True)
+            lines = (layout % row for row in rows)
+            if not block.carried:
+                file.writelines(f"{line}\r\n" for line in lines)
+                continue
+            texts = (map(as_text, _listed(column)) for column in block.carried)
+            writer.writerows(
+                [*cells, *line.split(delimiter)] for *cells, line in zip(*texts, lines, strict=True)
+            )
+
+
+def _npy(path: Path, names: list[str], blocks: Iterable[Block]) -> None:
+    def header(file: BinaryIO, shape: tuple[int, ...]) -> None:
+        described = {"descr": "<f8", "fortran_order": False, "shape": shape}
+        np.lib.format.write_array_header_1_0(file, described)
+
+    with path.open("wb") as file:
+        rows, width = 0, len(names)
+        header(file, (rows, width))
+        for block in blocks:
+            table = np.column_stack([*block.points, *block.results]).astype("<f8")
+            file.write(table.tobytes())
+            rows, width = rows + len(table), table.shape[1]
+        # NumPy pads the header, so the final count fits in the same space.
+        file.seek(0)
+        header(file, (rows, width))
+
+
+def _parquet(path: Path, names: list[str], blocks: Iterable[Block]) -> None:
+    arrow, parquet, writer = needed("pyarrow", "tables"), needed("pyarrow.parquet", "tables"), None
+    if len(set(names)) < len(names):
+        raise ValueError("Parquet needs a name of its own for each column. Rename the input's.")
+    try:
+        for block in blocks:
+            carried = [
+                arrow.array(
+                    [None if cell is None else str(cell) for cell in column], arrow.string()
+                )
+                if isinstance(column, list)
+                else column
+                for column in block.carried
+            ]
+            table = arrow.table([*carried, *block.points, *block.results], names)
+            writer = writer or parquet.ParquetWriter(path, table.schema, use_dictionary=False)
+            writer.write_table(table)
+    finally:
+        if writer:
+            writer.close()
+
+
+def _xlsx(path: Path, names: list[str], blocks: Iterable[Block]) -> None:
+    openpyxl = needed("openpyxl", "tables")
+    book, rows = openpyxl.Workbook(write_only=True), 1
+    sheet = book.create_sheet("results")
+    sheet.freeze_panes = "A2"
+
+    def cell(item: Any) -> Any:
+        # A sheet's numbers have fifteen digits, and its times no zone.
+        exact = not (isinstance(item, int) and abs(item) >= 10**15) and not getattr(
+            item, "tzinfo", 0
+        )
+        if isinstance(item, float) and not math.isfinite(item):
+            return None
+        if (
+            not isinstance(item, str | bytes)
+            and isinstance(item, openpyxl.cell.cell.KNOWN_TYPES)
+            and exact
+        ):
+            return item
+        text = str(item)
+        if len(text) > CELL_LENGTH or openpyxl.cell.cell.ILLEGAL_CHARACTERS_RE.search(text):
+            raise ValueError(f"A worksheet cannot hold the text {text[:40]!r}. Write .csv instead.")
+        found = openpyxl.cell.WriteOnlyCell(sheet, text)
+        found.data_type = "s"  # or =1+1 would be a formula, and #N/A an error
+        return found
+
+    try:
+        sheet.append(list(map(cell, names)))
+        for block in blocks:
+            if (rows := rows + len(block.points[0])) > SHEET_ROWS or len(names) > SHEET_COLUMNS:
+                raise ValueError("A worksheet cannot hold so much. Write .csv or .parquet instead.")
+            numbers = (one.astype(float).tolist() for one in (*block.points, *block.results))
+            for row in zip(*map(_listed, block.carried), *numbers, strict=True):
+                sheet.append(list(map(cell, row)))
+    finally:  # only saving removes its scratch file
+        book.save(path)

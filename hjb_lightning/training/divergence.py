@@ -45,9 +45,10 @@ def diagnosis(
     )
     for name in ("running_cost", "diffusion", "drift") if len(x) else ():
         if (broken := ~getattr(equation, name)(x, u).isfinite().reshape(len(x), -1).all(-1)).any():
+            point = equation.statement.point(equation.coordinates.outward(x)[broken][0])
             cause = (
-                f"{name} is not finite at x = {x[broken][0, :6].tolist()}, u = "
-                f"{u[broken][0, :6].tolist()}. Make it finite there, or shrink the control set"
+                f"{name} is not finite at {point}, {equation.statement.names.control(u[broken][0])}"
+                ". Make it finite there, or shrink the control set"
             )
     symptom = "has diverged" if numbers.isfinite().all() else "is NaN or infinite"
     return DivergedError(

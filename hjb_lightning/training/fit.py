@@ -11,6 +11,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from lightning.pytorch.utilities import rank_zero_only
+
 from hjb_lightning.learning import recipe
 from hjb_lightning.learning.critic_losses import ItoTD
 from hjb_lightning.learning.point_residual import PointResidual
@@ -61,6 +63,8 @@ def _fit(
 ) -> Solution:
     """One rank's work."""
     path, resumed = None, None
+    talks = options.get("enable_progress_bar", True) or config
+    _announce(talks, f"Inspecting {type(module.problem).__name__}.")
     with machine.threads(1), machine.quiet():
         module.prepare(make_plan(module.request))
         if ckpt_path and (
@@ -70,7 +74,7 @@ def _fit(
             module.prepare(checkpoint=resumed)
         trainer = assemble(module, options, run)
     machine.keep_freed_memory()
-    plan, talks = module.plan, options.get("enable_progress_bar", True) or config
+    plan = module.plan
     threads = recipe.threads(plan.critic, plan.probed)
     with machine.quiet(), garbage.short_collections(), machine.threads(threads):
         if not trainer.is_global_zero:
@@ -91,11 +95,14 @@ def _fit(
             steps = trainer.global_step
             solution = Solution(module.solution.snapshot, module.problem)
             solution.run_id = (run.logger and run.logger.run_id) or None
-            if run.logger or options.get("enable_checkpointing", True):
+            if keeps := run.logger or options.get("enable_checkpointing", True):
                 record.keep(run, solution)
             unknown = not hasattr(module.problem, "exact_value")
             if tolerance or (unknown if check is None else check):
+                _announce(talks, "Checking the solution by simulation.")
                 solution.report = solution.check()
+                if keeps:
+                    record.keep(run, solution, with_checkpoint=False)
             seconds = time.monotonic() - started
             findings = record.findings(solution, module.curves.latest(), steps, seconds)
             record.conclude(run, solution, type(module.problem).__name__, steps, findings)
@@ -108,6 +115,12 @@ def _fit(
     if talks:
         encodings.say("\n".join([findings, *record.whereabouts(run)]))
     return solution
+
+
+@rank_zero_only
+def _announce(talks: object, text: str) -> None:
+    if talks:
+        print(text, file=sys.stderr, flush=True)
 
 
 @contextmanager

@@ -25,6 +25,7 @@ from hjb_lightning.problem.outline import Outline
 from hjb_lightning.problem.placement import kept_action, placed_methods
 from hjb_lightning.problem.policies import following
 from hjb_lightning.problem.window import is_unbounded
+from hjb_lightning.sets import Domain
 from hjb_lightning.solution import Solution
 from hjb_lightning.training import cadence, resuming
 from hjb_lightning.training.batches import Batch, Trajectories
@@ -110,6 +111,7 @@ class ActorCritic(LightningModule):
             raise ValueError("This module has no solution yet. Fit it, or load a checkpoint.")
         problem, scheme = self.problem, self.plan.critic.scheme
         step = relative_step(scheme.step_rule, self.plan.probed, scheme.steps)
+        learned, region = self.plan.request.learn or "both", self.equation.statement.region
         return CurrentSolution(
             Snapshot(
                 self.averaged,
@@ -117,9 +119,10 @@ class ActorCritic(LightningModule):
                 problem.maximize,
                 step,
                 self.equation.problem_dtype,
-                Outline.of(problem, self.plan.equation.space),
-                kept_action(problem, self.equation.problem_dtype),
+                Outline.of(problem, self.plan.equation.space, learned),
+                kept_action(problem, self.equation.problem_dtype, learned),
                 getattr(getattr(self, "updates", None), "critic_loss", 0.0) ** 0.5,
+                region if isinstance(region, Domain) else None,
             ),
             problem,
         )

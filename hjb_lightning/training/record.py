@@ -29,7 +29,7 @@ def begin(run: Run, config: Callable[[], str]) -> None:
             path.write_text(config(), encoding="utf-8")
 
 
-def keep(run: Run, solution: Solution) -> None:
+def keep(run: Run, solution: Solution, with_checkpoint: bool = True) -> None:
     """On this machine first, since the store may be gone."""
     try:
         solution.save(run.solution)
@@ -39,7 +39,7 @@ def keep(run: Run, solution: Solution) -> None:
         run.logger.reconnect()
         with run.logger.artifact("solution.hjb") as copy:
             solution.save(copy)
-        if run.checkpoint.exists():
+        if with_checkpoint and run.checkpoint.exists():
             with run.logger.artifact("last.ckpt") as copy:
                 copy.write_bytes(run.checkpoint.read_bytes())
 

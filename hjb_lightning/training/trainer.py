@@ -26,6 +26,10 @@ from hjb_lightning.training.precision import refuse_apple_gpu
 
 log = logging.getLogger(__name__)
 OPTIONS = inspect.signature(Trainer).parameters
+SETTINGS = [
+    *("iterations", "seed", "tolerance", "policy", "start_from", "effort", "critic", "actor"),
+    *("learn", "normalize", "check", "ckpt_path", "run_name"),
+]
 # These would be ignored, or would break the count of iterations.
 UNUSED = (
     "max_epochs",
@@ -43,25 +47,13 @@ def vetted(options: dict[str, Any]) -> dict[str, Any]:
     """The options that differ from Lightning's defaults."""
     for name in options:
         if name not in OPTIONS:
-            known = [
-                *OPTIONS,
-                "iterations",
-                "seed",
-                "tolerance",
-                "policy",
-                "start_from",
-                "effort",
-                "critic",
-                "actor",
-                "learn",
-                "normalize",
-                "check",
-                "ckpt_path",
-                "run_name",
+            # An abbreviation, such as tol, is too short to be near by spelling.
+            begun = [
+                known for known in SETTINGS if known.startswith(name) or name.endswith(known[:4])
             ]
-            raise TypeError(
-                f"{name} is neither a setting nor a trainer option.{arguments.hint(name, known)}"
-            )
+            usable = [known for known in (*SETTINGS, *OPTIONS) if known not in UNUSED]
+            advice = arguments.hint(begun[0] if begun else name, usable)
+            raise TypeError(f"{name} is neither a setting nor a trainer option.{advice}")
     options = {
         name: value
         for name, value in options.items()

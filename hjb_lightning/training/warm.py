@@ -13,7 +13,7 @@ from hjb_lightning.problem.outline import Outline
 from hjb_lightning.sets import Choices
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.solution import Solution, load
-from hjb_lightning.solution.queries import require_match
+from hjb_lightning.solution.loops import require_match
 from hjb_lightning.training.request import Request
 
 

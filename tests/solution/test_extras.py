@@ -16,7 +16,6 @@ from helpers import at_step, interrupt, quick_solve, same_weights
 import hjb_lightning as hjb
 from hjb_lightning.cli import main
 from hjb_lightning.serving import save_model
-from hjb_lightning.solution.export import export
 
 X = np.array([[0.2, 0.9], [0.7, 0.1], [0.5, 0.5]])
 EXTRAS = {
@@ -42,7 +41,7 @@ def answers(solution):
 def test_a_file_a_graph_and_a_model_give_the_same(whole):
     whole.save("whole.hjb")
     loaded, table = hjb.load("whole.hjb"), np.column_stack([X, *EXTRAS.values()])
-    export(loaded, Path("whole.onnx"))
+    loaded.export("whole.onnx")
     graph = onnxruntime.InferenceSession("whole.onnx").run(None, {"x": table})
     save_model(loaded, Path("model"))
     served = mlflow.pyfunc.load_model("model").predict(table)
@@ -53,7 +52,7 @@ def test_a_file_a_graph_and_a_model_give_the_same(whole):
 
 def test_a_graph_goes_on_beyond_the_window_of_a_geometric_axis():
     solution, x = quick_solve(Investor(), **SHORT), torch.tensor([[1e-3], [2.0], [1e4]]).double()
-    export(solution, Path("investor.pt2"))
+    solution.export("investor.pt2")
     found = torch.export.load("investor.pt2").module()(x)
     torch.testing.assert_close(
         found, (solution.value(x), solution.control(x), solution.gradient(x))

@@ -9,7 +9,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from hjb_lightning.cli import main
-from hjb_lightning.tables import reading
+from hjb_lightning.tables import points
 
 POINTS = [[0.5, -0.25], [0.125, 0.75], [3.0, 0.0]]
 CLEAN = "0.5,-0.25\n0.125,0.75\n3,0\n"
@@ -23,6 +23,7 @@ def predicted(saved, content, *options):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.filterwarnings("ignore:The point")
 def test_the_output_holds_the_solution_and_flags_outsiders(solved, saved, capsys):
     rows = predicted(saved, CLEAN)
     assert [float(row["value"]) for row in rows] == pytest.approx(solved.value(POINTS))
@@ -91,7 +92,7 @@ def test_carried_text_stays_text(saved):
 
 
 def test_npy_goes_through_in_pieces(solved, saved, monkeypatch):
-    monkeypatch.setattr(reading, "ROWS", 64)
+    monkeypatch.setattr(points, "ROWS", 64)
     x = np.asfortranarray(np.random.default_rng(0).uniform(-1, 1, (1000, 2)))
     np.save("in.npy", x)
     assert main(["predict", saved, "in.npy", "out.npy"]) == 0

@@ -1,7 +1,9 @@
 """Figures of the solution, as training goes and at its end, for whichever loggers there are."""
 
 import logging
+import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -42,6 +44,11 @@ class Pictures(Callback):
             self._draw(trainer, pl_module, ending=True)
 
     def _draw(self, trainer: Trainer, module: Any, ending: bool) -> None:
+        with warnings.catch_warnings():  # of what a query of the user's own would be warned
+            warnings.filterwarnings("ignore", "The point |With learn=")
+            self._send(trainer, module, ending)
+
+    def _send(self, trainer: Trainer, module: Any, ending: bool) -> None:
         from hjb_lightning.plots import curves, fields
 
         figures, undrawn, self.undrawn = {}, self.undrawn, {}
@@ -55,7 +62,8 @@ class Pictures(Callback):
             figures[f"density_at_{step:06d}"] = fields.density(view, step), step
         if ending:
             figures["error_curves"] = curves.error_curves(self.curves.history), step
-            figures["value_and_control"] = fields.value_and_control(view), step
+            with suppress(ValueError):  # the slice through the middle may miss the domain
+                figures["value_and_control"] = solution.plot(), step
             figures["by_radius"] = fields.by_radius(view), step
         for name, (figure, step) in figures.items():
             for send in _senders(trainer):

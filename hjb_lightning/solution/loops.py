@@ -1,0 +1,87 @@
+"""Joining a solution's networks to their problem, for the check and for simulation."""
+
+import copy
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.problem import Problem
+from hjb_lightning.problem.calling import Action, count_regimes
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.inspection import check_action, examine
+from hjb_lightning.problem.placement import kept_action, moved
+from hjb_lightning.problem.policies import by_action, following
+from hjb_lightning.problem.statement import statement_of
+from hjb_lightning.problem.window import sample_typical
+from hjb_lightning.solution.closed_loop import ClosedLoop
+
+
+def closed_loop(snapshot: Snapshot, problem: Problem) -> ClosedLoop:
+    require_match(snapshot, problem)
+    outline = snapshot.outline
+    if outline.own_policy and snapshot.action and not statement_of(problem).policy:
+        problem = following(problem, by_action(snapshot.action, outline.extras))
+    equation, scales = examine(problem, snapshot.dtype, snapshot.networks.scales.reach)
+    equation = equation.to(snapshot.networks.blueprint.working_dtype(equation.dtype))
+    networks = copy.deepcopy(snapshot.networks).to(equation.dtype)
+    networks.control.controls = equation.controls
+    scales = scales.to(equation.dtype, equation.device)
+    loop = ClosedLoop(equation, scales, networks, equation.space, snapshot.step)
+    if outline.learned == "critic":
+        if not hasattr(problem, "exact_control"):
+            raise ValueError('A solution of learn="critic" needs its problem\'s exact_control.')
+        return _acting(loop, kept_action(problem, snapshot.dtype, "critic"))
+    return loop
+
+
+def under(loop: ClosedLoop, problem: Problem, policy: Callable[..., Any]) -> ClosedLoop:
+    """The same loop, in the same coordinates and time steps, with the user's policy."""
+    equation, problem = loop.equation, following(problem, policy)
+    dtype, x = (
+        equation.problem_dtype,
+        sample_typical(loop.domain, 131, torch.Generator().manual_seed(0)),
+    )
+    check_action(moved(problem, dtype, "cpu"), equation.coordinates.outward(x).to(dtype))
+    if equation.controlled:
+        return _acting(loop, kept_action(problem, dtype))
+    # Its coefficients call a policy themselves.
+    other = Equation(problem, equation.dtype, "cpu", dtype, equation.habits, equation.space)
+    return replace(loop, equation=other)
+
+
+def _acting(loop: ClosedLoop, action: Action | None) -> ClosedLoop:
+    assert action
+    equation = loop.equation
+    return replace(
+        loop, rule=lambda x: equation.controls.project(action(equation.coordinates.outward(x), x))
+    )
+
+
+def require_match(snapshot: Snapshot, problem: Problem) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be an instance of a subclass of hjb.Problem, not {problem!r}."
+        )
+    found = snapshot.domain.dim, snapshot.outline.controls, snapshot.maximize
+    if found != (
+        given := (problem.domain.dim, getattr(problem.controls, "dim", 0), bool(problem.maximize))
+    ):
+        raise ValueError(
+            f"The solution has (dimensions, controls, maximize) = {found}, and the problem "
+            f"{given}. Pass the problem that it solved."
+        )
+    statement, scales = statement_of(problem), snapshot.networks.scales
+    count_regimes(problem)
+    for name, ours, theirs in (
+        ("horizon, parameters or regimes", snapshot.outline.extras, statement.extras),
+        ("average", scales.average, statement.average),
+        ("stopping", scales.stopping, statement.stopping),
+    ):
+        if ours != theirs:
+            raise ValueError(
+                f"The solution and the problem differ in {name}: {ours} and {theirs}. Pass the "
+                "problem that it solved."
+            )

@@ -1,0 +1,122 @@
+"""What `Solution.plot` computes for each panel."""
+
+from collections.abc import Callable, Sequence
+from functools import cache
+from typing import Any
+
+import torch
+from matplotlib.figure import Figure
+from torch import Tensor
+
+from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.plots.slices import Field, Tracks, slices
+from hjb_lightning.problem import Problem
+from hjb_lightning.problem.calling import method
+from hjb_lightning.problem.placement import moved
+from hjb_lightning.solution.answers import ROWS_AT_ONCE, Answers
+from hjb_lightning.solution.check import gaps_from
+from hjb_lightning.solution.closed_loop import ClosedLoop
+from hjb_lightning.solution.cuts import Cut, cut_of
+from hjb_lightning.solution.simulation import simulate
+from hjb_lightning.support import arguments
+
+# Along one axis, and along each of two.
+CELLS, SIMULATED_CELLS, STARTS = (400, 120), (96, 20), (8, 3)
+USUAL_CONTROLS, MOST_CONTROLS = (4, 2), 8
+PATH_STEPS = 2000
+ROUNDS = 3  # of the check's paths from each point, since no mean over points hides their noise
+
+
+@torch.no_grad()
+def picture(
+    snapshot: Snapshot,
+    answers: Answers,
+    problem: Problem | None,
+    make_loop: Callable[[], ClosedLoop],
+    axes: Sequence[Any],
+    show: str | Sequence[str] | None,
+    fixed: dict[str, Any],
+) -> Figure:
+    cut, loop = cut_of(snapshot, answers, axes, fixed), cache(make_loop)
+    actions, plane = (
+        snapshot.outline.names.of_actions(snapshot.outline.controls, "u[{}]"),
+        len(cut.axes) - 1,
+    )
+    stopping = ["stops"] * snapshot.networks.scales.stopping
+    wanted = ["value", *actions[: USUAL_CONTROLS[plane]], *stopping] if show is None else show
+    known = ["value", *["control"] * bool(actions), *stopping, "paths", "error", *actions]
+    names: list[str] = []
+    for name in [wanted] if isinstance(wanted, str) else wanted:
+        arguments.choice("show", name, known)
+        names += actions[:MOST_CONTROLS] if name == "control" and name not in actions else [name]
+    if not names:
+        raise ValueError(f"show must name at least one of {', '.join(known)}.")
+
+    def field(function: Callable[[Tensor], Tensor], count: int = CELLS[plane]) -> Tensor:
+        points = cut.points(count)
+        inside = snapshot.domain.contains(points[:, : snapshot.domain.dim])
+        if not inside.any():
+            raise ValueError("No point of this picture is in the domain. Fix the others elsewhere.")
+        found = torch.full((len(points),), torch.nan, dtype=torch.float64)
+        found[inside] = torch.cat(
+            [function(x) for x in points[inside].split(ROWS_AT_ONCE)]
+        ).double()
+        return found.view(-1, count)
+
+    def of(name: str, function: Callable[[Tensor], Tensor]) -> Tensor:
+        if name not in actions:
+            return field(function)
+        return field(lambda x: function(x)[:, actions.index(name)])
+
+    def panel(name: str) -> Field | Tracks:
+        if name == "error" and name not in actions:
+            errors = field(lambda x: _errors(loop(), x), SIMULATED_CELLS[plane])
+            return Field("V less its simulated cost", errors, "signed")
+        if name == "paths" and name not in actions:
+            return _tracks(snapshot, loop(), cut, field(answers.value))
+        if name == "stops":
+            return Field("Where to stop", field(answers.stops), "flag")
+        kind, exact = "control" if name in actions else "value", None
+        if problem is not None and not plane and hasattr(problem, f"exact_{kind}"):
+            truth = method(moved(problem, snapshot.dtype, "cpu"), f"exact_{kind}")
+            exact = of(name, lambda x: truth(x.to(snapshot.dtype)))
+        values = of(name, getattr(answers, kind))
+        return Field(name if name in actions else "V", values, kind, exact)
+
+    others = [at for at in range(len(cut.labels)) if at not in (*cut.axes, *cut.listed)]
+    states = [at for at in others if at < snapshot.domain.dim]
+    rest = cut.text(states[:3]) + ", …" * (len(states) > 3), cut.text(others[len(states) :])
+    title = [type(problem).__name__ if problem is not None else "", *rest]
+    return slices(
+        [panel(name) for name in names],
+        [(cut.labels[at], cut.ends[0, at].item(), cut.ends[1, at].item()) for at in cut.axes],
+        [cut.text(cut.listed, curve) for curve in range(len(cut.anchors))],
+        ", ".join(filter(None, title)),
+    )
+
+
+def _errors(loop: ClosedLoop, points: Tensor) -> Tensor:
+    starts = loop.domain.wrapped(loop.equation.coordinates.inward(points)).to(loop.equation.dtype)
+    gaps = gaps_from(loop, starts.repeat_interleave(ROUNDS, 0), torch.Generator().manual_seed(0))
+    return -loop.equation.sign * gaps.gap.view(len(starts), -1).mean(-1)
+
+
+def _tracks(snapshot: Snapshot, loop: ClosedLoop, cut: Cut, value: Tensor) -> Tracks:
+    """In the plane if both axes are states, and else the one state against time."""
+    dim, timed = snapshot.domain.dim, snapshot.outline.extras.horizon
+    if not (states := [axis for axis in cut.axes if axis < dim]):
+        raise ValueError('show="paths" needs a state among the axes.')
+    starts = cut.points(STARTS[len(cut.axes) - 1])
+    if timed and dim in cut.axes:
+        starts[:, dim] = cut.ends[0, dim]
+    if not (inside := snapshot.domain.contains(starts[:, :dim])).any():
+        starts = cut.points(CELLS[len(cut.axes) - 1])
+        inside = snapshot.domain.contains(starts[:, :dim])
+        inside &= inside.cumsum(0) % (inside.sum() // 9 + 1) == 0
+    run = simulate(loop, starts[inside], 1, 0, PATH_STEPS)
+    if len(states) == 2:
+        periods = snapshot.domain.periods()[states].tolist()
+        return Tracks([path[:, states].T for path in run.paths], periods, behind=value)
+    lines = [(time, path[:, states[0]]) for time, path in zip(run.times, run.paths, strict=True)]
+    periods = [0.0, snapshot.domain.periods()[states[0]].item()]
+    return Tracks(lines, periods, labels=("t", cut.labels[states[0]]))
