@@ -101,6 +101,24 @@ class BestResponse(ActorLoss):
         return targets
 
 
+def improved(
+    equation: Equation,
+    scales: Scales,
+    value: ValueNetwork,
+    policy: GuidedControl,
+    x: Tensor,
+    u: Tensor,
+) -> Tensor:
+    """The best of u and a few levels of each bounded control."""
+    limited = equation.limiter(x)
+
+    def admissible(u: Tensor) -> Tensor:
+        return limited(policy.admissible(u))
+
+    at = hamiltonian(equation, scales, value, x, u)
+    return scan(at, admissible, u, *_scanned(policy, scales, admissible, u), slack=0.0)
+
+
 def _scanned(
     policy: GuidedControl, scales: Scales, admissible: Projection, u: Tensor
 ) -> tuple[Tensor, Tensor]:

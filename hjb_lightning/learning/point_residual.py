@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.learning import conditions, weights
+from hjb_lightning.learning.best_response import improved
 from hjb_lightning.learning.critic_losses import CriticLoss
 from hjb_lightning.learning.pace import HALVINGS
 from hjb_lightning.networks.value import ValueNetwork
@@ -68,6 +69,10 @@ class PointResidual(CriticLoss):
         # The starts alone, so that all ranks have as many rows.
         along = paths.x, paths.u, paths.drift, paths.diffusion
         x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
+        if scales.controlled_diffusion and equation.controlled and not equation.enclosed:
+            # The best noise jumps with V's curvature, which the actor follows too slowly.
+            u = improved(equation, scales, value, policy, x, u)  # type: ignore[arg-type]
+            drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
         if halvings < HALVINGS:
             plain = (sent(equation.coordinates.side, x) == 0) & (
                 torch.arange(x.shape[1], device=x.device) < equation.states

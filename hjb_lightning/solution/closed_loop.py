@@ -82,9 +82,11 @@ class ClosedLoop:
         rule = (EvenStep if common_noise else AxisStep if lasting else ScaledStep)(step)
         for taken in range(0, max_steps, LEG):
             scheme = Scheme(len(x), min(LEG, max_steps - taken), step_rule=rule)
-            draw = scheme.draw_from(starts if common_noise else x, self.scales.noise_dim, generator)
             if common_noise:
-                draw = Draw(x, draw.increments[:, index], draw.coins[:, index])
+                _, *every = Scheme(steps=LEG).draw_from(starts, self.scales.noise_dim, generator)
+                draw = Draw(x, *(part[: scheme.steps, index] for part in every))
+            else:
+                draw = scheme.draw_from(x, self.scales.noise_dim, generator)
             draw = draw.to(x.dtype, x.device)
             with torch.no_grad():
                 paths = rollout(self.equation, self.scales, self.policy, scheme, draw, stops=stops)
