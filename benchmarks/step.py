@@ -25,7 +25,7 @@ class Clock(Callback):
     def on_train_batch_start(self, trainer, module, batch, index):
         batch = module.updates.thinned(batch)
         rows = trainer.world_size * (len(batch.critic.starts) + len(batch.boundary))
-        self.size, self.start = (rows, module.updates.weights), time.perf_counter()
+        self.size, self.start = (rows, module.updates.steps.weights), time.perf_counter()
 
     def on_train_batch_end(self, *_):
         self.seconds[self.size].append(time.perf_counter() - self.start)

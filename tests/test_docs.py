@@ -32,7 +32,7 @@ def test_the_readme_runs(monkeypatch):
     monkeypatch.setattr(hjb, "solve", partial(hjb.solve, iterations=40), raising=False)
     solution = executed("README.md")["solution"]
     assert solution.control([2.0, 0.0])[0] > 0.8, "the boat heads east"
-    assert hjb.load("docking.hjb").run_id == solution.run_id
+    assert hjb.load("docking.hjb").run_id == solution.run_id and Path("docking.png").exists()
 
 
 def test_the_guide_gives_the_numbers_that_it_states():

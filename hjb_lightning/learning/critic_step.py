@@ -51,6 +51,17 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         pace.before_growing, pace.most_share = math.inf, pace.share if self.network.placed else 1.0
         self.param_groups[0]["damping"] = min(1e-4, max(loss**2, 1e-12))
 
+    @property
+    def frozen(self) -> bool:
+        """Whether the products rest. They are most weights, and with ridges seldom needed."""
+        return self.pace.sparing and self.network.ridges > 0
+
+    @property
+    def weights(self) -> int:
+        """How many a step moves."""
+        resting = len(self.network.quadratic) - self.network.dim
+        return sum(part.numel() for part in self.network.in_use()) - self.frozen * resting
+
     def follow_pace(self) -> None:
         before, self.network.share = self.network.learning, self.pace.share
         if self.network.learning > before:
@@ -66,11 +77,14 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         count, trusted = ranks.count * len(rows.errors), sent(group["trust"], rows.errors)
         sizes = trust.first_sizes(network, families, self.pace.sparing) * trusted[families]
         sizes[: network.in_use()[0].numel()] /= magnitude  # a place has no unit of V
+        moving = None
+        if self.frozen:
+            moving = sent((network.families("cpu") != Family.PRODUCTS).nonzero()[:, 0], families)
+            sizes, families = sizes[moving], families[moving]
         rough = 0 < FLOAT32_RIDGE * group["diagonal"] < group["damping"] * count
         # A shorter step sets out to remove only a part of the errors.
-        trial = Trial(
-            network, rows._replace(errors=length * rows.errors), sizes, ranks, rough, self.careful
-        )
+        rows = rows._replace(errors=length * rows.errors)
+        trial = Trial(network, rows, sizes, ranks, rough, self.careful, moving)
         system, before = trial.system, trial.loss(trial.errors)
         group["steps"] += 1
 
@@ -104,7 +118,10 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
 
 class Trial:
-    """One batch's rows as a function of the step, which is measured in `sizes`."""
+    """One batch's rows as a function of the step, which is measured in `sizes`.
+
+    `moving` lists the weights that it changes, if the products are not among them.
+    """
 
     def __init__(
         self,
@@ -114,11 +131,12 @@ class Trial:
         ranks: Ranks,
         rough: bool,
         careful: bool,
+        moving: Tensor | None = None,
     ) -> None:
         self.network, self.operator, self.errors = network, rows.operator, rows.errors
-        self.sizes, self.ranks, self.folded = sizes, ranks, rows.folded
+        self.sizes, self.ranks, self.folded, self.moving = sizes, ranks, rows.folded, moving
         operator = Operator(*(part.float() for part in rows.operator)) if rough else rows.operator
-        jacobian = rows.folded(network.jacobian(operator))
+        jacobian = rows.folded(network.jacobian(operator, products=moving is None))
         self.system = LeastSquares(jacobian.mul_(sizes.to(jacobian)), ranks, careful)
         self.start = [part.clone() for part in network.in_use()]
         self.linear_part = rows.errors - rows.folded(network.learning_part(rows.operator))
@@ -127,7 +145,10 @@ class Trial:
         return self.ranks.mean(errors.square().mean())
 
     def move(self, step: Tensor) -> None:
-        pieces = (step * self.sizes).split([part.numel() for part in self.start])
+        step, counts = step * self.sizes, [part.numel() for part in self.start]
+        if self.moving is not None:
+            step = step.new_zeros(sum(counts)).index_copy(0, self.moving, step)
+        pieces = step.split(counts)
         for part, origin, piece in zip(self.network.in_use(), self.start, pieces, strict=True):
             part.copy_(origin + piece.view_as(part))
 

@@ -213,7 +213,7 @@ class WideNetwork(WideLayer):
             *([self.average.detach()] if hasattr(self, "average") else []),  # type: ignore[operator]
         ]
 
-    def families(self) -> Tensor:
+    def families(self, device: str | None = None) -> Tensor:
         """The `Family` of each weight in use."""
         hidden, outputs, _, _, *linear = self.in_use()
         counts = [hidden.numel(), len(outputs)]
@@ -229,7 +229,7 @@ class WideNetwork(WideLayer):
                 torch.where(self._squares(), Family.SQUARES, Family.PRODUCTS),
                 torch.full((sum(map(len, linear)),), Family.LINEAR),
             ]
-        ).to(hidden.device, non_blocking=True)
+        ).to(device or hidden.device, non_blocking=True)
 
     @torch.no_grad()
     def aim(self, first: int) -> None:
@@ -271,8 +271,11 @@ class WideNetwork(WideLayer):
         return applied, slopes, bends, speed, variance
 
     @torch.no_grad()
-    def jacobian(self, operator: Operator) -> Tensor:
-        """Of the operator applied to this network, by the weights in use, in its dtype."""
+    def jacobian(self, operator: Operator, products: bool = True) -> Tensor:
+        """Of the operator applied to this network, by the weights in use, in its dtype.
+
+        Without `products`, that family has no columns.
+        """
         y, velocity, state, walls, decay, lasting = operator
         dim, learning = self.dim, self.learning
         weights = self.weights().to(y)
@@ -292,10 +295,14 @@ class WideNetwork(WideLayer):
         by_hidden[:, :, :dim].addcmul_(bends, spread)
         by_hidden[:, :, dim + 1 :].addcmul_(bends, (walls[:, :, :dim] @ by_state.T).mT)
 
-        first, second = self._pairs()
+        first, second = (
+            self._pairs() if products else torch.arange(dim, device=y.device).expand(2, -1)
+        )
         z, pull = y.T[:dim].contiguous(), (velocity - decay[:, None] * y / 2).T[:dim].contiguous()
         by_pair = (z[first] * pull[second]).addcmul_(z[second], pull[first]).T
-        if state.ndim == 2:
+        if state.ndim == 2 and not products:
+            by_pair += state
+        elif state.ndim == 2:
             by_pair[:, sent(self._squares().nonzero()[:, 0], first)] += state
         else:
             by_pair += state[:, first, second]

@@ -9,6 +9,7 @@ from hjb_lightning.learning.critic_losses import VRLSTD, exit_mismatch, push_mis
 from hjb_lightning.learning.residual import hjb_residual
 from hjb_lightning.paths.reach import reachable
 from hjb_lightning.paths.rollout import Paths
+from hjb_lightning.paths.turning import Pushes
 from hjb_lightning.solution.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
 from hjb_lightning.solution.layers import layer_residual, share_outside_layer
 
@@ -20,6 +21,7 @@ FADED = 0.02  # the paths' mean discount factor at which the rest can be made up
 ENOUGH = 25.0  # paths' worth of exits and discount, which give the rate of fading to a fifth
 UNSEEN = 3.0  # as many exits may have been due, at 95%, where none was seen
 ROWS_FOR_A_LEG = 3000  # the residual is sampled at about this many points of each later leg
+MOST_PUSHES = 10_000  # likewise; in many dimensions, each step has several
 
 
 class Gaps(NamedTuple):
@@ -65,7 +67,7 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
         lost += (discount * leg.end_discount)[strayed].sum().item() / len(starts)
         added = [
             td_errors(loop, leg, share, generator) - leg.end_discount * unknown,
-            leg.end_discount * (at_exit + in_layer) + push_errors(loop, leg),
+            leg.end_discount * (at_exit + in_layer) + push_errors(loop, leg, generator),
             leg.total(leg.discount * leg.duration),
         ]
         sums.append(sums[-1].index_add(1, index, (discount * torch.stack(added)).double()))
@@ -86,12 +88,15 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
     )
 
 
-def push_errors(loop: ClosedLoop, leg: Paths) -> Tensor:
+def push_errors(loop: ClosedLoop, leg: Paths, generator: Generator) -> Tensor:
     """What V misses of the reflecting walls' condition, over a leg."""
     # Otherwise `td_errors` holds it.
     if not (leg.pushes and loop.networks.blueprint.smooth):
         return torch.zeros_like(leg.end_time)
-    return leg.pushed(push_mismatch(loop.value.gradient, leg.pushes)).sum(0)
+    share, misses = min(1.0, MOST_PUSHES / len(leg.pushes.x)), torch.zeros_like(leg.pushes.amount)
+    rows = torch.rand(len(misses), generator=generator) < share
+    misses[rows] = push_mismatch(loop.value.gradient, Pushes(*(part[rows] for part in leg.pushes)))
+    return leg.pushed(misses / share).sum(0)
 
 
 def td_errors(loop: ClosedLoop, leg: Paths, share: float, generator: Generator) -> Tensor:

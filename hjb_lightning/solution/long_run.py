@@ -33,7 +33,11 @@ def follow_for_good(loop: ClosedLoop, starts: Tensor, step: float, generator: Ge
     sums, spread, mixed = [x.new_zeros(3, len(x)).double()], value(starts).std().item(), 0
     for index, _, _, leg in loop.legs(x.clone(), step, MOST_STEPS, generator):
         share = 1.0 if len(sums) == 1 else min(1.0, ROWS_FOR_A_LEG / len(leg.x))
-        added = [td_errors(loop, leg, share, generator), push_errors(loop, leg), leg.end_time]
+        added = [
+            td_errors(loop, leg, share, generator),
+            push_errors(loop, leg, generator),
+            leg.end_time,
+        ]
         sums.append(sums[-1].index_add(1, index, torch.stack(added).double()))
         x[index], legs = leg.end, len(sums) - 1
         ends = value(x).view(-1, REPEATS)

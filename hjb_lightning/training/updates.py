@@ -134,13 +134,9 @@ class LeastSquaresUpdates(Updates):
     def finished(self) -> bool:
         return self.steps.pace.finished
 
-    @property
-    def weights(self) -> int:
-        return sum(part.numel() for part in self.steps.network.in_use())
-
     def thinned(self, batch: Batch) -> Batch:
         drawn, pace = len(batch.critic.starts) + len(batch.boundary), self.steps.pace
-        wanted, least = ROWS_PER_WEIGHT * self.weights / drawn, FEWEST_ROWS / drawn
+        wanted, least = ROWS_PER_WEIGHT * self.steps.weights / drawn, FEWEST_ROWS / drawn
         # Until the critic has its last units, speed matters more than the batch's noise.
         share = actor_share = max(min(wanted, pace.share**0.25) * (pace.length > 0), least)
         if len(self.plan.scales.reach) and self.plan.scales.states == 1:
@@ -225,7 +221,9 @@ class LeastSquaresUpdates(Updates):
         if network.standing == len(network.fixed):
             return 0
         # In many dimensions they triple a step's time, and crowd out units that are on their way.
-        if self.steps.pace.sparing and not network.placed and self.critic_loss < LOST**2:
+        # Along a ridge, V is a function of a few inputs, which they resolve best.
+        spared = self.steps.pace.sparing and not (network.placed or network.ridges)
+        if spared and self.critic_loss < LOST**2:
             return 0
         scheme, policy, batches = self.plan.critic.scheme, module.followed_policy(), []
         for number in range(MOST_BATCHES):
