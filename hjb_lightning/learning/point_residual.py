@@ -18,6 +18,7 @@ from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.support.waits import sent
 
+GAP_WEIGHT = 5.0  # of ψ - V. With 1, V sinks under ψ beside the free boundary, and prices with it
 UNSURE = 1e-4  # of V's scale: where stopping and going on differ by less, one goes on
 
 
@@ -104,11 +105,12 @@ class PointResidual(CriticLoss):
         if scales.stopping:
             # min(residual, ψ - V) = 0, and the row is that of the smaller.
             gaps = (equation.stopping_cost(x) - value(x)) / size[:inside] / scales.value_scale
+            gaps = GAP_WEIGHT * gaps
             going = (errors * weight)[:inside]
             stopping = going - gaps > UNSURE + 2 * torch.minimum(going, gaps).abs().mean()
             kept[:inside] = (gaps >= going).to(x)
-            errors[:inside] = errors[:inside].where(gaps >= going, gaps)
-            weight = weight.where(kept > 0, 1.0)
+            errors[:inside] = errors[:inside].where(gaps >= going, gaps / GAP_WEIGHT)
+            weight = weight.where(kept > 0, GAP_WEIGHT)
         if is_unbounded(window):
             # At a fixed control, or a poor policy would make its own errors count less.
             costs = equation.running_cost(own.x, scales.control_center.to(x).expand(count, -1))

@@ -129,14 +129,14 @@ class Features(nn.Module):
             features.layer[index] = spot[-1] ** 2
         if timed:  # a kink in the terminal cost wears off like the root of the time left
             features.layer[len(walls) - 1] = THIN / 10 if scales.ridges[:, 3].any() else 3 * THIN
+        # Before a horizon V is smooth across a payoff's kink, which has a sharp input of its own.
+        flat = 0.5 if timed else 5 * THIN
         for index, ridge in enumerate(ridges, len(walls) + len(spots)):
             origin, linear, square, normal = ridge
             features.origin[index], features.constant[index] = (origin - center) / length, 0.0
             features.linear[index], features.square[index] = linear * length, square * length**2
             features.normal[index] = normal * length
-            features.layer[index] = (
-                THIN / 30 if normal.any() else 5 * THIN if linear.any() else THIN
-            )
+            features.layer[index] = THIN / 30 if normal.any() else flat if linear.any() else THIN
         return features
 
     def entries(self, x: Tensor) -> Tensor:

@@ -75,8 +75,10 @@ def near_kinks(domain: Domain, scales: Scales, x: Tensor, generator: Generator) 
         * ((wanted - (normal * (near - origin)).sum(-1)) / (toward * normal).sum(-1))[:, None]
     )
     near = near.clamp(*corners(domain))
-    moved = (uniform(len(x), generator=generator) < 1 / 4) & domain.contains(near)
-    return near.where(moved[:, None], x)
+    lot = uniform(len(x), 1, generator=generator)
+    # Without points in the very last moments, V could meet the terminal cost by a jump there.
+    last = torch.where((linear != 0) & (lot > 15 / 16), origin * (1 - left / 100), x)
+    return near.where((lot < 1 / 4) & domain.contains(near)[:, None], last)
 
 
 def _planes(

@@ -1,7 +1,7 @@
 """Long paths under a learned policy, for the check and for simulation."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -9,13 +9,14 @@ from torch import Generator, Tensor
 
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
+from hjb_lightning.paths.increments import Normal, Signs
 from hjb_lightning.paths.rollout import Paths, Policy, rollout
 from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.paths.starts import loosened
 from hjb_lightning.paths.step_rules import AxisStep, EvenStep, ScaledStep
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.walls import Exit
+from hjb_lightning.problem.walls import Confine, Exit
 from hjb_lightning.problem.window import edges_of, is_unbounded
 from hjb_lightning.sets import Domain
 
@@ -80,10 +81,14 @@ class ClosedLoop:
             not (self.equation.has(Exit) or self.scales.stopping) and self.networks.blueprint.smooth
         )
         rule = (EvenStep if common_noise else AxisStep if lasting else ScaledStep)(step)
+        # Steps of one size keep to a lattice, which could miss a thin residual or dwell on it.
+        # Exits and state constraints count on that size.
+        bounded = self.equation.has_side(Exit) or self.equation.has_side(Confine)
+        whole = Scheme(len(x), LEG, step_rule=rule, increments=Signs() if bounded else Normal())
         for taken in range(0, max_steps, LEG):
-            scheme = Scheme(len(x), min(LEG, max_steps - taken), step_rule=rule)
+            scheme = replace(whole, steps=min(LEG, max_steps - taken))
             if common_noise:
-                _, *every = Scheme(steps=LEG).draw_from(starts, self.scales.noise_dim, generator)
+                _, *every = whole.draw_from(starts, self.scales.noise_dim, generator)
                 draw = Draw(x, *(part[: scheme.steps, index] for part in every))
             else:
                 draw = scheme.draw_from(x, self.scales.noise_dim, generator)

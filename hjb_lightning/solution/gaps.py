@@ -45,21 +45,13 @@ class Gaps(NamedTuple):
 
 def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) -> Gaps:
     """What a path would add after its budget is taken to fade as its later half did."""
-    equation, value = loop.equation, loop.value
+    value = loop.value
     starts = starts.repeat_interleave(REPEATS, 0)
     sums, remaining = [starts.new_zeros(3, len(starts)).double()], [float(len(starts))]
     exits, mismatches, steps = [], [], min(MOST_STEPS, round(CROSSINGS / step))
     lost = 0.0
     for number, (index, _, discount, leg) in enumerate(loop.legs(starts, step, steps, generator)):
-        at_exit = exit_mismatch(equation, value, leg)
-        in_layer = torch.zeros_like(at_exit)
-        if loop.networks.blueprint.smooth and leg.exited.any():
-            # A long step can reach a wall that no true path does.
-            ends = equation.domain.snap_to_boundary(leg.end[leg.exited])
-            policy = loop.control
-            open_wall = reachable(equation, loop.scales, policy, ends)
-            at_exit[leg.exited] *= open_wall
-            in_layer[leg.exited] = open_wall * layer_residual(loop, ends, generator)
+        at_exit, in_layer = exit_errors(loop, leg, generator)
         share = 1.0 if number == 0 else min(1.0, ROWS_FOR_A_LEG / len(leg.x))
         # What a lost path would still pay is unknown, so V there counts as an error.
         strayed = loop.lost(leg.end) & ~leg.exited
@@ -86,6 +78,20 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
     return Gaps(
         inner, outer, lifetime, unfinished, faded, torch.cat(exits), torch.cat(mismatches), lost
     )
+
+
+def exit_errors(loop: ClosedLoop, leg: Paths, generator: Generator) -> tuple[Tensor, Tensor]:
+    """g - V where each path exits, and the residual in the layer before that."""
+    equation = loop.equation
+    at_exit = exit_mismatch(equation, loop.value, leg)
+    in_layer = torch.zeros_like(at_exit)
+    if loop.networks.blueprint.smooth and leg.exited.any():
+        # A long step can reach a wall that no true path does.
+        ends = equation.domain.snap_to_boundary(leg.end[leg.exited])
+        open_wall = reachable(equation, loop.scales, loop.control, ends)
+        at_exit[leg.exited] *= open_wall
+        in_layer[leg.exited] = open_wall * layer_residual(loop, ends, generator)
+    return at_exit, in_layer
 
 
 def push_errors(loop: ClosedLoop, leg: Paths, generator: Generator) -> Tensor:

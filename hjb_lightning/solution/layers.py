@@ -15,6 +15,7 @@ from hjb_lightning.solution.closed_loop import ClosedLoop
 
 NODES = 3  # for each exit; they are drawn at random, so more only lower the noise
 SPAN = 8.0  # the logarithm of the deepest node's depth over the shallowest's
+LAST = 0.01  # of the horizon: the layer before it
 BRIEF = 100.0  # a layer that noise crosses so much sooner than the domain holds no path for long
 
 
@@ -28,16 +29,20 @@ def layer_residual(loop: ClosedLoop, exits: Tensor, generator: Generator) -> Ten
     equation, thickness = loop.equation, _thickness(loop)
     normals = outward_normals(equation.domain, exits, loop.scales.length).repeat(NODES, 1)
     strata = torch.arange(NODES)[:, None] + torch.rand(len(exits), generator=generator)
+    over = equation.is_over(exits).repeat(NODES)
+    thickness = torch.where(over, LAST * (equation.extras.horizon or 0.0), thickness)
     depth = thickness * (-SPAN * strata.flatten().to(exits) / NODES).exp()
     x = exits.repeat(NODES, 1) - depth[:, None] * normals
-    inside = equation.domain.signed_distance(x) < -depth / 2  # not so in a corner
+    inside = over | (equation.domain.signed_distance(x) < -depth / 2)  # not so in a corner
     total = torch.zeros_like(depth)
     if inside.any():
-        x, depth, normals = x[inside], depth[inside], normals[inside]
+        x, depth, normals, thickness = (part[inside] for part in (x, depth, normals, thickness))
         u = loop.control(x)
         variance, outward = across(equation.drift(x, u), equation.diffusion(x, u), normals)
         # The speed at which noise or drift carry a path through that depth.
-        speed = variance / (2 * depth) + outward.abs() + loop.scales.rate * thickness
+        speed = (
+            variance / (2 * depth) + outward.abs() + loop.scales.rate * thickness * ~over[inside]
+        )
         residual = terms_under(equation, loop.networks.value, x, u).residual
         total[inside] = residual * (1 - depth / thickness) * depth / speed * SPAN / NODES
     return total.view(NODES, -1).sum(0)
@@ -52,4 +57,6 @@ def share_outside_layer(loop: ClosedLoop, x: Tensor, drift: Tensor, diffusion: T
         normals = outward_normals(domain, x[near], loop.scales.length)
         variance, _ = across(drift[near], diffusion[near], normals)
         share[near] = share[near].where(variance / thickness**2 > BRIEF * loop.scales.rate, 1.0)
+    if horizon := loop.equation.extras.horizon:
+        share = share * ((1 - x[:, loop.equation.states] / horizon) / LAST).clamp(0, 1)
     return share

@@ -7,11 +7,20 @@ it by V's martingale (Rogers; Haugh and Kogan). Both are gaps from V, which have
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.learning.critic_losses import exit_mismatch, push_mismatch
+from hjb_lightning.learning.critic_losses import push_mismatch
 from hjb_lightning.learning.residual import hjb_residual
 from hjb_lightning.paths.rollout import Paths
 from hjb_lightning.solution.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
-from hjb_lightning.solution.gaps import CROSSINGS, FADED, MOST_STEPS, REPEATS, Gaps, mean_gap
+from hjb_lightning.solution.gaps import (
+    CROSSINGS,
+    FADED,
+    MOST_STEPS,
+    REPEATS,
+    Gaps,
+    exit_errors,
+    mean_gap,
+)
+from hjb_lightning.solution.layers import share_outside_layer
 
 FINER = 8  # than the usual step: a path overshoots into the stopping region by one
 
@@ -31,7 +40,7 @@ def follow_to_stops(loop: ClosedLoop, starts: Tensor, step: float, generator: Ge
             leg.discount * (equation.stopping_cost(leg.x) - value(leg.x))
         )
         total[index] += added.sum(0)
-        at_end = total[index] + discount * leg.end_discount * exit_mismatch(equation, value, leg)
+        at_end = total[index] + discount * leg.end_discount * sum(exit_errors(loop, leg, generator))
         # The path's end is one more chance to stop, and one that must be taken.
         gaps = torch.cat(
             [gaps.masked_fill(~taken, torch.inf), at_end.masked_fill(~leg.exited, torch.inf)[None]]
@@ -70,6 +79,7 @@ def _residuals(loop: ClosedLoop, leg: Paths) -> Tensor:
         *(part.split(2048) for part in (leg.x, leg.u, leg.drift, leg.diffusion)), strict=True
     )
     residual = torch.cat([hjb_residual(loop.equation, loop.value, *piece) for piece in pieces])
+    residual *= share_outside_layer(loop, leg.x, leg.drift, leg.diffusion)
     added = leg.by_step(leg.discount * leg.duration * residual)
     return (
         added + leg.pushed(push_mismatch(loop.value.gradient, leg.pushes)) if leg.pushes else added
