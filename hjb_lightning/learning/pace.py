@@ -31,6 +31,7 @@ class Pace:
     just_placed: bool = False  # whether the last search for fixed units found any
     most_share: float = 1.0
     enough: float = 0.0  # the rows' size in the solution that the run started from
+    tolerated: float = 0.0  # a size of the rows that counts as close, whatever the goal
     halvings: int = 0
     waited: int = 0  # iterations since the last of them
     inertia: float | None = None  # see `next_inertia`
@@ -86,7 +87,7 @@ class Pace:
         stalled = self.share >= self.most_share and self._gain(patience) < math.log(STALLED)
         grown, now = self.before_growing is not None, fmean(self.log_losses[-WINDOW:])
         # Close to the goal, more units are worth their time only if the last ones helped.
-        close = now < 2 * math.log(CLOSE * goal) and not self.sparing
+        close = now < 2 * math.log(max(CLOSE * goal, self.tolerated)) and not self.sparing
         helped = self.before_growing is None or self.before_growing - now > math.log(2)
         slow = self._gain(WINDOW) < math.log(SLOW)
         if self.settled or self.reached_goal or ending or loss < (2 * self.enough) ** 2:

@@ -30,6 +30,7 @@ EFFORTS = {
     "default": 1.0,
     "precise": 4.0,
 }  # for gradient steps, as shares of the iterations
+DENSE = 2500  # entries of σ, from which they take most of an iteration's time
 TAMING = 20  # iterations: about as many as have inertia
 # The critic's loss, network and optimiser, then the actor's.
 LEAST_SQUARES = PointResidual, Wide, GaussNewton, BestResponse, Wide, Regression
@@ -64,10 +65,17 @@ def takes_least_squares(critic: Critic, actor: Actor, dim: int, plain: bool) -> 
     return plain and not named and dim <= FULL_QUADRATIC_UP_TO
 
 
-def default_iterations(critic: CriticRecipe, scales: Scales, effort: Effort) -> int:
+def default_iterations(
+    critic: CriticRecipe, equation: Equation, scales: Scales, effort: Effort
+) -> int:
     if isinstance(critic.network, Wide):
-        taming = TAMING if len(scales.reach) else 0
-        return most_iterations(critic.network, len(scales.center), effort) + taming
+        most = most_iterations(critic.network, len(scales.center), effort)
+        if not scales.timed:
+            return most + TAMING * (len(scales.reach) > 0)
+        at_center = (
+            part[None].to(equation.dtype) for part in (scales.center, scales.control_center)
+        )
+        return most // 2 if equation.diffusion(*at_center).numel() > DENSE else most
     return gradient_iterations(scales, EFFORTS[effort])
 
 

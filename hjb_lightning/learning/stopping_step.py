@@ -11,10 +11,12 @@ RIDGE = 1e-7  # for each row: the target jumps, and a closer fit would ring besi
 
 
 @torch.no_grad()
-def fit_stopping(rule: StoppingRule, rows: Rows, ranks: Ranks) -> None:
+def fit_stopping(rule: StoppingRule, rows: Rows, ranks: Ranks, length: float) -> None:
+    """The shorter steps at a run's end average the rule over several batches."""
     assert rows.stopping is not None
     basis = rule.basis(rows.operator.inputs[: rows.inside])
     target = torch.where(rows.stopping, 1.0, -1.0).to(basis)
     cholesky = factor(ranks.sum(gram(basis.T)), RIDGE * len(basis) * ranks.count)
     if cholesky is not None:
-        rule.last[: basis.shape[1]] = solved(cholesky, ranks.sum(basis.T @ target[:, None]))[:, 0]
+        fitted = solved(cholesky, ranks.sum(basis.T @ target[:, None]))[:, 0]
+        rule.last[: basis.shape[1]].lerp_(fitted, length)

@@ -1,17 +1,15 @@
 """Rules for the time step."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
 from hjb_lightning.paths.turning import Exits
-from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales, crossing_rate
 from hjb_lightning.support import arguments
-
-FASTEST = 8  # axes
 
 
 class StepRule(ABC):
@@ -112,27 +110,6 @@ class ScaledStep(StepRule):
             discount = equation.fading(x, scales.control_center.to(x).expand(len(x), -1))
             rate = crossing_rate(drift, diffusion, scales.length, discount)
             return self.size / rate.clamp(min=scales.rate / 4)
-
-
-class AxisStep(ScaledStep):
-    """By the few fastest axes. In many dimensions, their sum would leave each of them at rest."""
-
-    def __call__(
-        self,
-        equation: Equation,
-        scales: Scales,
-        x: Tensor,
-        drift: Tensor,
-        diffusion: Tensor,
-        steps: int,
-    ) -> Tensor:
-        if (share := FASTEST / x.shape[1]) >= 1:
-            return super().__call__(equation, scales, x, drift, diffusion, steps)
-        rates = (variances(diffusion) / scales.length + drift.abs()) / scales.length
-        fast = torch.zeros_like(x).scatter(1, rates.topk(FASTEST).indices, 1.0)
-        diffusion = diffusion * (fast if diffusion.ndim == 2 else fast[:, :, None])
-        slower = replace(scales, rate=share * scales.rate)
-        return super().__call__(equation, slower, x, drift * fast, diffusion, steps)
 
 
 class EvenStep(ScaledStep):

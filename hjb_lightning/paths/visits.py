@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from hjb_lightning.paths.rollout import Policy, rollout
 from hjb_lightning.paths.scheme import Scheme
 from hjb_lightning.paths.starts import loosened
-from hjb_lightning.paths.step_rules import AxisStep
+from hjb_lightning.paths.step_rules import ScaledStep
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import Window
@@ -35,7 +35,7 @@ def visits(
     spreads: list[float] = []
     stride = 1 if window.horizon else KEPT
     for _ in range(LEGS):
-        scheme = Scheme(len(x), LEG, step_rule=AxisStep(STEP))
+        scheme = Scheme(len(x), LEG, step_rule=ScaledStep(STEP))
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
         leg = rollout(equation, scales, policy, scheme, draw)
         path, step = leg.slot % len(x), leg.slot // len(x)

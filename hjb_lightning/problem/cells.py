@@ -28,7 +28,7 @@ def control_cells(equation: Equation, scales: Scales, x: Tensor, generator: Gene
     It scans H along each axis, for made-up slopes of V. The cells' cores do not overlap.
     """
     controls, center = equation.controls, scales.control_center.to(x)
-    if len(scales.control_cells):  # each of finitely many choices is a cell already
+    if len(scales.control_cells) or not equation.controlled:  # each choice is a cell already
         return scales.control_cells
     high, low = extremes(controls, center).diagonal(dim1=1, dim2=2)
     reach = 4 * scales.control_size.to(x)

@@ -176,6 +176,8 @@ def best_responses(
     Both are NaN on an axis that finds no finite minimum.
     """
     dim, axes = x.shape[1], len(start)
+    if not equation.controlled:
+        return start * torch.nan, start * torch.nan
     repeats = max(4, 1024 // axes)
     x = x[torch.randint(len(x), (axes * repeats,), generator=generator)]
     slope = value / length * torch.randn(x.shape, generator=generator, dtype=x.dtype) / dim**0.5

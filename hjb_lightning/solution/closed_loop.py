@@ -13,7 +13,7 @@ from hjb_lightning.paths.increments import Normal, Signs
 from hjb_lightning.paths.rollout import Paths, Policy, rollout
 from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.paths.starts import loosened
-from hjb_lightning.paths.step_rules import AxisStep, EvenStep, ScaledStep
+from hjb_lightning.paths.step_rules import EvenStep, ScaledStep
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine, Exit
@@ -76,11 +76,7 @@ class ClosedLoop:
             starts = loosened(self.domain, starts.double(), generator)
         x, index = starts.to(self.equation.dtype), torch.arange(len(starts))
         time, discount = x.new_zeros(len(x)), x.new_ones(len(x))
-        # Paths that no exit or horizon ends must have time to mix.
-        lasting = (
-            not (self.equation.has(Exit) or self.scales.stopping) and self.networks.blueprint.smooth
-        )
-        rule = (EvenStep if common_noise else AxisStep if lasting else ScaledStep)(step)
+        rule = (EvenStep if common_noise else ScaledStep)(step)
         # Steps of one size keep to a lattice, which could miss a thin residual or dwell on it.
         # Exits and state constraints count on that size.
         bounded = self.equation.has_side(Exit) or self.equation.has_side(Confine)

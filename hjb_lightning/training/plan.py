@@ -131,7 +131,7 @@ def make_plan(
         equation = equation.to(torch.float64)
     refuse_oversize(critic, actor, probed, equation.dtype.itemsize)
     seed = fallback_seed if request.seed is None else request.seed
-    max_steps = request.max_steps or recipe.default_iterations(critic, probed, effort)
+    max_steps = request.max_steps or recipe.default_iterations(critic, equation, probed, effort)
     complete = Request(
         problem,
         _filled(request.critic, critic),

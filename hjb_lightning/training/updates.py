@@ -28,6 +28,7 @@ PATIENCE = 30  # iterations with the same added noise
 MOST_BATCHES = 3  # in one step. Placing takes as many, or the best candidate would fit noise
 PLACING_STREAM, WIDENING_STREAM = 10, 20  # of random numbers
 SHARE_BESIDE_PLACED = 0.25  # of the learning units: beside many placed ones, more only cost time
+FAMILY_GOALS = 500  # polynomials in parameters leave an error that more units seldom lower
 ROWS_PER_WEIGHT = 2.5  # enough for a step to hold on other points too
 
 
@@ -125,6 +126,8 @@ class LeastSquaresUpdates(Updates):
         self.steps = LevenbergMarquardt(networks.value.network, rows, critic.optimizer.goal)
         if source := self.plan.source:
             self.steps.go_on_from(source.loss)
+        if networks.value.network.modulated and module.equation.extras.parameters:
+            self.steps.pace.tolerated = FAMILY_GOALS * critic.optimizer.goal
         self.optimizers = [self.steps, RegressionSteps(networks.control.network)]
         # Where no exits hold V in place, its rough shape must be found first.
         self.gradual = not module.equation.enclosed
@@ -181,7 +184,7 @@ class LeastSquaresUpdates(Updates):
         if self.length:
             self._step(CRITIC, 1.0, rows=rows, magnitude=magnitude, ranks=self.ranks)
         if (rule := module.networks.stopping) and self.length:
-            fit_stopping(rule, rows, self.ranks)
+            fit_stopping(rule, rows, self.ranks, self.length)
             module.averaged.stopping.last.copy_(rule.last)
         steps = module.trainer.max_steps
         ending = steps - iteration <= min(SETTLING, steps // 5)
