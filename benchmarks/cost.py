@@ -2,19 +2,30 @@
 
 python benchmarks/cost.py paper        at the paper's 5d settings, beside its bare matrix products
 python benchmarks/cost.py memory FLAG… the resident memory along `fit FLAG…`
+python benchmarks/cost.py predict      a million rows through `predict`, in each streamed format
 """
 
 import resource
 import statistics
+import subprocess
 import sys
+import tempfile
 import time
 from pathlib import Path
 
+import pandas
 import torch
 from lightning.pytorch import Callback
 
+import hjb_lightning as hjb
 from hjb_lightning.cli import main
 from hjb_lightning.support import machine
+
+PEAK = """
+import resource, subprocess, sys
+subprocess.run([sys.executable, *sys.argv[1:]], check=True, capture_output=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def peak_megabytes():
@@ -62,6 +73,29 @@ class Memory(Callback):
             )
 
 
+def time_predict(folder):
+    problem = hjb.benchmarks.Ridges(2)
+    hjb.solve(problem, logger=False, enable_progress_bar=False).save(folder / "solution.hjb")
+    frame = pandas.DataFrame(problem.domain.sample(10**6).numpy(), columns=["x_0", "x_1"])
+    frame.insert(0, "id", "row " + frame.index.astype(str))
+    for suffix, write in ("csv", frame.to_csv), ("parquet", frame.to_parquet):
+        write(folder / f"in.{suffix}", index=False)
+        # By way of a small process, since a child's peak starts at its parent's.
+        command = [
+            "-m",
+            "hjb_lightning",
+            "predict",
+            "solution.hjb",
+            f"in.{suffix}",
+            f"out.{suffix}",
+        ]
+        start = time.perf_counter()
+        peak = subprocess.check_output(
+            [sys.executable, "-c", PEAK, *command], cwd=folder, text=True
+        )
+        print(f"{suffix}: {time.perf_counter() - start:.0f} s, {int(peak) / 1024:.0f} MB")
+
+
 if __name__ == "__main__":
     kind, *rest = sys.argv[1:] or [None]
     silent = ["--trainer.enable_progress_bar=false"]
@@ -79,5 +113,8 @@ if __name__ == "__main__":
         )
     elif kind == "memory":
         main(["fit", *rest, "--trainer.callbacks+=cost.Memory", *silent])
+    elif kind == "predict":
+        with tempfile.TemporaryDirectory() as scratch:
+            time_predict(Path(scratch))
     else:
         sys.exit(__doc__)

@@ -3,7 +3,6 @@
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
@@ -113,13 +112,7 @@ class Problem(ABC):
             extras,
             stopping,
             checked_rates(regimes),
-            names=Names.checked(
-                states,
-                actions,
-                domain.dim,
-                getattr(controls, "dim", 0),
-                replace(extras, regimes=regimes is not None),
-            ),
+            names=Names.checked(states, actions, domain.dim, getattr(controls, "dim", 0), extras),
         )
         vars(self)[CALL] = Call(self, inspect.currentframe())
 

@@ -7,7 +7,7 @@ from typing import Any
 from hjb_lightning.problem.extras import Extras
 
 # Columns of results, and arguments of `plot`.
-TAKEN = "value", "inside", "stops", "show", "path", "problem"
+TAKEN = "value", "regime", "inside", "stops", "show", "path", "problem"
 MOST_SHOWN = 6  # entries of a point
 
 
@@ -57,7 +57,9 @@ def equalities(letter: str, names: Sequence[str], entries: Sequence[float]) -> s
     if not names:
         return f"{letter} = {[float(f'{entry:.4g}') for entry in entries]}"
     pairs = zip(names, entries, strict=False)
-    return ", ".join(f"{name} = {entry:.4g}" for name, entry in pairs) + more
+    # The solver's own coordinate for a regime is not yet rounded.
+    rounded = ((name, round(entry) if name == "regime" else entry) for name, entry in pairs)
+    return ", ".join(f"{name} = {entry:.4g}" for name, entry in rounded) + more
 
 
 def _listed(argument: str, given: Any, count: int) -> list[str]:

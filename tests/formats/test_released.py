@@ -20,14 +20,21 @@ EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
 
 def assert_numbers(solution, name, **tolerance):
     for method in METHODS:
-        assert getattr(solution, method)(EXPECTED[name]["x"]) == pytest.approx(
-            np.array(EXPECTED[name][method]), **tolerance or {"rel": 1e-9}
-        )
+        assert getattr(solution, method)(
+            EXPECTED[name]["x"], **EXPECTED[name].get("at", {})
+        ) == pytest.approx(np.array(EXPECTED[name][method]), **tolerance or {"rel": 1e-9})
 
 
 @pytest.mark.parametrize("name", [name for name in EXPECTED if name.endswith((".hjb", ".ckpt"))])
+@pytest.mark.filterwarnings("ignore:The point")
 def test_released_files_still_give_their_numbers(name):
     assert_numbers(hjb.load(FIXTURES / name), name)
+
+
+def test_a_stored_solution_keeps_its_names_and_report():
+    solution = hjb.load(FIXTURES / "version_3_kinds.hjb")
+    assert solution.snapshot.outline.inputs == ["stock", "t", "price", "regime"]
+    assert solution.report.value_error == EXPECTED["version_3_kinds.hjb"]["value_error"]
 
 
 @pytest.mark.parametrize(

@@ -11,9 +11,10 @@ from basket import Basket
 from endless_problems import Investor, Queues, Regulator
 from execution import Execution
 from growth import Growth
-from helpers import error, generator, quick_solve
+from helpers import error, generator, paper_scheme, paths_of, quick_solve
 from household import Household
 from lightning.pytorch.callbacks import LambdaCallback
+from staged_problems import UncertainVolatility
 
 import hjb_lightning as hjb
 from hjb_lightning import parts
@@ -157,3 +158,58 @@ def test_samples_of_the_long_run_wait_for_a_slow_state():
     )
     state, regime = quick_solve(problem, iterations=1).stationary().T
     assert state.mean() < 0.01 and regime.mean() == pytest.approx(2 / 3, abs=0.05)
+
+
+def test_a_policy_does_not_learn_to_run_off_the_window():
+    solution = quick_solve(
+        Queues(1, "slow"), seed=12
+    )  # a seed whose first policy idles at the edge
+    assert solution.average_cost == pytest.approx(1.5, rel=1e-4)
+
+
+def test_noise_that_switches_with_the_curvature():
+    solution = quick_solve(UncertainVolatility(), effort="quick", iterations=30)
+    assert solution.value([100.0], t=0) == pytest.approx(11.2046, rel=1e-2)
+    assert solution.control([[90.0], [112.0]], t=0.5)[:, 0] == pytest.approx([0.2, 0.1], abs=0.01)
+
+
+@pytest.mark.filterwarnings("ignore:Mine.stopping_cost is ignored")
+@pytest.mark.parametrize("stopping", [False, True])
+def test_the_check_sees_a_jump_in_the_last_moments(stopping):
+    methods = {
+        "running_cost": lambda self, x: 0,
+        "terminal_cost": lambda self, x: 1,
+        "stopping_cost": lambda self, x: 3,
+    }
+    problem = kinds.stated(
+        hjb.Reals(1), horizon=5.0, stopping=stopping, region=[0], methods=methods
+    )
+    solution = quick_solve(problem, iterations=10)
+    value = solution.snapshot.networks.value
+    # One more unit lifts V by a tenth, but for the last ten-thousandth of the time.
+    early, late = value.features(torch.tensor([[0, 5 - 1e-3], [0, 5.0]], dtype=torch.float64))
+    unit, network = torch.zeros_like(early), value.network
+    unit[2] = 20 / (early[1] - late[1]) * -(early[1] + late[1]) / 2
+    unit[1] = 20 / (early[1] - late[1])
+    network.fixed_output[network.standing] = 0.1 / value.scale
+    network.place(unit[None], torch.ones(1))
+    assert solution.value([0.0], t=[0, 5]) == pytest.approx([1.1, 1], abs=2e-3)
+    assert solution.check().value_error == pytest.approx(0.1, rel=0.2)
+
+
+def test_oblique_pushes_in_many_dimensions_balance_the_drift():
+    # In a line of queues, server i idles for the share of time that its work lacks.
+    routing = torch.eye(10) - 0.5 * torch.eye(11)[1:, :-1]
+    walls = hjb.Reflect(direction=lambda x: routing[x.argmin(-1)].to(x))
+    methods = {"drift": lambda self, x: -torch.ones(10) @ routing}
+    orthant = hjb.Box([0] * 10, [math.inf] * 10)
+    problem = kinds.stated(orthant, discount=1, boundary=walls, region=[0] * 10, methods=methods)
+    starts, scheme = torch.full((200, 10), 0.5).double(), paper_scheme(200, 10.0)
+    _, paths = paths_of(problem, lambda x: x[:, :1], scheme, starts)
+    pushes = paths.pushes
+    assert ((pushes.x == 0).sum(-1) == 1).all() and (paths.end >= 0).all()
+    free = paths.kick.sum(0) + (paths.drift * paths.duration[:, None]).sum(0)
+    pushed = (pushes.amount[:, None] * pushes.direction).sum(0)
+    assert torch.allclose(starts.sum(0) + free + pushed, paths.end.sum(0))
+    idling = pushes.amount.new_zeros(10).index_add(0, pushes.x.argmin(-1), pushes.amount) / 2000
+    assert idling.numpy() == pytest.approx(1, abs=0.15)

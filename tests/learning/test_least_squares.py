@@ -3,7 +3,7 @@
 import pytest
 import references
 import torch
-from helpers import BY_GRADIENTS, error, generator, quick_solve, variant
+from helpers import BY_GRADIENTS, error, generator, prepared, quick_solve, variant
 from lightning.pytorch.callbacks import LambdaCallback
 
 import hjb_lightning as hjb
@@ -13,7 +13,7 @@ from hjb_lightning.benchmarks.published import BENCHMARKS
 from hjb_lightning.learning.linear_algebra import LeastSquares
 from hjb_lightning.learning.pace import Pace
 from hjb_lightning.learning.ranks import Ranks
-from hjb_lightning.networks.wide import WideNetwork
+from hjb_lightning.networks.wide import Family, WideNetwork
 
 
 def errors(solution, problem):
@@ -36,6 +36,16 @@ def test_both_forms_give_the_damped_least_squares_step(shape):
     assert torch.allclose(system.step(misses), -torch.linalg.solve(damped, jacobian.T @ misses))
 
 
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_jacobian_without_products_keeps_the_other_columns(dense):
+    noise = {"diffusion": lambda self, x, u: torch.ones(3, 3).tril() if dense else 1.0}
+    module = prepared(problem := variant(hjb.Ball(3), hjb.Reals(3), **noise))
+    x, value = problem.domain.sample(5, generator()), module.networks.value
+    operator = value.operator(x, x.sin(), module.equation.diffusion(x, x), x[:, 0], x[:, 1])
+    kept = value.network.jacobian(operator)[:, value.network.families() != Family.PRODUCTS]
+    assert torch.allclose(value.network.jacobian(operator, products=False), kept)
+
+
 def test_a_careful_step_resolves_what_the_gram_matrix_rounds_away():
     x = torch.linspace(-1, 1, 400, dtype=torch.float64)
     jacobian = torch.sigmoid(x[:, None] - torch.linspace(-2, 2, 40))
@@ -50,9 +60,9 @@ def test_a_careful_step_resolves_what_the_gram_matrix_rounds_away():
 def test_a_system_that_cannot_be_solved_does_not_end_the_run(spoilt, monkeypatch):
     calls, jacobian = [], WideNetwork.jacobian
 
-    def now_and_then(network, operator):
+    def now_and_then(*arguments, **options):
         calls.append(None)
-        return jacobian(network, operator) * (spoilt if len(calls) in (1, 4) else 1)
+        return jacobian(*arguments, **options) * (spoilt if len(calls) in (1, 4) else 1)
 
     monkeypatch.setattr(WideNetwork, "jacobian", now_and_then)
     assert max(errors(quick_solve(LQR(3), effort="quick"), LQR(3))) < 1e-3
