@@ -1,6 +1,6 @@
 """Trained networks with all that it takes to use them, and their form as plain data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
@@ -85,6 +85,12 @@ class Snapshot:
         }
         blueprint = Blueprint(**parts, gradient_network=data["gradient_network"])
         scales, controls = Scales(**data["scales"]), sets.from_data(data["controls"])
+        if any(
+            type(getattr(scales, one.name)) is not bool
+            for one in fields(Scales)
+            if one.type is bool
+        ):
+            raise ValueError("One of its flags is neither true nor false.")
         if not (0 <= scales.regimes <= MOST_REGIMES and 0 <= scales.extras <= len(scales.center)):
             raise ValueError("It has too many regimes or parameters.")
         # Built without memory, so that a file cannot claim more of it than its own size.

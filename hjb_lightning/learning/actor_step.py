@@ -9,7 +9,7 @@ from hjb_lightning.learning.best_response import Targets
 from hjb_lightning.learning.linear_algebra import factor, gram, solved
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.networks.wide_policy import WideRegression
-from hjb_lightning.support.waits import surely
+from hjb_lightning.support.waits import Reader, surely
 
 CONJUGATE_STEPS = 8
 TRAILING = 30  # the actor's loss over the critic's; ∇V is some five times less exact than V
@@ -18,11 +18,15 @@ TRAILING = 30  # the actor's loss over the critic's; ∇V is some five times les
 class RegressionSteps(torch.optim.Optimizer):
     """Solves for the last layer, and moves the units while that gains enough to be worth it."""
 
-    def __init__(self, network: WideRegression) -> None:
+    def __init__(self, network: WideRegression, reader: Reader) -> None:
         super().__init__(
             network.parameters(), {"damping": 1.0, "wait": 1, "waited": 0, "resting": False}
         )
-        self.network = network
+        self.network, self.reader = network, reader
+
+    def state_dict(self) -> dict[str, Any]:
+        self.reader.now()
+        return super().state_dict()
 
     @property
     def resting(self) -> bool:
@@ -36,42 +40,45 @@ class RegressionSteps(torch.optim.Optimizer):
         rows: Targets,
         ranks: Ranks,
         length: float,
-        loss: float,
+        loss: Tensor,
         critic_loss: float,
     ) -> None:
         if closure:
             closure()
         network, (group,) = self.network, self.param_groups
         # An actor that reads ∇V is often exact for every V. A few points show whether it still is.
-        rested, group["resting"] = group["resting"], loss < max(1e-6 * critic_loss, 1e-15)
-        if rested or group["resting"] or length == 0:
+        rested, needed = group["resting"], ~(loss < max(1e-6 * critic_loss, 1e-15))
+        self.reader.later(lambda needed: group.update(resting=not needed), needed)
+        if rested or length == 0 or surely(~needed):
             return
         step, cholesky = last_layer_step(rows, ranks)
-        network.last.add_(length * step)
+        network.last.add_(length * step.where(needed, 0.0))
         if cholesky is None or length < 1:
             return
         rows = rows._replace(miss=rows.miss - rows.basis @ step)
         # Moving the units costs more than all the rest, so wait until the actor trails the critic.
-        group["waited"] += 1
-        if group["waited"] < group["wait"]:
+        due = group["waited"] + 1 >= group["wait"]
+        self.reader.later(lambda needed: group.update(waited=group["waited"] + int(needed)), needed)
+        if not due:
             return
-        if (misfit := rows.loss(ranks).item()) < max(TRAILING * critic_loss, 1e-10):
+        misfit = rows.loss(ranks)
+        if surely(~(trails := needed & (misfit >= max(TRAILING * critic_loss, 1e-10)))):
             return
         hidden, last = network.hidden.clone(), network.last.clone()
         network.hidden.add_(hidden_step(network, rows, cholesky, group["damping"], ranks))
         basis = network.basis(rows.inputs)
         rows = rows._replace(basis=basis, miss=rows.miss - (basis - rows.basis) @ last)
         step, _ = last_layer_step(rows, ranks)
-        gain = misfit / rows._replace(miss=rows.miss - basis @ step).loss(ranks).item()
-        if gain > 1:
-            network.last.add_(step)
-        else:
-            network.hidden.copy_(hidden)
-        group["damping"] = min(max(group["damping"] * (0.5 if gain > 1 else 5), 1e-8), 1e3)
-        group["waited"], group["wait"] = (
-            0,
-            1 if gain > 1.1 else min(2 * group["wait"], 8),
-        )
+        gain = misfit / rows._replace(miss=rows.miss - basis @ step).loss(ranks)
+        network.last.add_(step.where(kept := trails & (gain > 1), 0.0))
+        network.hidden.copy_(network.hidden.where(kept, hidden))
+        self.reader.later(self._judge_move, trails, gain)
+
+    def _judge_move(self, tried: float, gain: float) -> None:
+        (group,) = self.param_groups
+        if tried:
+            group["damping"] = min(max(group["damping"] * (0.5 if gain > 1 else 5), 1e-8), 1e3)
+            group["waited"], group["wait"] = 0, 1 if gain > 1.1 else min(2 * group["wait"], 8)
 
 
 def hidden_step(

@@ -127,8 +127,10 @@ def _scanned(
     low, high = (admissible(policy.center + side * reach + 0 * u) for side in (-1, 1))
     if isinstance(policy, BranchedControl):
         wanted = policy.cells.isfinite().any(0).any(0)
+    elif u.shape[1] > MOST_SCANNED:
+        return low[:, :0], high[:, :0]
     else:
-        wanted = ~open_axes(policy.controls, policy.center) & (u.shape[1] <= MOST_SCANNED)
+        wanted = ~open_axes(policy.controls, policy.center)
     return low * wanted, high * wanted
 
 

@@ -15,6 +15,7 @@ from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine, Reflect
 from hjb_lightning.problem.window import Window
 from hjb_lightning.sets.domain import outward_normals
+from hjb_lightning.support.waits import sent
 
 EDGE_GAP = 0.07  # of a window's width
 EDGE_WEIGHT = 3.0  # with much less, a kink inside bends V at the edge until the policy heads out
@@ -114,13 +115,13 @@ def on_edges(
     x, gap = x.where(holds[:, None], inner.x[rows]), gap * holds[:, None]
     leaving = (equation.drift(x, u) * gap).sum(-1) > 0
     noisy = (variances(equation.diffusion(x, u)) * across).sum(-1) > 0
-    weights, factors = EDGE_WEIGHT * (holds & (leaving | noisy)).to(x), x.new_tensor([1, -3, 3, -1])
+    weights, factors = EDGE_WEIGHT * (holds & (leaving | noisy)).to(x), sent([1, -3, 3, -1], x)
     factors = factors[:, None].expand(-1, count)
     points = [x - step * gap for step in range(4)]
     values, rise = [value(y) for y in points], torch.zeros_like(weights)
     if equation.controlled and not (equation.extras.horizon or equation.statement.stopping):
         leaks = holds & _leaks(equation, policy, points, values)
-        factors = x.new_tensor([[1], [-1], [0], [0]]).where(leaks, factors)
+        factors = sent([[1], [-1], [0], [0]], x).where(leaks, factors)
         weights = weights.masked_fill(leaks, 1.0)
         rise = leaks * ((values[0] - values[1]).abs() + (values[2] - values[3]).abs())
     if equation.may_drift_off:

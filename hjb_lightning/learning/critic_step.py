@@ -13,7 +13,7 @@ from hjb_lightning.learning.pace import FIRST_UNITS, HALVINGS, Pace
 from hjb_lightning.learning.point_residual import Rows
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.networks.wide import Family, Operator, WideNetwork
-from hjb_lightning.support.waits import read, sent
+from hjb_lightning.support.waits import Reader, sent
 
 ATTEMPTS = 6
 MOMENTUM = 0.5  # more piles up the noise of what the network cannot represent
@@ -30,13 +30,14 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     def __init__(self, network: WideNetwork, rows: int, goal: float) -> None:
         state = {"damping": 1e-4, "diagonal": 0.0, "fitted": math.inf, "steps": 0}
         super().__init__(network.parameters(), state | {"trust": [1.0] * len(Family)})
-        self.network, self.careful = network, goal < PLAIN_FLOOR
+        self.network, self.careful, self.reader = network, goal < PLAIN_FLOOR, Reader()
         # A loaded network goes on with all the units that it has used.
         units = max(FIRST_UNITS, int(network.hidden_output.count_nonzero()))
         self.pace = Pace(min(1.0, units / len(network.hidden)), 2 * len(network.quadratic) > rows)
         network.share = self.pace.share
 
     def state_dict(self) -> dict[str, Any]:
+        self.reader.now()
         return super().state_dict() | {"pace": asdict(self.pace)}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
@@ -68,13 +69,14 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             self.network.aim(before)
 
     @torch.no_grad()
-    def step(self, closure: Any = None, *, rows: Rows, magnitude: float, ranks: Ranks) -> None:  # type: ignore[override]
+    def step(self, closure: Any = None, *, rows: Rows, ranks: Ranks) -> None:  # type: ignore[override]
         """If no damping gives a step that helps, the weights stay as they are."""
         if closure:
             closure()
         network, (group,), length = self.network, self.param_groups, self.pace.length
         state, families = self.state[network.linear], network.families()
         count, trusted = ranks.count * len(rows.errors), sent(group["trust"], rows.errors)
+        magnitude = ranks.mean(rows.magnitude)
         sizes = trust.first_sizes(network, families, self.pace.sparing) * trusted[families]
         sizes[: network.in_use()[0].numel()] /= magnitude  # a place has no unit of V
         moving = None
@@ -96,13 +98,16 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             if system.damp(group["damping"] * count):
                 straight = carried + system.step(trial.errors + system.change(carried))
                 step, *losses = trial.bent(straight)
-                group["diagonal"], loss, promised, left = read(system.size, before, *losses)
+                trial.undo()  # the read may bring word of a broken loss, which ends the fit
+                group["diagonal"], unit, loss, promised, left = self.reader.now(
+                    system.size, magnitude, before, *losses
+                )
                 if (gain := (loss - left) / max(loss - promised, 1e-300)) > 0.05:
                     break
             group["damping"], carried = min(5 * group["damping"], 1e6), torch.zeros_like(sizes)
         else:
-            group["diagonal"] = system.size.item()
-            trial.move(carried)
+            if system.cholesky is None:  # so no try has read it
+                group["diagonal"] = system.size.item()
             state.pop("last_step", None)
             return
         trial.move(step)
@@ -113,7 +118,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             group["trust"] = trust.revised(trusted, system, straight, families, group["steps"])
         overfitted = count < 1.5 * len(sizes) and loss > OVERFITTED * group["fitted"]
         factor = 2.0 if overfitted or gain < 0.5 else 1.0 if gain < 0.8 else 0.4
-        least = max(NOISE_SHARE * left / magnitude**2, 1e-20)
+        least = max(NOISE_SHARE * left / unit**2, 1e-20)
         group["damping"], group["fitted"] = max(factor * group["damping"], least), left
 
 
@@ -151,6 +156,10 @@ class Trial:
         pieces = step.split(counts)
         for part, origin, piece in zip(self.network.in_use(), self.start, pieces, strict=True):
             part.copy_(origin + piece.view_as(part))
+
+    def undo(self) -> None:
+        for part, origin in zip(self.network.in_use(), self.start, strict=True):
+            part.copy_(origin)
 
     def errors_after(self, step: Tensor) -> Tensor:
         self.move(step)

@@ -39,12 +39,13 @@ def next_inertia(
         torch.zeros_like(x[:, 0]),
         (x - x.mean(0)) / scales.length * (opened := window.edges.isfinite().any(0)),
     )
-    products = ranks.sum(torch.stack([z.T @ z, z.T @ (drift / scales.length * opened)])).cpu()
-    linear_part = torch.linalg.lstsq(*products.nan_to_num(0.0, 0.0, 0.0), driver="gelsd").solution
+    products = ranks.sum(torch.stack([z.T @ z, z.T @ (drift / scales.length * opened)]))
     # On a geometric axis the cost's own growth comes off the discount.
     rates = zero + equation.discount(x, u)
     decay = value.operator(x, drift, diffusion, rates, zero).decay.quantile(0.05)
-    discount, decay = ranks.mean(torch.stack([rates.mean(), decay])).tolist()
+    found = torch.cat([ranks.mean(torch.stack([rates.mean(), decay])), products.flatten()]).cpu()
+    (discount, decay), products = found[:2].tolist(), found[2:].view_as(products)
+    linear_part = torch.linalg.lstsq(*products.nan_to_num(0.0, 0.0, 0.0), driver="gelsd").solution
     needed = MARGIN * torch.linalg.eigvals(linear_part).real.max().item() - min(decay, 2 * decay)
     if last is None:
         return max(FIRST * scales.rate, needed)

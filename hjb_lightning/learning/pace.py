@@ -30,7 +30,7 @@ class Pace:
     reached_goal: bool = False
     just_placed: bool = False  # whether the last search for fixed units found any
     most_share: float = 1.0
-    enough: float = 0.0  # the rows' size in the solution that the run started from
+    enough: float = 0.0  # a size of the rows that ends the run, as that of a warm start's source
     tolerated: float = 0.0  # a size of the rows that counts as close, whatever the goal
     halvings: int = 0
     waited: int = 0  # iterations since the last of them

@@ -101,7 +101,7 @@ def rough_fit(equation: Equation, scales: Scales, generator: Generator) -> Netwo
     value, policy, paths = networks.value, networks.control, critic.scheme.paths
     walls = critic.loss.boundary_points(paths, space.dim) * space.has_walls
     steps = LevenbergMarquardt(value.network, paths + walls, 1.0)  # type: ignore[arg-type]
-    regression, inertia = RegressionSteps(policy.network), None  # type: ignore[arg-type]
+    regression, inertia = RegressionSteps(policy.network, steps.reader), None  # type: ignore[arg-type]
 
     def paths_and_walls() -> tuple[Paths, Tensor]:
         draw = critic.scheme.draw(space, scales.noise_dim, generator).to(
@@ -122,13 +122,13 @@ def rough_fit(equation: Equation, scales: Scales, generator: Generator) -> Netwo
         rows = rows_at(taken, boundary)
         if not (loss := (rows.errors / rows.magnitude).square().mean().item()) < 1e20:
             break
-        steps.step(rows=rows, magnitude=rows.magnitude.item(), ranks=ranks)
+        steps.step(rows=rows, ranks=ranks)
         if equation.controlled:
             draw = actor.scheme.draw(space, scales.noise_dim, generator).to(
                 equation.dtype, equation.device
             )
             targets: Any = actor.loss(equation, scales, value, policy, actor.scheme, draw)
-            misfit = targets.loss(ranks).item()
+            misfit = targets.loss(ranks)
             regression.step(rows=targets, ranks=ranks, length=1.0, loss=misfit, critic_loss=loss)
         steps.pace.sharpen(loss, 2 * STEADY_ITERATIONS)
         iteration, left = iteration + 1, left - (inertia == 0)

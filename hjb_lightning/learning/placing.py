@@ -8,6 +8,7 @@ from hjb_lightning.learning.point_residual import Rows
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.networks.units import SMOOTHNESS
 from hjb_lightning.networks.wide import WideNetwork
+from hjb_lightning.support.waits import read, sent, surely
 
 CANDIDATES, PER_AXIS = 1536, 40  # the least in all, and for each coordinate
 FIRST = 256  # units at a time; later as many as there are already
@@ -50,29 +51,32 @@ def place_units(
         return 0
     known = torch.linalg.solve_triangular(cholesky, product[:old, old:], upper=False)
     product = product[old:, old:] - known.T @ known
-    chosen, gain = _greedy(product, min(room, max(FIRST, placed, 6 * network.dim)), CHANCE / count)
+    chosen, gain = greedy(product, min(room, max(FIRST, placed, 6 * network.dim)), CHANCE / count)
     if not gain > worth:
         return 0
     network.place(weights[chosen], sizes[chosen])
     return len(chosen)
 
 
-def _greedy(product: Tensor, most: int, least: float) -> tuple[list[int], float]:
+def greedy(product: Tensor, most: int, least: float) -> tuple[list[int], float]:
     """Forward selection, as Cholesky's method with pivots. The errors are the last column."""
     norms, matches = product.diagonal()[:-1], product[-1, :-1].clone()
-    loss = first = product[-1, -1].item()
+    loss = first = product[-1, -1]
     rows, chosen = product.new_zeros(most, len(norms)), []
+    going = torch.ones_like(loss, dtype=torch.bool)
     for number in range(most):
-        gain, best = (matches.square() / norms).max(0)
-        if not least * loss < gain < loss:
+        gain, best = (matches.square() / norms).max(0, keepdim=True)
+        if surely(~(going := going & (least * loss < gain) & (gain < loss))):
             break
         root = norms[best].sqrt()
-        rows[number] = (product[best, :-1] - rows[:number, best] @ rows[:number]) / root
-        matches -= rows[number] * matches[best] / root
-        norms = norms - rows[number].square()
-        matches[best], norms[best], loss = 0.0, torch.inf, loss - gain.item()
-        chosen.append(int(best))
-    return chosen, first / loss if loss > 0 else 0.0
+        known = rows[:number, best][:, 0] @ rows[:number]
+        rows[number] = (product[best][0, :-1] - known) / root
+        matches = (matches - rows[number] * matches[best] / root).index_fill(0, best, 0.0)
+        norms = (norms - rows[number].square()).index_fill(0, best, torch.inf)
+        loss = torch.where(going, loss - gain, loss)
+        chosen.append(best.where(going, -1))
+    before, after, *indices = read(first, loss.sum(), *(index[0] for index in chosen))
+    return [int(index) for index in indices if index >= 0], before / after if after > 0 else 0.0
 
 
 def _odds_of_pairs(network: WideNetwork, z: Tensor, errors: Tensor) -> Tensor:
@@ -96,11 +100,11 @@ def _candidates(
     total = 4 * count
 
     def drawn(odds: Tensor, number: int = count) -> Tensor:
-        odds = odds.cpu() + 1e-300
-        return torch.multinomial(odds, number, replacement=True, generator=generator).to(y.device)
+        found = torch.multinomial(odds.cpu() + 1e-300, number, True, generator=generator)
+        return found.to(y.device, non_blocking=True)
 
-    axes = torch.eye(inputs).to(y)
-    noise = torch.randn(4, count, inputs, generator=generator).to(y)
+    axes = sent(torch.eye(inputs), y)
+    noise = sent(torch.randn(4, count, inputs, generator=generator), y)
     varying = (y.std(0) > 0).to(y)
     # Along one input; on two coordinates that V couples; beside a learning unit; and anywhere.
     single = axes[drawn(varying)]
@@ -108,7 +112,7 @@ def _candidates(
     double = (axes[pair // dim] + axes[pair % dim]) * (noise[1] if dim < 4 else noise[1].sign())
     hidden, outputs, *_ = network.in_use()
     copied = hidden[drawn(outputs.abs().sqrt())]
-    few = torch.rand(count, inputs, generator=generator).to(y) < 0.5
+    few = sent(torch.rand(count, inputs, generator=generator), y) < 0.5
     weights = (
         torch.stack([single, double, copied, noise[3] * few + single.roll(1, 0)], 1).flatten(0, 1)
         * varying
@@ -125,10 +129,10 @@ def _candidates(
     if dim == 1:  # which has no pairs
         weights[1::4] = axes[0]
     steepest = min(300.0, 4 + len(y) ** (1 / network.freedom) / 3)
-    slopes = steepest ** torch.rand(total, generator=generator).to(y)
+    slopes = steepest ** sent(torch.rand(total, generator=generator), y)
     weights *= (slopes / (y[:: len(y) // 512 + 1] @ weights.T).std(0).clamp(min=1e-9))[:, None]
     through = y[drawn(errors.abs() + errors.abs().mean(), total)]
-    shifts = torch.randn(total, generator=generator).to(y)
+    shifts = sent(torch.randn(total, generator=generator), y)
     weights[:, dim] = shifts - (weights * through).sum(-1)
     sizes = SIZE * slopes**-SMOOTHNESS
     # Gentle units of the state alone make up a smooth V to many digits, by cancelling each other.

@@ -77,11 +77,13 @@ def scan(
 ) -> Tensor:
     """The best of u and a few levels from low to high, on each axis in turn where they differ."""
     cost = at(u)
-    for axis in (low < high).any(0).nonzero()[:, 0].tolist():
+    for axis, differs in enumerate((low < high).any(0)):
+        if surely(~differs):
+            continue
         for share in torch.linspace(0, 1, LEVELS).tolist():
             tried = u.clone()
             tried[:, axis] = low[:, axis].lerp(high[:, axis], share)
             tried_cost = at(tried := admissible(tried))
-            better = tried_cost < cost - slack
+            better = differs & (tried_cost < cost - slack)
             u, cost = torch.where(better[:, None], tried, u), torch.where(better, tried_cost, cost)
     return u

@@ -20,13 +20,15 @@ class ResidualNetwork(nn.Module):
 
     def __init__(self, inputs: int, widths: list[int], outputs: int) -> None:
         super().__init__()
+        self.inputs = inputs
         shapes = list(pairwise([inputs, *widths, outputs]))
         self.weights = nn.ParameterList(torch.zeros(rows, columns) for columns, rows in shapes)
         self.biases = nn.ParameterList(torch.zeros(rows) for _, rows in shapes)
 
     def forward(self, y: Tensor) -> Tensor:
-        h = y[:, : self.weights[0].shape[1]]
-        for layer, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+        h = y if y.shape[1] == self.inputs else y[:, : self.inputs]
+        layers = zip(self.weights.parameters(False), self.biases.parameters(False), strict=True)
+        for layer, (weight, bias) in enumerate(layers):
             if layer:
                 # x + ReLU(x) = 2·leaky_relu(x, ½), which takes one pass over the batch, not two.
                 h, weight = nn.functional.leaky_relu(h, 0.5, inplace=True), 2 * weight

@@ -143,8 +143,11 @@ class Features(nn.Module):
         """What the other methods take for a state."""
         return self.chart(x) if self.chart else x
 
+    def scaled(self, x: Tensor) -> Tensor:
+        return (x - self.center) / self.length
+
     def forward(self, x: Tensor) -> Tensor:
-        z = (x - self.center) / self.length
+        z = self.scaled(x)
         if not self.walls:
             return nn.functional.pad(z, (0, 1), value=1.0)
         depth = self._depth(z)
@@ -159,7 +162,7 @@ class Features(nn.Module):
 
     def wall_derivatives(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """∇_z depth, (batch, walls, d), and ψ' and ψ'' by depth, (batch, walls)."""
-        z = (x - self.center) / self.length
+        z = self.scaled(x)
         depth, normals = self._depth(z), self.linear + 2 * self.square * (z[:, None] - self.origin)
         if self.ridged:
             across = (self.normal * (z[:, None] - self.origin)).sum(-1, keepdim=True)
@@ -181,7 +184,7 @@ class Features(nn.Module):
         bends = bends + 2 * (directions @ self.normal.T).square() if self.ridged else bends
         if not self.angles:
             return bends
-        z = (x - self.center) / self.length
+        z = self.scaled(x)
         return torch.cat([bends, faces.curvatures(self.faces, z, directions)], dim=2)
 
 

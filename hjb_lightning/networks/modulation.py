@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from hjb_lightning.support.waits import sent
 
-MOST_WEIGHTS, MOST_DEGREE = 1400, 8
+MOST_WEIGHTS, MOST_DEGREE = 2300, 8
 
 
 def degree_for(states: int, extras: int) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.networks.architectures import ResidualNetwork
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.networks.wide_policy import WideRegression
@@ -98,14 +99,16 @@ class ControlNetwork(nn.Module):
         return self.head(self.output(x), self)
 
     def output(self, x: Tensor) -> Tensor:
-        y = self.features(self.features.entries(x))
-        if self.extra_inputs(self.features.dim):
+        features, network = self.features, self.network
+        plain = isinstance(network, ResidualNetwork)
+        y = (features.scaled if plain else features)(features.entries(x))
+        if not plain and self.extra_inputs(features.dim):
             # A control often depends on one coordinate alone, which random weights find slowly.
-            z = y[:, : self.features.dim] * self.features.dim**0.5  # of variance 1
+            z = y[:, : features.dim] * features.dim**0.5  # of variance 1
             y = torch.cat(
                 [y, *(reach * (reach * torch.tanh(z / reach) - z) for reach in (3, 1.5))], dim=-1
             )
-        output = self.network(y)
+        output = network(y)
         if output.shape[1] == self.controls.dim + self.head.extra_outputs:
             return output
         # Where V steepens, all controls grow together. That would take a hidden unit for each.

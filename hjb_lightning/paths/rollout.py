@@ -9,6 +9,7 @@ from torch import Tensor
 from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.paths.switching import switched
 from hjb_lightning.paths.turning import Exits, Pushes, kept_inside, turned
+from hjb_lightning.paths.wall_rules import Move
 from hjb_lightning.problem.equation import Equation, noise
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine
@@ -43,8 +44,7 @@ class Paths:
 
     def by_step(self, values: Tensor) -> Tensor:
         """Lay out one number for each row as (steps, paths), with 0 where no step was taken."""
-        steps, paths = self.shape
-        return values.new_zeros(steps * paths).index_copy(0, self.slot, values).view(steps, paths)
+        return _by_step(self.shape, self.slot, values)
 
     def total(self, values: Tensor) -> Tensor:
         """The sum along each path, (paths,)."""
@@ -78,13 +78,12 @@ def rollout(
     """
     turns = not (to_any_wall or equation.statement.only_exits)
     domain = Exits(equation) if turns else equation.domain
-    x = end = draw.starts
-    steps, paths = draw.coins.shape
+    x, (steps, paths) = draw.starts, draw.coins.shape
     path = torch.arange(paths, device=x.device)
-    time = end_time = x.new_zeros(paths)
-    stopped = exited = torch.zeros_like(path, dtype=torch.bool)
+    stopped = torch.zeros_like(path, dtype=torch.bool)
     rows, pushes = [], []
-    for step in range(steps):
+    # With small batches a step costs its count of operations, so all that can waits for the end.
+    for step, (increments, coins) in enumerate(zip(draw.increments, draw.coins, strict=True)):
         u = policy(x)
         drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
         size = scheme.step_rule(equation, scales, x, drift, diffusion, steps)
@@ -95,9 +94,9 @@ def rollout(
         if turns and equation.has(Confine):
             u = kept_inside(equation, scales, x, u, drift, diffusion, size)
             drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
-        kick = noise(diffusion, draw.increments[step].index_select(0, path)) * size.sqrt()[:, None]
-        coin = draw.coins[step].index_select(0, path)
-        move = scheme.exit_rule(domain, x, drift * size[:, None], kick, coin)
+        column, coin = size.unsqueeze(1), coins.index_select(0, path)
+        kick = noise(diffusion, increments.index_select(0, path)) * column.sqrt()
+        move = scheme.exit_rule(domain, x, drift * column, kick, coin)
         if turns:
             move, found = turned(equation, scales, x, move._replace(exited=move.exited | stopped))
             pushes += [one._replace(slot=path[one.slot] + step * paths) for one in found]
@@ -106,31 +105,40 @@ def rollout(
             move = move._replace(exited=move.exited | halting)
         if equation.extras.regimes and not to_any_wall:
             move = switched(equation, x, u, move, move.time_share * size, coin)
-        duration = torch.where(stopped, 0.0, move.time_share * size)
-        kick = torch.where(stopped, 0.0, move.noise_share)[:, None] * kick
-        rows.append((path + step * paths, x, u, drift, diffusion, time, duration, kick, ~stopped))
+        rows.append((path + step * paths, x, u, drift, diffusion, size, kick, stopped, *move))
 
-        time = time + duration
-        end = end.index_copy(
-            0, path, torch.where(stopped[:, None], end.index_select(0, path), move.end)
-        )
-        stopped = stopped | move.exited
-        end_time, exited = end_time.index_copy(0, path, time), exited.index_copy(0, path, stopped)
-        if x.is_cpu:
-            (alive,) = (~stopped).nonzero(as_tuple=True)
-            if len(alive) == 0:
-                break
-            x, path, time, stopped = (
-                part.index_select(0, alive) for part in (move.end, path, time, stopped)
-            )
-        else:
+        if not x.is_cpu:
             # Dropping rows would make the host wait for the device, so stopped paths idle inside.
+            stopped = stopped | move.exited
             x = torch.where(stopped[:, None], x, move.end)
-    taken = Paths((steps, paths), end, end_time, exited, *map(torch.cat, zip(*rows, strict=True)))
+        elif not move.exited.any():
+            x = move.end
+        elif len(alive := (~move.exited).nonzero()[:, 0]):
+            x, path, stopped = (part.index_select(0, alive) for part in (move.end, path, stopped))
+        else:
+            break
+    taken = _gathered((steps, paths), *map(torch.cat, zip(*rows, strict=True)))
     taken.discount, taken.end_discount = _discounts(equation, taken)
     if pushes and len((joined := Pushes(*map(torch.cat, zip(*pushes, strict=True)))).slot):
         taken.pushes = joined
     return taken
+
+
+def _gathered(shape: tuple[int, int], slot: Tensor, *rows: Tensor) -> Paths:
+    x, u, drift, diffusion, size, kick, stopped, *rest = rows
+    move, (steps, paths) = Move(*rest), shape
+    duration = torch.where(stopped, 0.0, move.time_share * size)
+    kick = torch.where(stopped, 0.0, move.noise_share)[:, None] * kick
+    elapsed = running_sum(_by_step(shape, slot, duration))
+    time = torch.cat([elapsed.new_zeros(paths), elapsed.flatten()]).index_select(0, slot)
+    last = _by_step(shape, slot, torch.arange(len(slot), device=x.device) * ~stopped).amax(0)
+    end, exited = (part.index_select(0, last) for part in (move.end, move.exited))
+    along = x, u, drift, diffusion, time, duration, kick, ~stopped
+    return Paths(shape, end, elapsed[steps - 1], exited, slot, *along)
+
+
+def _by_step(shape: tuple[int, int], slot: Tensor, values: Tensor) -> Tensor:
+    return values.new_zeros(shape[0] * shape[1]).index_copy(0, slot, values).view(shape)
 
 
 def _discounts(equation: Equation, paths: Paths) -> tuple[Tensor, Tensor]:

@@ -6,6 +6,7 @@ from typing import Any, Protocol
 
 import numpy as np
 import torch
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -59,6 +60,11 @@ class View:
 def density(view: View, step: int) -> Figure:
     """The law of V(X) for X uniform in the domain, as in the paper's figures."""
     figure, (axes,) = panels_for(1, f"{view.title}: density of V at iteration {step}")
+    draw_density(view, axes)
+    return figure
+
+
+def draw_density(view: View, axes: Axes) -> None:
     x = view.sample(8192)
     learned, exact = view.value(x), view.exact("value", x)
     edges = np.histogram_bin_edges(learned if exact is None else torch.cat([learned, exact]), 50)
@@ -80,29 +86,31 @@ def density(view: View, step: int) -> Figure:
         )
     axes.set(xlabel="V(X), X uniform in the domain", ylabel="density")
     axes.legend()
-    return figure
 
 
 def by_radius(view: View) -> Figure:
     """|u| against |x|, and V's error (or V itself), on points uniform in radius."""
     figure, (for_control, for_value) = panels_for(2, f"{view.title}: by distance from the center")
-    x = toward_center(view.domain, view.sample(1500), torch.Generator().manual_seed(1))
-    radius = (x - view.domain.frame()[0]).norm(dim=-1)
-    if (exact := view.exact("control", x)) is not None:
-        for_control.plot(radius, exact.norm(dim=-1), ".", color=EXACT, markersize=7, label="exact")
-    for_control.plot(
-        radius,
-        view.control(x).norm(dim=-1),
-        ".",
-        color=LEARNED,
-        markersize=2,
-        label="learned",
-    )
-    for_control.set(xlabel="|x - center|", ylabel="|u|", ylim=(0, 1.05 * for_control.get_ylim()[1]))
-    for_control.legend(markerscale=2)
+    draw_control(view, for_control)
+    x, radius = _by_radius(view)
     value, exact = view.value(x), view.exact("value", x)
     for_value.plot(
         radius, value if exact is None else value - exact, ".", color=LEARNED, markersize=2
     )
     for_value.set(xlabel="|x - center|", ylabel="V" if exact is None else "learned V - exact V")
     return figure
+
+
+def draw_control(view: View, axes: Axes) -> None:
+    x, radius = _by_radius(view)
+    if (exact := view.exact("control", x)) is not None:
+        axes.plot(radius, exact.norm(dim=-1), ".", color=EXACT, markersize=7, label="exact")
+    learned = view.control(x).norm(dim=-1)
+    axes.plot(radius, learned, ".", color=LEARNED, markersize=2, label="learned")
+    axes.set(xlabel="|x - center|", ylabel="|u|", ylim=(0, 1.05 * axes.get_ylim()[1]))
+    axes.legend(markerscale=2)
+
+
+def _by_radius(view: View) -> tuple[Tensor, Tensor]:
+    x = toward_center(view.domain, view.sample(1500), torch.Generator().manual_seed(1))
+    return x, (x - view.domain.frame()[0]).norm(dim=-1)

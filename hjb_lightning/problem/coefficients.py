@@ -7,6 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hjb_lightning.support.waits import sent
+
 Projection = Callable[[Tensor], Tensor]
 
 
@@ -27,10 +29,10 @@ def is_vector(name: str) -> bool:
 
 def as_tensor(result: Any, like: Tensor) -> Tensor:
     if isinstance(result, Tensor):
-        return result.to(like)
+        return result.to(like, non_blocking=not like.is_cpu)
     if isinstance(result, int | float):
         return like.new_full((), float(result))
-    return like.new_tensor(np.ascontiguousarray(result).astype(float).reshape(np.shape(result)))
+    return sent(np.ascontiguousarray(result).astype(float).reshape(np.shape(result)), like)
 
 
 def shaped(name: str, result: Tensor, x: Tensor, constant: bool) -> Tensor:

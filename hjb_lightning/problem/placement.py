@@ -75,7 +75,8 @@ def moved(
     if id(item) in seen:
         return seen[id(item)]
     if isinstance(item, Tensor):
-        return item.detach().to(device, dtype if item.is_floating_point() else None)
+        outward = torch.device(device).type != "cpu"  # only a copy to the host must be waited for
+        return item.detach().to(device, dtype if item.is_floating_point() else None, outward)
     if isinstance(item, nn.Module) and not isinstance(item, Problem):
         return copy.deepcopy(item).to(device, dtype).requires_grad_(False)
     if isinstance(item, MethodType) and id(item.__self__) in seen:

@@ -28,6 +28,7 @@ class Window(Domain):
     ) -> None:
         self.whole, self.region, self.coordinates, self.reach = whole, region, coordinates, reach
         self.horizon = whole.horizon if isinstance(whole, Product) else None
+        self.bounded = is_bounded(whole)
         self.edges = edges_of(self)
         # The side, 0 or 1, and the axis of each edge that is no wall, in rows.
         self.open_edges = self.edges.isfinite().nonzero()
@@ -49,7 +50,7 @@ class Window(Domain):
         return self._draw(count, generator, tails=0.0)
 
     def _draw(self, count: int, generator: Generator | None, tails: float) -> Tensor:
-        if is_bounded(self.whole):
+        if self.bounded:
             return self.whole.sample(count, generator)
 
         def propose(size: int) -> Tensor:
@@ -84,7 +85,7 @@ class Window(Domain):
         return self._keep(count, propose, self.contains)
 
     def sample_boundary(self, count: int, generator: Generator | None = None) -> Tensor:
-        if is_bounded(self.whole):
+        if self.bounded:
             return self.whole.sample_boundary(count, generator)
         return self._keep(count, lambda size: self._toward_walls(size, generator), self._on_view)
 
@@ -111,7 +112,7 @@ class Window(Domain):
 
     def remoteness(self, x: Tensor) -> Tensor:
         """From 0 where paths usually are, to 1 at an edge, as a mean square over the open axes."""
-        low, usual_low, usual_high, high = self.reach[[0, 1, -2, -1]]
+        low, usual_low, usual_high, high = (self.reach[row] for row in (0, 1, -2, -1))
         shares = torch.stack(
             [(usual_low - x) / (usual_low - low), (x - usual_high) / (high - usual_high)]
         )
@@ -123,7 +124,7 @@ class Window(Domain):
 
     @cached_property
     def has_walls(self) -> bool:
-        if not self.whole.has_walls or is_bounded(self.whole):
+        if not self.whole.has_walls or self.bounded:
             return self.whole.has_walls
         return bool(self._on_view(self._toward_walls(512, torch.Generator().manual_seed(0))).any())
 
@@ -191,7 +192,7 @@ def sample_walls(space: Domain, count: int, generator: Generator | None) -> Tens
 
 
 def is_unbounded(space: Domain) -> TypeGuard[Window]:
-    return isinstance(space, Window) and not is_bounded(space.whole)
+    return isinstance(space, Window) and not space.bounded
 
 
 def edges_of(space: Domain) -> Tensor:

@@ -1,5 +1,6 @@
 """Ways to keep the host from waiting for a device, which it does whenever it reads from it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -14,6 +15,27 @@ def sent(values: Any, like: Tensor) -> Tensor:
 def read(*numbers: Tensor) -> list[float]:
     """All for one wait."""
     return torch.stack([number.double() for number in numbers]).tolist()
+
+
+class Reader:
+    """Gathers the numbers that are not needed at once, and reads them with the next that are."""
+
+    def __init__(self) -> None:
+        self.waiting: list[tuple[Callable[..., None], tuple[Tensor, ...]]] = []
+
+    def later(self, action: Callable[..., None], *numbers: Tensor) -> None:
+        """Call it with these as floats. On the CPU that is now."""
+        self.waiting.append((action, numbers))
+        if numbers[0].is_cpu:
+            self.now()
+
+    def now(self, *numbers: Tensor) -> list[float]:
+        waiting, self.waiting = self.waiting, []
+        wanted = [*(number for _, some in waiting for number in some), *numbers]
+        found = iter(read(*wanted) if wanted else ())
+        for action, some in waiting:
+            action(*(next(found) for _ in some))
+        return list(found)
 
 
 def surely(condition: Tensor) -> bool:

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from hjb_lightning.paths.rollout import Paths
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.support.waits import read
+from hjb_lightning.support.waits import Reader
 
 LARGEST_LOSS = 1e20  # in units of V's scale, squared
 
@@ -22,13 +22,14 @@ def is_sound(numbers: Tensor) -> Tensor:
     return numbers.abs().max() < LARGEST_LOSS
 
 
-def require_sound(*wanted: Tensor, **by_learner: Tensor) -> list[float]:
-    """It waits for the device once, and reads the wanted numbers in the same wait."""
-    numbers = read(*wanted, *map(is_sound, by_learner.values()))
-    for learner, sound in zip(by_learner, numbers[len(wanted) :], strict=True):
+def require_sound(reader: Reader, learner: str, numbers: Tensor) -> None:
+    """The error comes once the reader reads."""
+
+    def judge(sound: float) -> None:
         if not sound:
-            raise BrokenLossError(learner, by_learner[learner])
-    return numbers[: len(wanted)]
+            raise BrokenLossError(learner, numbers)
+
+    reader.later(judge, is_sound(numbers))
 
 
 @torch.no_grad()

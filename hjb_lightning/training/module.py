@@ -137,12 +137,14 @@ class ActorCritic(LightningModule):
                 losses |= updates.critic(self._paths(batch), batch.boundary, self._value())
             if learn != "critic":
                 losses |= updates.actor(batch.actor, self._value())
+            if cadence.validation_follows(self.trainer) or self._is_done():
+                updates.reader.now()
         except BrokenLossError as broken:
             raise diagnosis(
                 self.equation, self._paths(batch), broken, self.global_step + 1
             ) from None
         self._show({f"train/{name}_loss": loss for name, loss in losses.items()})
-        if self.global_step == self.trainer.max_steps or (updates.finished and self.open_ended):
+        if self._is_done():
             self.trainer.should_stop = True  # so Lightning validates once more
         self._scores = None
         if cadence.validation_follows(self.trainer):
@@ -152,6 +154,10 @@ class ActorCritic(LightningModule):
                 {name: torch.tensor(score) for name, score in self._scores.items()}
             )
         return losses
+
+    def _is_done(self) -> bool:
+        gains_no_more = self.updates.finished and self.open_ended
+        return gains_no_more or self.global_step == self.trainer.max_steps
 
     @whole_products()
     def _validate(self, points: Points) -> dict[str, float]:

@@ -19,6 +19,7 @@ from hjb_lightning.learning.stopping_step import fit_stopping
 from hjb_lightning.networks.value import Value
 from hjb_lightning.paths.rollout import Paths, rollout
 from hjb_lightning.paths.scheme import Draw
+from hjb_lightning.support.waits import Reader
 from hjb_lightning.training.batches import Batch, seeded
 from hjb_lightning.training.divergence import is_sound, require_sound
 
@@ -28,7 +29,11 @@ PATIENCE = 30  # iterations with the same added noise
 MOST_BATCHES = 3  # in one step. Placing takes as many, or the best candidate would fit noise
 PLACING_STREAM, WIDENING_STREAM = 10, 20  # of random numbers
 SHARE_BESIDE_PLACED = 0.25  # of the learning units: beside many placed ones, more only cost time
-FAMILY_GOALS = 500  # polynomials in parameters leave an error that more units seldom lower
+# Polynomials in parameters, or a term for each of many states, leave an error that learning units
+# seldom lower.
+TOLERATED_GOALS, MANY_STATES = 500, 8
+AMPLE_GOALS = 60  # where those polynomials have so many weights that a step takes seconds
+RESTING_POINTS = 64  # enough to notice that an exact actor no longer is
 ROWS_PER_WEIGHT = 2.5  # enough for a step to hold on other points too
 
 
@@ -36,6 +41,7 @@ class Updates(ABC):
     """Each update returns its losses, as means over all ranks."""
 
     optimizers: list[Any]
+    reader: Reader
 
     def __init__(self, module: Any) -> None:
         self.module, self.plan = module, module.plan
@@ -76,7 +82,7 @@ class GradientUpdates(Updates):
             self.plan.critic.optimizer.build(module.networks.critic_parameters()),
             self.plan.actor.optimizer.build(module.networks.control.parameters()),
         ]
-        self.unchecked: dict[str, Tensor] = {}  # each learner's latest losses and gradient
+        self.reader = Reader()
 
     def critic(self, paths: Paths, boundary: Tensor, value: Value) -> dict[str, Tensor]:
         module, loss = self.module, self.plan.critic.loss
@@ -100,9 +106,9 @@ class GradientUpdates(Updates):
             [torch.stack(list(reported.values())).detach(), *(part.flatten() for part in gradients)]
         )
         flat = trainer.strategy.reduce(flat, reduce_op="mean")
-        self.unchecked[("critic", "actor")[index]] = flat
+        require_sound(self.reader, ("critic", "actor")[index], flat)
         if self._is_last(index):
-            require_sound(**self.unchecked)
+            self.reader.now()
         else:  # it is reported with the actor's, and must not break the optimiser before that
             flat = torch.where(is_sound(flat), flat, 0.0)
         means, *pieces = flat.split([len(reported), *(part.numel() for part in gradients)])
@@ -126,9 +132,15 @@ class LeastSquaresUpdates(Updates):
         self.steps = LevenbergMarquardt(networks.value.network, rows, critic.optimizer.goal)
         if source := self.plan.source:
             self.steps.go_on_from(source.loss)
-        if networks.value.network.modulated and module.equation.extras.parameters:
-            self.steps.pace.tolerated = FAMILY_GOALS * critic.optimizer.goal
-        self.optimizers = [self.steps, RegressionSteps(networks.control.network)]
+        extras = module.equation.extras
+        family = networks.value.network.modulated if extras.parameters else None
+        roaming = not (module.equation.enclosed or extras.horizon)
+        if family or (roaming and module.equation.states > MANY_STATES):
+            self.steps.pace.tolerated = TOLERATED_GOALS * critic.optimizer.goal
+        if family and len(family.weights) > rows and not source:
+            self.steps.pace.enough = AMPLE_GOALS * critic.optimizer.goal
+        self.reader = self.steps.reader
+        self.optimizers = [self.steps, RegressionSteps(networks.control.network, self.reader)]
         # Where no exits hold V in place, its rough shape must be found first.
         self.gradual = not module.equation.enclosed
         self.ranks = Ranks(module.trainer.world_size, module.global_rank)
@@ -152,12 +164,13 @@ class LeastSquaresUpdates(Updates):
             share = max(min(wanted / count, 1.0), least)
         columns = len(self.module.networks.control.network.last)
         actor_points = max(actor_share * len(batch.actor.starts), 2 * columns)
-        actor_points = len(batch.actor.starts) if self.steps.network.modulated else actor_points
-        actor_points = 64 if self.optimizers[ACTOR].resting else actor_points
+        self.actor_points = (
+            len(batch.actor.starts) if self.steps.network.modulated else actor_points
+        )
         return Batch(
             batch.critic.thinned(share),
             batch.boundary[: max(16, round(share * len(batch.boundary)))],
-            batch.actor.thinned(actor_points / len(batch.actor.starts)),
+            batch.actor,
         )
 
     @torch.no_grad()
@@ -177,12 +190,14 @@ class LeastSquaresUpdates(Updates):
         losses = self.ranks.mean(torch.stack([inside.sum(), outside.sum()]) / len(rows.errors))
         size = self.ranks.mean(rows.magnitude)
         relative, settings = losses / size**2, self.plan.critic.optimizer
-        self.critic_loss, magnitude = require_sound(relative.sum(), size, critic=losses)
+        require_sound(self.reader, "critic", losses)
+        self.reader.later(partial(setattr, self, "critic_loss"), relative.sum())
         self.length = pace.length
         if pace.finished and module.open_ended:  # resumed from its last checkpoint
             self.length = 0.0
         if self.length:
-            self._step(CRITIC, 1.0, rows=rows, magnitude=magnitude, ranks=self.ranks)
+            self._step(CRITIC, 1.0, rows=rows, ranks=self.ranks)
+        self.reader.now()  # the step has done so, if there was one
         if (rule := module.networks.stopping) and self.length:
             fit_stopping(rule, rows, self.ranks, self.length)
             module.averaged.stopping.last.copy_(rule.last)
@@ -249,18 +264,20 @@ class LeastSquaresUpdates(Updates):
     @torch.no_grad()
     def actor(self, draw: Draw, value: Value) -> dict[str, Tensor]:
         module, actor = self.module, self.plan.actor
+        points = RESTING_POINTS if self.optimizers[ACTOR].resting else self.actor_points
+        draw = draw.thinned(points / len(draw.starts))
         rows = actor.loss(
             module.equation, module.scales, value, module.networks.control, actor.scheme, draw
         )
         loss = rows.loss(self.ranks)
-        (number,) = require_sound(loss, actor=loss)
+        require_sound(self.reader, "actor", loss)
         self._step(
             ACTOR,
             1.0,
             rows=rows,
             ranks=self.ranks,
             length=self.length,
-            loss=number,
+            loss=loss,
             critic_loss=self.critic_loss,
         )
         return {"actor": loss}

@@ -45,9 +45,10 @@ def test_a_run_is_read_back_from_the_store_and_served(capsys):
         3,
     )
     assert done.returncode == 0
-    assert all("/100 " in line for line in done.stderr.splitlines()), (
-        "only progress, and no warnings"
-    )
+    assert [line for line in done.stderr.splitlines() if "/100 " not in line] == [
+        "Inspecting LQR.",
+        "Checking the solution by simulation.",
+    ], "only progress, and no warnings"
     client, (tracked,) = tracked_runs()
     run_id = tracked.info.run_id
     assert (

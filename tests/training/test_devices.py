@@ -1,5 +1,6 @@
 from itertools import pairwise
 
+import kinds
 import numpy as np
 import pretend
 import pytest
@@ -16,6 +17,7 @@ from ordinary_problems import fixed_cost
 
 import hjb_lightning as hjb
 from hjb_lightning import parts
+from hjb_lightning.learning import critic_step, placing
 
 GLOBAL = torch.tensor([0.3, 0.1])
 
@@ -137,9 +139,35 @@ def test_a_gradient_iteration_waits_once(problem, recipe):
     assert [len(each) for each in waits[1:]] == [1, 1, 1], waits
 
 
-def test_a_least_squares_iteration_waits_once_for_each_decision():
-    _, waits = on_device(docking(), iterations=10)
-    assert np.median([len(each) for each in waits]) <= 4, waits
+@pytest.mark.parametrize("make", [docking, Merton, Inventory, kinds.everything])
+def test_a_least_squares_iteration_waits_once_for_each_try_of_its_step(make, monkeypatch):
+    monkeypatch.setattr(critic_step, "ATTEMPTS", 1)
+    _, waits = on_device(make(), iterations=5, effort="quick")
+    assert [len(each) for each in waits] == [1] * 4, waits
+
+
+def test_a_device_places_the_cpus_units_for_one_wait():
+    columns = torch.randn(200, 41, generator=generator(), dtype=torch.float64)
+    columns[:, -1] = columns[:, [3, 17, 29]].sum(-1) + 0.01 * columns[:, -1]
+    here, gain = placing.greedy(columns.T @ columns, 20, 0.2)
+    with pretend.accelerator() as (device, _):
+        product = (columns.T @ columns).to(pretend.DEVICE, non_blocking=True)
+        assert placing.greedy(product, 20, 0.2) == (here, pytest.approx(gain))
+    assert sorted(here) == [3, 17, 29] and len(device.waits) == 1
+
+
+@pytest.mark.parametrize("learner", ["critic", "actor"])
+def test_a_broken_loss_is_noticed_on_a_device(learner, monkeypatch):
+    owner = {"critic": parts.PointResidual, "actor": parts.BestResponse}[learner]
+    rows_of, field = owner.__call__, {"critic": "errors", "actor": "miss"}[learner]
+
+    def broken(*arguments):
+        rows = rows_of(*arguments)
+        return rows._replace(**{field: getattr(rows, field) * torch.nan})
+
+    monkeypatch.setattr(owner, "__call__", broken)
+    with pytest.raises(FloatingPointError, match=f"{learner}'s loss or gradient is NaN"):
+        on_device(Bowl(), iterations=1, effort="quick")
 
 
 def test_the_pretend_device_is_strict():

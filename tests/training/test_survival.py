@@ -37,15 +37,17 @@ FIT = ["fit", "--config", "lqr_5d", "--trainer.max_steps", "200"]
 
 
 def test_a_run_survives_three_kinds_of_stop():
+    reached = 0  # a run goes on for a while after its step, so the next must be seen to pass that
     for number, step, code, status in [
         (signal.SIGINT, 20, 130, "KILLED"),
-        (signal.SIGKILL, 80, -9, "RUNNING"),
-        (signal.SIGTERM, 120, 143, "KILLED"),
+        (signal.SIGKILL, 60, -9, "RUNNING"),
+        (signal.SIGTERM, 100, 143, "KILLED"),
     ]:
         with started([*TRAIN, *FIT, "--ckpt_path", "last"], stderr=subprocess.PIPE) as process:
-            wait_for(lambda step=step: last_checkpoint()["global_step"] >= step)
+            wait_for(lambda goal=max(step, reached + 1): last_checkpoint()["global_step"] >= goal)  # noqa: B008
             process.send_signal(number)
             assert "Traceback" not in process.communicate(timeout=120)[1]
+        reached = last_checkpoint()["global_step"]
         assert process.returncode == code
         assert [tracked.info.status for tracked in tracked_runs()[1]] == [status]
     assert run(*FIT, "--ckpt_path", "last").returncode == 0
