@@ -85,6 +85,8 @@ def in_other_regimes(equation: Equation, own: Conditions) -> list[Conditions]:
 
 
 def joined(parts: list[Conditions]) -> Conditions:
+    if len(parts) == 1:
+        return parts[0]
     return Conditions(*map(torch.cat, zip(*parts, strict=True)))
 
 

@@ -16,7 +16,7 @@ from hjb_lightning.paths.rollout import Paths, Policy
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import is_unbounded
-from hjb_lightning.support.waits import sent
+from hjb_lightning.support.waits import sent, surely
 
 GAP_WEIGHT = 5.0  # of ψ - V. With 1, V sinks under ψ beside the free boundary, and prices with it
 UNSURE = 1e-4  # of V's scale: where stopping and going on differ by less, one goes on
@@ -152,4 +152,6 @@ def with_viscosity(diffusion: Tensor, scales: Scales, share: Tensor) -> Tensor:
     if diffusion.ndim == 2:
         return torch.maximum(diffusion.square(), least).sqrt()
     missing = (least - variances(diffusion)).relu().sqrt()
+    if surely(~missing.any()):  # in 100d, the columns of zeros would take a gigabyte
+        return diffusion
     return torch.cat([diffusion, torch.diag_embed(missing)], dim=-1)

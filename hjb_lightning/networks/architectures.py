@@ -29,10 +29,9 @@ class ResidualNetwork(nn.Module):
         h = y if y.shape[1] == self.inputs else y[:, : self.inputs]
         layers = zip(self.weights.parameters(False), self.biases.parameters(False), strict=True)
         for layer, (weight, bias) in enumerate(layers):
-            if layer:
-                # x + ReLU(x) = 2·leaky_relu(x, ½), which takes one pass over the batch, not two.
-                h, weight = nn.functional.leaky_relu(h, 0.5, inplace=True), 2 * weight
-            h = nn.functional.linear(h, weight, bias)
+            # x + ReLU(x) = 2·leaky_relu(x, ½), which takes one pass over the batch, not two.
+            h = nn.functional.leaky_relu(h, 0.5, inplace=True) if layer else h
+            h = nn.functional.linear(h, 2 * weight if layer else weight, bias)
         return h
 
     def input_gradient(self, y: Tensor) -> Tensor:

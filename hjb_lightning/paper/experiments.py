@@ -7,6 +7,19 @@ from hjb_lightning.benchmarks import published
 from hjb_lightning.support import configs
 
 
+@dataclass(frozen=True)
+class Scale:
+    """What may differ from the paper, while its losses, steps, networks and Adam stay."""
+
+    budget: float = 1.0  # the share of its iterations
+    batch: int | None = None
+    width: int | None = None
+    haste: float = 1.0  # the factor of its learning rates
+
+
+SCALES = {"paper": Scale(), "overnight": Scale(0.15, 256, 128, 3.0)}
+
+
 @dataclass
 class Experiment:
     """A config of configs/paper, with the changes that one row of a table makes."""
@@ -17,11 +30,11 @@ class Experiment:
     loss: str = "VRLSTD"
     horizon_and_steps: tuple[float, int] | None = None
 
-    def configure(self, budget: float, batch: int | None) -> tuple[str, dict[str, Any]]:
+    def configure(self, scale: Scale) -> tuple[str, dict[str, Any]]:
         """A name that tells its settings apart, and the config."""
         settings = configs.read(f"paper/{self.benchmark}")
         iterations = settings["trainer"]["max_steps"] = max(
-            1, round(budget * settings["trainer"]["max_steps"])
+            1, round(scale.budget * settings["trainer"]["max_steps"])
         )
         settings["model"]["critic"] |= {
             "loss": self.loss,
@@ -29,25 +42,32 @@ class Experiment:
         }
         for role in ("critic", "actor"):
             learner = settings["model"][role]
-            rule = learner["step_rule"]["init_args"]
+            rule, adam, network = (
+                learner[part]["init_args"] for part in ("step_rule", "optimizer", "network")
+            )
             horizon, steps = self.horizon_and_steps or (rule["horizon"], learner["steps"])
-            rule = {"class_path": self.step_rule, "init_args": rule | {"horizon": horizon}}
-            rates = learner["optimizer"]["init_args"]
-            optimizer = {
-                "class_path": "Adam",
-                "init_args": rates
-                | {"milestones": [round(budget * at) for at in rates["milestones"]]},
+            adam = {
+                "rates": [float(f"{scale.haste * float(rate):g}") for rate in adam["rates"]],
+                "milestones": [round(scale.budget * at) for at in adam["milestones"]],
             }
+            widths = [scale.width or width for width in network["widths"]]
             learner |= {
                 "steps": steps,
-                "paths": batch or learner["paths"],
-                "step_rule": rule,
-                "optimizer": optimizer,
+                "paths": scale.batch or learner["paths"],
+                "step_rule": _part(self.step_rule, rule | {"horizon": horizon}),
+                "optimizer": _part("Adam", adam),
+                "network": _part("Residual", {"widths": widths}),
             }
-        return (
-            f"{self.benchmark}-{self.step_rule}-{self.loss}-T{horizon}-N{steps}-K{learner['paths']}-{iterations}",
-            settings,
+        words = [self.benchmark, self.step_rule, self.loss, f"T{horizon}", f"N{steps}"]
+        words += [f"K{learner['paths']}", str(iterations)]
+        words += [f"W{scale.width}"] * bool(scale.width) + [f"x{scale.haste:g}"] * (
+            scale.haste != 1
         )
+        return "-".join(words), settings
+
+
+def _part(name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    return {"class_path": name, "init_args": arguments}
 
 
 SECTIONS = {

@@ -32,10 +32,11 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     x = sample_wanted(space, POINTS, generator).to(equation.dtype)
     if average and (x == x[0]).all():  # at one point, V up to a constant says nothing
         x = sample_typical(space, POINTS, generator).to(x)
-    fine, coarse = (gaps_from(loop, x[:STARTS], generator, coarser) for coarser in (1, 2))
+    starts = max(STARTS // 4, round(STARTS / loop.burden))
+    fine, coarse = (gaps_from(loop, x[:starts], generator, coarser) for coarser in (1, 2))
     floor, values, gap = 1e-6 * loop.scales.value_scale, value(x), fine.gap.mean(-1)
     values = values - values.mean() if average else values
-    learned, cost = _rms(values[:STARTS]), _rms(values[:STARTS] + gap)
+    learned, cost = _rms(values[:starts]), _rms(values[:starts] + gap)
     # The cost's norm: V's, from many points, times their ratio on the starts.
     size = max(_rms(values) * cost / max(learned, floor), floor)
     # A source may stand where paths live longest.
@@ -48,7 +49,7 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     bounds = None
     if fine.bounds:
         low_end, high_end = sorted(
-            equation.sign * (values[:STARTS].mean().item() + one) for one in fine.bounds
+            equation.sign * (values[:starts].mean().item() + one) for one in fine.bounds
         )
         bounds = low_end, high_end
     if isinstance(space, Window):  # the policy matters wherever paths go

@@ -21,6 +21,7 @@ from hjb_lightning.problem.window import edges_of, is_unbounded
 from hjb_lightning.sets import Domain
 
 LEG = 25  # steps
+USUAL_ENTRIES = 1000  # of σ, up to which they take less of a step than the networks do
 STRAYS = 0.5  # widths of the window
 NEGLIGIBLE = 1e-3  # a path counts as finished once its discount factor is below this
 
@@ -40,6 +41,15 @@ class ClosedLoop:
     def value(self) -> Extended:
         """V and u wherever paths may go."""
         return Extended(self.networks, edges_of(self.domain))
+
+    @cached_property
+    def burden(self) -> float:
+        """About how many times dearer than usual a step is. A large, dense σ makes it so."""
+        x = self.domain.frame()[0][None].to(self.equation.dtype)
+        diffusion = self.equation.diffusion(
+            self.equation.domain.project(x), self.scales.control_center[None].to(x)
+        )
+        return max(1.0, diffusion.numel() / USUAL_ENTRIES)
 
     def control(self, x: Tensor) -> Tensor:
         """Within the window."""

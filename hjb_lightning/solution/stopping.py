@@ -75,10 +75,13 @@ def follow_to_stops(loop: ClosedLoop, starts: Tensor, step: float, generator: Ge
 
 def _residuals(loop: ClosedLoop, leg: Paths) -> Tensor:
     """What each step adds to the gap, (steps, paths)."""
-    pieces = zip(
-        *(part.split(2048) for part in (leg.x, leg.u, leg.drift, leg.diffusion)), strict=True
-    )
-    residual = torch.cat([hjb_residual(loop.equation, loop.value, *piece) for piece in pieces])
+    # A costly residual is held for some steps, since only the stops need the finer ones.
+    late = leg.slot // leg.shape[1] % min(FINER, round(2 * loop.burden) - 1)
+    along = leg.x, leg.u, leg.drift, leg.diffusion
+    residual = torch.zeros_like(leg.time)
+    for rows in (late == 0).nonzero()[:, 0].split(2048):
+        residual[rows] = hjb_residual(loop.equation, loop.value, *(part[rows] for part in along))
+    residual = leg.by_step(residual).flatten()[leg.slot - late * leg.shape[1]]
     residual *= share_outside_layer(loop, leg.x, leg.drift, leg.diffusion)
     added = leg.by_step(leg.discount * leg.duration * residual)
     return (

@@ -139,7 +139,7 @@ class LeastSquaresUpdates(Updates):
             self.steps.pace.tolerated = TOLERATED_GOALS * critic.optimizer.goal
         if family and len(family.weights) > rows and not source:
             self.steps.pace.enough = AMPLE_GOALS * critic.optimizer.goal
-        self.reader = self.steps.reader
+        self.reader, self.critic_loss = self.steps.reader, 0.0
         self.optimizers = [self.steps, RegressionSteps(networks.control.network, self.reader)]
         # Where no exits hold V in place, its rough shape must be found first.
         self.gradual = not module.equation.enclosed

@@ -18,6 +18,7 @@ from staged_problems import UncertainVolatility
 
 import hjb_lightning as hjb
 from hjb_lightning import parts
+from hjb_lightning.solution import closed_loop
 
 
 @pytest.mark.parametrize(
@@ -86,12 +87,15 @@ def test_the_check_sees_a_wrong_cost_of_pushing():
     assert not solution.check(free).ok
 
 
-def test_a_puts_bounds_hold_its_price():
+def test_a_puts_bounds_hold_its_price(monkeypatch):
     solution = quick_solve(Basket(1), effort="quick", iterations=30)
     assert solution.value([100.0], t=0) == pytest.approx(6.0904, rel=5e-3)
     assert solution.stops([[75.0], [100.0], [120.0]], t=0.2).tolist() == [True, False, False]
     low, high = solution.check().bounds
     assert 5.95 < low < 6.0904 < high < 6.25
+    monkeypatch.setattr(closed_loop, "USUAL_ENTRIES", 0.2)  # as in 100 dimensions
+    thrifty = solution.check().bounds
+    assert thrifty != (low, high) and 5.95 < thrifty[0] < 6.0904 < thrifty[1] < 6.25
 
 
 def test_an_infinite_cost_is_called_that():

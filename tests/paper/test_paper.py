@@ -1,12 +1,16 @@
 import json
 import signal
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
+import yaml
 from helpers import tracked_runs
 
+from hjb_lightning import parts
 from hjb_lightning.cli import main
 from hjb_lightning.cli.program import Program
+from hjb_lightning.paper import experiments
 from hjb_lightning.training.module import ActorCritic
 
 
@@ -130,3 +134,27 @@ def test_reproduce_continues_where_it_was_interrupted(monkeypatch):
         (row,) = (line for line in report.splitlines() if tracked.info.run_id in line)
         assert f"{tracked.data.metrics['val/value_error']:.2e}" in row
     assert "1.58e-01" in report and len(list(Path("reproduction").glob("*/by_radius.png"))) == 4
+    assert "(controls.png)" in report and Path("reproduction/controls.png").exists()
+
+
+def test_a_scale_keeps_the_papers_method():
+    experiment = experiments.Experiment("eikonal_20d", (0, 0))
+    Path("small.yaml").write_text(
+        yaml.safe_dump(experiment.configure(experiments.Scale(0.1, 32, 16, 3.0))[1])
+    )
+    ours, theirs = (
+        Program(["--config", name]).model for name in ("small.yaml", "paper/eikonal_20d")
+    )
+    for role in ("critic", "actor"):
+        assert getattr(ours.request, role) == replace(
+            getattr(theirs.request, role),
+            paths=32,
+            network=parts.Residual([16] * 3),
+            optimizer=parts.Adam([3e-3, 3e-4, 3e-5], [3000, 4000]),
+        )
+
+
+def test_reproduce_starts_no_weeks_of_work_unasked(capsys):
+    with pytest.raises(SystemExit):
+        main(["reproduce"])
+    assert "--scale overnight" in capsys.readouterr().err
