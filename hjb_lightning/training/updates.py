@@ -134,8 +134,8 @@ class LeastSquaresUpdates(Updates):
             self.steps.go_on_from(source.loss)
         extras = module.equation.extras
         family = networks.value.network.modulated if extras.parameters else None
-        roaming = not (module.equation.enclosed or extras.horizon)
-        if family or (roaming and module.equation.states > MANY_STATES):
+        self.roaming = not (module.equation.enclosed or extras.horizon)
+        if family or (self.roaming and module.equation.states > MANY_STATES):
             self.steps.pace.tolerated = TOLERATED_GOALS * critic.optimizer.goal
         if family and len(family.weights) > rows and not source:
             self.steps.pace.enough = AMPLE_GOALS * critic.optimizer.goal
@@ -154,6 +154,9 @@ class LeastSquaresUpdates(Updates):
         wanted, least = ROWS_PER_WEIGHT * self.steps.weights / drawn, FEWEST_ROWS / drawn
         # Until the critic has its last units, speed matters more than the batch's noise.
         share = actor_share = max(min(wanted, pace.share**0.25) * (pace.length > 0), least)
+        if self.roaming and len(self.plan.scales.reach) and pace.inertia != 0 and not pace.sparing:
+            # With too few rows for the quadratic form, it could turn concave and find a wrong root.
+            share = max(share, min(wanted, 1.0))
         if len(self.plan.scales.reach) and self.plan.scales.states == 1:
             share = actor_share = 1.0  # or a window's tails would have fewer points than rungs
         if (self.steps.network.placed or self.steps.network.modulated) and pace.length:

@@ -98,6 +98,12 @@ def test_a_puts_bounds_hold_its_price(monkeypatch):
     assert thrifty != (low, high) and 5.95 < thrifty[0] < 6.0904 < thrifty[1] < 6.25
 
 
+def test_a_large_unstable_regulator_heads_straight_for_the_stable_root():
+    problem = Regulator(30, draw=1)
+    x, _, control, _ = problem.reference()
+    assert error(quick_solve(problem, iterations=12, seed=33).control(x), control) < 1e-2
+
+
 def test_an_infinite_cost_is_called_that():
     problem = kinds.stated(kinds.HALF_LINE, discount=0.1, region=[1.0], methods=GROWING)
     with pytest.raises(ValueError, match="infinite"):
