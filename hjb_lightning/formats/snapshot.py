@@ -85,12 +85,10 @@ class Snapshot:
         }
         blueprint = Blueprint(**parts, gradient_network=data["gradient_network"])
         scales, controls = Scales(**data["scales"]), sets.from_data(data["controls"])
-        if any(
-            type(getattr(scales, one.name)) is not bool
-            for one in fields(Scales)
-            if one.type is bool
-        ):
-            raise ValueError("One of its flags is neither true nor false.")
+        plain = [(getattr(scales, one.name), one.type) for one in fields(Scales)]
+        for item, kind in [*plain, (data["maximize"], bool), (data["step"], float)]:
+            if not isinstance(item, int | float if kind is float else kind):  # type: ignore[arg-type]
+                raise ValueError(f"It holds a {type(item).__name__} in the wrong place.")
         if not (0 <= scales.regimes <= MOST_REGIMES and 0 <= scales.extras <= len(scales.center)):
             raise ValueError("It has too many regimes or parameters.")
         # Built without memory, so that a file cannot claim more of it than its own size.

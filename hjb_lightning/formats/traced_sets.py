@@ -145,6 +145,12 @@ def _run_within_budget(program: Program, x: Tensor) -> Tensor | None:
     raise ValueError("A stored set has no result.")
 
 
+def _shaped(result: Tensor, like: Tensor) -> Tensor:
+    if result.ndim != like.ndim:
+        raise ValueError("A stored set's result has the wrong shape.")
+    return result
+
+
 class StoredControls(ControlSet):
     def __init__(self, dim: int, program: Program | None) -> None:
         self.dim, self.program = dim, program
@@ -155,7 +161,7 @@ class StoredControls(ControlSet):
                 "This solution's control set has a `project` that could not be stored as plain "
                 "tensor operations. Load it with its problem: hjb.load(path, problem)."
             )
-        return run(self.program, u)
+        return _shaped(run(self.program, u), u)
 
 
 class StoredDomain(Domain):
@@ -170,7 +176,7 @@ class StoredDomain(Domain):
     def signed_distance(self, x: Tensor) -> Tensor:
         if self.program is None:
             return torch.maximum(self.low - x, x - self.high).amax(-1)
-        return run(self.program, x)
+        return _shaped(run(self.program, x), x[:, 0])
 
 
 class StoredAction:

@@ -45,10 +45,8 @@ def test_a_run_is_read_back_from_the_store_and_served(capsys):
         3,
     )
     assert done.returncode == 0
-    assert [line for line in done.stderr.splitlines() if "/100 " not in line] == [
-        "Inspecting LQR.",
-        "Checking the solution by simulation.",
-    ], "only progress, and no warnings"
+    others = [line for line in done.stderr.splitlines() if "/100 " not in line]
+    assert others == ["Inspecting LQR."], "only progress, and no warnings"
     client, (tracked,) = tracked_runs()
     run_id = tracked.info.run_id
     assert (

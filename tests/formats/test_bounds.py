@@ -138,6 +138,14 @@ def places(item):
 ODD = None, -1, 0, HUGE, 1e300, "text", [], [HUGE] * 3, {}, torch.ones(0), torch.ones(3, 3)
 
 
+@pytest.mark.parametrize("key", ["control_margin", "maximize", "stopping", "output", "step"])
+@pytest.mark.parametrize("odd", [None, 0, torch.ones(3, 3)], ids=["none", "zero", "matrix"])
+def test_a_field_that_only_a_query_reads_may_be_wrong(whole, key, odd):
+    for place, (_, name) in enumerate(places(torch.load(whole))):
+        if name == key:
+            test_any_field_may_be_wrong.hypothesis.inner_test(whole, place, odd)
+
+
 @FUZZING
 @given(st.integers(0, 10**6), st.sampled_from(ODD))
 def test_any_field_may_be_wrong(whole, place, odd):
