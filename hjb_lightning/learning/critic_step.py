@@ -76,7 +76,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         network, (group,), length = self.network, self.param_groups, self.pace.length
         state, families = self.state[network.linear], network.families()
         count, trusted = ranks.count * len(rows.errors), sent(group["trust"], rows.errors)
-        magnitude = ranks.mean(rows.magnitude)
+        magnitude = rows.magnitude  # which must be alike on all ranks
         sizes = trust.first_sizes(network, families, self.pace.sparing) * trusted[families]
         sizes[: network.in_use()[0].numel()] /= magnitude  # a place has no unit of V
         moving = None

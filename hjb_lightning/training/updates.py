@@ -199,7 +199,7 @@ class LeastSquaresUpdates(Updates):
         if pace.finished and module.open_ended:  # resumed from its last checkpoint
             self.length = 0.0
         if self.length:
-            self._step(CRITIC, 1.0, rows=rows, ranks=self.ranks)
+            self._step(CRITIC, 1.0, rows=rows._replace(magnitude=size), ranks=self.ranks)
         self.reader.now()  # the step has done so, if there was one
         if (rule := module.networks.stopping) and self.length:
             fit_stopping(rule, rows, self.ranks, self.length)
