@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.networks.bundle import Networks
-from hjb_lightning.networks.policy import BranchedControl
+from hjb_lightning.networks.policy import BranchedControl, GuidedControl
 from hjb_lightning.networks.value import Derivatives, Value
 from hjb_lightning.support.waits import sent, surely
 
@@ -70,6 +70,13 @@ class Extended(Value):
         policy = self.networks.control
         steady = isinstance(policy, BranchedControl) or policy.margin > 0
         return self._along(policy, x, 0 if steady else 1)
+
+    def gradient_and_wanted_control(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """A policy that reads ∇V need not compute it again."""
+        gradient, policy = self.gradient(x), self.networks.control
+        if self.open or not isinstance(policy, GuidedControl):
+            return gradient, self.wanted_control(x)
+        return gradient, policy.control_for(policy.network(policy.inputs(x, gradient)))
 
     def control(self, x: Tensor) -> Tensor:
         return self.networks.control.controls.project(self.wanted_control(x))

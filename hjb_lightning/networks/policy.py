@@ -96,7 +96,10 @@ class ControlNetwork(nn.Module):
             self.register_buffer(name, getattr(scales, f"control_{name}").clone())
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.head(self.output(x), self)
+        return self.control_for(self.output(x))
+
+    def control_for(self, output: Tensor) -> Tensor:
+        return self.head(output, self)
 
     def output(self, x: Tensor) -> Tensor:
         features, network = self.features, self.network
@@ -164,9 +167,10 @@ class GuidedControl(ControlNetwork):
         super().__init__(value.features, *arguments)
         self._guide = (value,)  # in a tuple, so that V's weights do not join the actor's
 
-    def inputs(self, x: Tensor) -> Tensor:
+    def inputs(self, x: Tensor, slope: Tensor | None = None) -> Tensor:
+        """`slope` is ∇V at x, if that is at hand."""
         (value,) = self._guide
-        features, slope = self.features, value.gradient(x)
+        features, slope = self.features, value.gradient(x) if slope is None else slope
         slope = slope / value.envelope(x)[:, None] if value.envelope else slope
         if self.states < x.shape[1]:  # the best control never depends on V's slope along an extra
             slope = nn.functional.pad(slope[:, : self.states], (0, x.shape[1] - self.states))
@@ -190,8 +194,8 @@ class BranchedControl(GuidedControl):
         super().__init__(*arguments)
         self.register_buffer("cells", cells.clone())
 
-    def forward(self, x: Tensor) -> Tensor:
-        outputs, scores = self.split(self.output(x))
+    def control_for(self, output: Tensor) -> Tensor:
+        outputs, scores = self.split(output)
         best = scores.argmin(-1)
         output = outputs.gather(1, best[:, None, None].expand(-1, 1, outputs.shape[2]))[:, 0]
         return self.within(self.cells[best], self.in_units(output))

@@ -164,7 +164,8 @@ class WideNetwork(WideLayer):
 
     def _gradient(self, weights: Tensor, slopes: Tensor, form_slope: Tensor) -> Tensor:
         padded = nn.functional.pad(form_slope, (0, len(self.linear) - self.dim))
-        return slopes @ (self._outputs()[:, None] * weights) + self.linear + padded
+        scaled = (self._outputs() * weights.T).contiguous()  # so thin a product is faster this way
+        return nn.functional.linear(slopes, scaled) + self.linear + padded
 
     def sweep(self, y: Tensor) -> Sweep:
         weights, form_slope = self.weights(), y[:, : self.dim] @ self._form()

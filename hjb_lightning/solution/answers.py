@@ -61,19 +61,24 @@ class Answers(nn.Module):
         return self.sign * self.extended(self._inward(x)).to(x.dtype)
 
     def gradient(self, x: Tensor) -> Tensor:
-        y, coordinates = self._inward(x), self.outline.coordinates
-        gradient = self.extended.gradient(y)
-        gradient = gradient / coordinates.stretch(y) if coordinates.curved else gradient
+        return self._stated_gradient(x, self.extended.gradient(self._inward(x)))
+
+    def _stated_gradient(self, x: Tensor, gradient: Tensor) -> Tensor:
+        if (coordinates := self.outline.coordinates).curved:
+            gradient = gradient / coordinates.stretch(self._inward(x))
         return self.sign * gradient[:, : self.states].to(x.dtype)
 
     def control(self, x: Tensor) -> Tensor:
         if not self.outline.controls:
             return x[:, :0]
+        return self._stated_control(x, self.extended.wanted_control(self._inward(x)))
+
+    def _stated_control(self, x: Tensor, wanted: Tensor) -> Tensor:
         # Projected again after rounding to the caller's type.
         controls = self.extended.networks.control.controls
         if not torch.compiler.is_exporting():
             controls = moved(controls, x.dtype, "cpu")
-        u = controls.project(self.extended.wanted_control(self._inward(x)).to(x.dtype))
+        u = controls.project(wanted.to(x.dtype))
         return self.action(x, u) if self.action else u
 
     def stops(self, x: Tensor) -> Tensor:
@@ -86,12 +91,29 @@ class Answers(nn.Module):
     @torch.no_grad()
     def table(self, x: Tensor) -> dict[str, np.ndarray]:
         """Every result by its column's name, and whether it holds at the point."""
-        found: dict[str, np.ndarray] = {}
-        for name in self.outputs:
-            result = torch.cat([getattr(self, name)(piece) for piece in x.split(ROWS_AT_ONCE)])
-            entries = result.view(len(x), len(self.columns[name])).T.contiguous().numpy()
-            found |= dict(zip(self.columns[name], entries, strict=True))
-        return found | {"inside": self.covers(x).numpy()}
+        # Filled in place, since small results kept among large freed ones fragment the heap.
+        results = {
+            name: torch.empty(
+                len(self.columns[name]), len(x), dtype=torch.bool if name == "stops" else x.dtype
+            )
+            for name in self.outputs
+        }
+        parts = (result.T.split(ROWS_AT_ONCE) for result in results.values())
+        for piece, *places in zip(x.split(ROWS_AT_ONCE), *parts, strict=True):
+            for place, found in zip(places, self(piece), strict=True):
+                place.copy_(found.view_as(place))
+        return {
+            column: entries
+            for name, result in results.items()
+            for column, entries in zip(self.columns[name], result.numpy(), strict=True)
+        } | {"inside": self.covers(x).numpy()}
 
     def forward(self, x: Tensor) -> tuple[Tensor, ...]:
-        return tuple(getattr(self, name)(x) for name in self.outputs)
+        shared = {}
+        if self.outline.controls:
+            gradient, wanted = self.extended.gradient_and_wanted_control(self._inward(x))
+            shared["gradient"] = self._stated_gradient(x, gradient)
+            shared["control"] = self._stated_control(x, wanted)
+        return tuple(
+            shared[name] if name in shared else getattr(self, name)(x) for name in self.outputs
+        )

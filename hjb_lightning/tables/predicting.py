@@ -10,7 +10,7 @@ import torch
 from hjb_lightning.solution import Solution, columns
 from hjb_lightning.solution.answers import Answers
 from hjb_lightning.solution.points import require_solved
-from hjb_lightning.support import files
+from hjb_lightning.support import files, garbage
 from hjb_lightning.tables.points import Piece, Points
 from hjb_lightning.tables.writing import Block, writer_for
 
@@ -34,6 +34,6 @@ def predict(
             advance(len(x))
 
     write = writer_for(output)
-    with files.replacing(output) as scratch:
+    with garbage.short_collections(), files.replacing(output) as scratch:
         write(scratch, [*columns.apart(source.carried_names, names), *names], blocks())
     return rows, outside

@@ -4,6 +4,7 @@ import csv
 import math
 from collections.abc import Callable, Iterable
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -46,23 +47,22 @@ def _listed(column: Any) -> list[Any]:
 
 def _text(path: Path, names: list[str], blocks: Iterable[Block]) -> None:
     delimiter = "\t" if path.suffix.lower() == ".tsv" else ","
+    # `writerow` returns what `write` does: here, the line.
+    quoted = csv.writer(SimpleNamespace(write=str), delimiter=delimiter).writerow
     with path.open("w", encoding="utf-8", newline="") as file:
-        writer = csv.writer(file, delimiter=delimiter)
         for number, block in enumerate(blocks):
             if not number:
                 # Spreadsheets need the mark to read text as UTF-8.
                 file.write("\ufeff" * bool(block.carried or not "".join(names).isascii()))
-                writer.writerow(map(as_text, names))
-            layout = delimiter.join(["%r"] * len(block.points) + ["%.9g"] * len(block.results))
-            rows = zip(*(one.tolist() for one in (*block.points, *block.results)), strict=True)
-            lines = (layout % row for row in rows)
-            if not block.carried:
-                file.writelines(f"{line}\r\n" for line in lines)
-                continue
-            texts = (map(as_text, _listed(column)) for column in block.carried)
-            writer.writerows(
-                [*cells, *line.split(delimiter)] for *cells, line in zip(*texts, lines, strict=True)
-            )
+                file.write(quoted(map(as_text, names)))
+            formats = ["%r"] * len(block.points) + ["%.9g"] * len(block.results)
+            layout = delimiter.join(formats) + "\r\n"
+            columns = [one.tolist() for one in (*block.points, *block.results)]
+            if block.carried:  # numbers need no quotes, so only the texts pass through `csv`
+                texts = (map(as_text, _listed(column)) for column in block.carried)
+                starts = [quoted((*cells, ""))[:-2] for cells in zip(*texts, strict=True)]
+                layout, columns = "%s" + layout, [starts, *columns]
+            file.writelines(layout % row for row in zip(*columns, strict=True))
 
 
 def _npy(path: Path, names: list[str], blocks: Iterable[Block]) -> None:
