@@ -17,6 +17,7 @@ LEARNER = {
     "increments": "The law of the Brownian increments. One of Bounded, Normal, Signs.",
     "network": "The network's shape. One of Gated, Residual, Wide.",
     "optimizer": "The optimiser. One of Adam, GaussNewton, Regression, Soap.",
+    "compiled": "true compiles the paths' steps, for long runs of gradient steps.",
 }
 OPTIONS = {
     "config": "A YAML file, or a shipped name such as lqr_5d or paper/lqr_5d.",
@@ -35,7 +36,8 @@ OPTIONS = {
     "model.normalize": "false leaves the networks' inputs and outputs in raw units.",
     **{f"model.critic.{name}": text for name, text in LEARNER.items()},
     "model.critic.loss": "The temporal-difference loss. One of LSTD, VRLSTD, ItoTD, PointResidual.",
-    "model.critic.gradient_network": "Give ∇V a network G of its own, for VRLSTD.",
+    "model.critic.gradient_network": "Give ∇V a network G of its own, for VRLSTD: true for "
+    "the shape of V's, or Gated or Residual.",
     **{f"model.actor.{name}": text for name, text in LEARNER.items()},
     "model.actor.loss": "The policy's loss. One of BestResponse, HamiltonianDescent, PathGradient.",
     "model.actor.head": "How the network's output becomes a control. One of Penalty, Projection, "

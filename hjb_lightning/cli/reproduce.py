@@ -1,30 +1,27 @@
 """`reproduce`: rerun the paper's experiments, and write the results beside its numbers."""
 
 import argparse
-import json
-from collections import defaultdict
+import os
+import subprocess
+import sys
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import closing
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
+import torch
 import yaml
 
 from hjb_lightning.cli import COMMANDS, fit
 from hjb_lightning.cli.program import Program
 from hjb_lightning.formats import archive
-from hjb_lightning.paper.experiments import SCALES, SECTIONS, Experiment
-from hjb_lightning.plots import curves, fields, sheets
+from hjb_lightning.paper import report
+from hjb_lightning.paper.experiments import SCALES, SECTIONS
+from hjb_lightning.plots.fields import View
 from hjb_lightning.solution import load
-from hjb_lightning.support import arguments, files
-
-TITLES = {
-    "table1": "Table 1, and Figure 1",
-    "table2": "Table 2",
-    "figures": "The twelve experiments, and Figures 2 to 4",
-}
-CHECKPOINTS = "runs/*/last.ckpt"
-ERRORS = "value_error", "control_error"
+from hjb_lightning.support import arguments
 
 
 def main(command_line: list[str]) -> int:
@@ -50,6 +47,7 @@ def main(command_line: list[str]) -> int:
         help="The parts to run.",
     )
     parser.add_argument("--batch", type=int, help="A batch size in place of the scale's.")
+    parser.add_argument("--jobs", type=int, default=1, help="How many runs go on at once.")
     parser.add_argument(
         "--output",
         type=Path,
@@ -59,92 +57,73 @@ def main(command_line: list[str]) -> int:
     options = parser.parse_args(command_line)
     if options.scale is None and options.budget is None:
         parser.error("Give --scale overnight, --scale paper, or a --budget.")
-    scale, report = SCALES[options.scale or "paper"], options.output / "report.md"
+    scale = SCALES[options.scale or "paper"]
     if options.budget is not None:
         scale = replace(scale, budget=arguments.positive("--budget", options.budget))
-    scale = replace(scale, batch=options.batch or scale.batch)
+    if options.batch:
+        scale = replace(scale, batch=options.batch, actor_batch=options.batch)
 
-    lines = [f"# The paper's experiments at {100 * scale.budget:g}% of its iterations"]
-    for section in options.only:
-        lines += [
-            "",
-            f"## {TITLES[section]}",
-            "",
-            "| Run | V | paper | u | paper | MLflow run |",
-            "| --- | --- | --- | --- | --- | --- |",
-        ]
-        runs = []
-        for experiment in SECTIONS[section]:
-            name, settings = experiment.configure(scale)
-            folder = options.output / name
-            if not (folder / "result.json").exists() and (status := _run(name, settings, folder)):
+    named = {
+        section: [(experiment, *experiment.configure(scale)) for experiment in SECTIONS[section]]
+        for section in options.only
+    }
+    configs = {name: settings for rows in named.values() for _, name, settings in rows}
+    waiting = {
+        options.output / name: settings
+        for name, settings in configs.items()
+        if not (options.output / name / "result.json").exists()
+    }
+    sections = {
+        section: [(experiment, options.output / name) for experiment, name, _ in rows]
+        for section, rows in named.items()
+    }
+    title = f"The paper's experiments at {100 * scale.budget:g}% of its iterations"
+    with closing(_fits(waiting, arguments.count("--jobs", options.jobs))) as fits:
+        for folder, status in fits:
+            if status:
                 return status
-            result = json.loads((folder / "result.json").read_text())
-            value, control = experiment.errors
-            lines.append(
-                f"| {name} | {result['value']:.2e} | {value:.2e} | {result['control']:.2e} | "
-                f"{control:.2e} | {result['run_id']} |"
-            )
-            runs.append((experiment, folder))
-            _write(report, lines)
-        lines += [f"\n![{name}]({name}.png)" for name in _sheets(section, runs, options.output)]
-        _write(report, lines)
-    print(*(line for line in lines if not line.startswith("\n")), f"\nWrote {report}.", sep="\n")
+            report.record(folder, *_finished(folder))
+            report.write(options.output, title, sections)
+    print(report.write(options.output, title, sections, _finished))
     return 0
 
 
-def _write(report: Path, lines: list[str]) -> None:
-    with files.replacing(report) as scratch:
-        scratch.write_text("\n".join([*lines, ""]), encoding="utf-8")
+def _fits(
+    waiting: dict[Path, dict[str, Any]], jobs: int
+) -> Generator[tuple[Path, int], None, None]:
+    """Each run's folder and exit status, as it ends."""
+    if jobs == 1:
+        yield from ((folder, fit.main(_command(folder, waiting[folder]))) for folder in waiting)
+        return
+    threads = {"OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // jobs))}
+
+    def apart(folder: Path) -> tuple[Path, int]:
+        command = [*_command(folder, waiting[folder]), "--trainer.enable_progress_bar=false"]
+        program = [sys.executable, "-m", "hjb_lightning", "fit", *command]
+        return folder, subprocess.call(program, env=os.environ | threads)
+
+    pool = ThreadPoolExecutor(jobs)
+    try:
+        for done in as_completed([pool.submit(apart, folder) for folder in waiting]):
+            yield done.result()
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
-def _sheets(section: str, runs: list[tuple[Experiment, Path]], output: Path) -> list[str]:
-    """Draw the section's pictures. Returns their names."""
-    drawings: dict[str, dict[str, Any]] = defaultdict(dict)
-    for experiment, folder in runs if section != "table2" else ():
-        if not any(folder.glob(CHECKPOINTS)):  # the results outlast checkpoints that were deleted
-            continue
-        view, content = _finished(folder)
-        if section == "table1":
-            title = f"{experiment.step_rule}, {experiment.loss}"
-            drawings["controls"][title] = partial(fields.draw_control, view)
-            continue
-        title, history = experiment.benchmark, content["callbacks"]["Curves"]
-        drawings["densities"][title] = partial(fields.draw_density, view)
-        drawings["error_curves"][title] = partial(curves.draw_errors, history, ERRORS)
-    for name, panels in drawings.items():
-        sheets.sheet(panels, 2 if section == "table1" else 3).savefig(output / f"{name}.png")
-    return list(drawings)
-
-
-def _finished(folder: Path) -> tuple[fields.View, dict[str, Any]]:
-    """The run's solution, and all of its checkpoint."""
-    checkpoint = max(folder.glob(CHECKPOINTS), key=lambda path: path.stat().st_mtime_ns)
-    problem = Program(["--config", str(folder / "config.yaml")]).model.problem
-    view = fields.View(load(checkpoint), problem, problem.domain)
-    return view, archive.read(checkpoint, "checkpoint")
-
-
-def _run(name: str, settings: dict[str, Any], folder: Path) -> int:
+def _command(folder: Path, settings: dict[str, Any]) -> list[str]:
+    """Write the run's config, and return the arguments of `fit`."""
+    print(f"{folder.name}\n", end="", flush=True)  # in one piece, since jobs print at once
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "config.yaml").write_text(yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
-    command = [
-        "--config",
-        str(folder / "config.yaml"),
-        "--run_name",
-        name,
-        "--trainer.default_root_dir",
-        str(folder),
+    return [
+        f"--config={folder / 'config.yaml'}",
+        f"--run_name={folder.name}",
+        f"--trainer.default_root_dir={folder}",
+        *["--ckpt_path=last"] * any(folder.glob(report.CHECKPOINTS)),
     ]
-    print(name)
-    if status := fit.main(command + ["--ckpt_path", "last"] * any(folder.glob(CHECKPOINTS))):
-        return status
-    view, content = _finished(folder)
-    history = content["callbacks"]["Curves"]
-    fields.density(view, content["global_step"]).savefig(folder / "density.png")
-    fields.by_radius(view).savefig(folder / "by_radius.png")
-    curves.error_curves(history).savefig(folder / "error_curves.png")
-    result = {name: history[f"val/{name}_error"][-1][1] for name in ("value", "control")}
-    with files.replacing(folder / "result.json") as scratch:
-        scratch.write_text(json.dumps(result | {"run_id": content["run_id"]}))
-    return 0
+
+
+def _finished(folder: Path) -> report.Finished:
+    checkpoint = max(folder.glob(report.CHECKPOINTS), key=lambda path: path.stat().st_mtime_ns)
+    problem = Program(["--config", str(folder / "config.yaml")]).model.problem
+    return View(load(checkpoint), problem, problem.domain), archive.read(checkpoint, "checkpoint")

@@ -58,9 +58,11 @@ class Snapshot:
                     ("critic", blueprint.critic),
                     ("actor", blueprint.actor),
                     ("head", blueprint.head),
+                    ("gradient_network", blueprint.gradient_network),
                 )
+                if not isinstance(part, bool)
             },
-            "gradient_network": blueprint.gradient_network,
+            "gradient_network": bool(blueprint.gradient_network),
             "weights": {
                 name: tensor.detach().cpu() for name, tensor in networks.state_dict().items()
             },
@@ -83,7 +85,8 @@ class Snapshot:
         parts = {
             name: PARTS[part["kind"]](**part["arguments"]) for name, part in data["parts"].items()
         }
-        blueprint = Blueprint(**parts, gradient_network=data["gradient_network"])
+        parts.setdefault("gradient_network", bool(data["gradient_network"]))
+        blueprint = Blueprint(**parts)
         scales, controls = Scales(**data["scales"]), sets.from_data(data["controls"])
         plain = [(getattr(scales, one.name), one.type) for one in fields(Scales)]
         for item, kind in [*plain, (data["maximize"], bool), (data["step"], float)]:

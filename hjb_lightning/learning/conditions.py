@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from hjb_lightning.learning.residual import hjb_residual
 from hjb_lightning.networks.value import Value
 from hjb_lightning.paths.reach import reachable
-from hjb_lightning.paths.rollout import Policy
+from hjb_lightning.paths.stepper import Policy
 from hjb_lightning.problem.confinement import on_confining_walls
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.scales import Scales

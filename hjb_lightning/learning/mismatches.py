@@ -52,6 +52,14 @@ def refuse_mismatches(
         raise ValueError(
             "Only VRLSTD trains G. Set critic.gradient_network to false, or critic.loss to VRLSTD."
         )
+    if isinstance(critic.gradient_network, Wide):
+        raise ValueError(
+            "G takes gradient steps. Set critic.gradient_network to Gated or Residual."
+        )
+    if (critic.scheme.compiled or actor.scheme.compiled) and (
+        whole or not equation.statement.only_exits
+    ):
+        raise ValueError("compiled is for gradient steps, with walls that all exit. Leave it out.")
     if descends and not isinstance(actor.head, Projection):
         raise ValueError(
             "HamiltonianDescent needs the Projection head. Set actor.loss to PathGradient."

@@ -12,7 +12,8 @@ from hjb_lightning.learning.critic_losses import CriticLoss
 from hjb_lightning.learning.pace import HALVINGS
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.networks.wide import Operator
-from hjb_lightning.paths.rollout import Paths, Policy
+from hjb_lightning.paths.rollout import Paths
+from hjb_lightning.paths.stepper import Policy
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import is_unbounded

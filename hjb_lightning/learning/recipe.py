@@ -42,7 +42,7 @@ class CriticRecipe:
     scheme: Scheme
     network: Architecture
     optimizer: Optimizer
-    gradient_network: bool
+    gradient_network: bool | Architecture
 
 
 @dataclass
@@ -118,6 +118,7 @@ def choose(
         "step_rule": ScaledStep(),
         "exit_rule": FairWalk(),
         "increments": Signs(),
+        "compiled": False,
     }
     return CriticRecipe(**_merge(shared | for_critic, critic)), ActorRecipe(
         **_merge(shared | for_actor, actor)

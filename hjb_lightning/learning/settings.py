@@ -1,5 +1,6 @@
 """What a user may set about the critic and the actor. None leaves the choice to the recipe."""
 
+import dataclasses
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any, get_args
 
@@ -27,6 +28,7 @@ class Learner:
         increments: The law of the Brownian increments.
         network: The network's shape.
         optimizer: The optimiser and its learning rates.
+        compiled: Compile the paths' steps with torch.compile, for long runs of gradient steps.
     """
 
     paths: int | None = None
@@ -37,15 +39,17 @@ class Learner:
     increments: Increments | None = None
     network: Architecture | None = None
     optimizer: Optimizer | None = None
+    compiled: bool | None = dataclasses.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
         for field in fields(self):
-            value, kind = getattr(self, field.name), get_args(field.type)[0]
+            value, kinds = getattr(self, field.name), get_args(field.type)[:-1]
             name = f"{type(self).__name__.lower()}.{field.name}"
-            if value is not None and kind is int:
+            if value is not None and kinds == (int,):
                 setattr(self, field.name, arguments.count(name, value))
-            elif value is not None and not isinstance(value, kind):
-                raise TypeError(f"{name} must be an instance of {kind.__name__}, not {value!r}.")
+            elif value is not None and not isinstance(value, kinds):
+                wanted = " or ".join(kind.__name__ for kind in kinds)
+                raise TypeError(f"{name} must be an instance of {wanted}, not {value!r}.")
 
 
 @dataclass
@@ -55,10 +59,11 @@ class Critic(Learner):
     Args:
         loss: The temporal-difference loss.
         gradient_network: Give ∇V a network G of its own, for VRLSTD, in place of autodiff.
+            True gives it the shape of V's.
     """
 
     loss: CriticLoss | None = None
-    gradient_network: bool | None = None
+    gradient_network: bool | Architecture | None = None
 
 
 @dataclass

@@ -25,11 +25,12 @@ class Blueprint:
     critic: Architecture
     actor: Architecture
     head: Head
-    gradient_network: bool
+    gradient_network: bool | Architecture  # True is the critic's
 
     @property
     def reads_walls(self) -> bool:
-        return isinstance(self.critic, Gated | Wide) or isinstance(self.actor, Gated)
+        others = self.actor, self.gradient_network
+        return self.smooth or any(isinstance(network, Gated) for network in others)
 
     @property
     def smooth(self) -> bool:
@@ -87,10 +88,9 @@ class Networks(nn.Module):
             Envelope(scales.growth, scales.center) if scales.growth.any() else None,
         )
         self.gradient: GradientNetwork | None = None
-        if blueprint.gradient_network:
-            self.gradient = GradientNetwork(
-                features, build(blueprint.critic, features.dim), scales.value_scale
-            )
+        if own := blueprint.gradient_network:
+            network = build(blueprint.critic if own is True else own, features.dim)
+            self.gradient = GradientNetwork(features, network, scales.value_scale)
         self.control: ControlNetwork
         if isinstance(blueprint.actor, Wide):
             cells = scales.control_cells

@@ -12,12 +12,15 @@ class Scale:
     """What may differ from the paper, while its losses, steps, networks and Adam stay."""
 
     budget: float = 1.0  # the share of its iterations
-    batch: int | None = None
-    width: int | None = None
-    haste: float = 1.0  # the factor of its learning rates
+    batch: int | None = None  # the critic's
+    actor_batch: int | None = None
+    width: int | None = None  # of G and u, which every step evaluates. V keeps its width
+    haste: float = 1.0  # the factor of the critic's learning rates
+    compiled: bool = False
 
 
-SCALES = {"paper": Scale(), "overnight": Scale(0.15, 256, 128, 3.0)}
+# The actor's gradient is noisy, so u's error falls with its paths; V's falls with the iterations.
+SCALES = {"paper": Scale(), "overnight": Scale(0.25, 256, 512, 64, 3.0, compiled=True)}
 
 
 @dataclass
@@ -36,33 +39,35 @@ class Experiment:
         iterations = settings["trainer"]["max_steps"] = max(
             1, round(scale.budget * settings["trainer"]["max_steps"])
         )
-        settings["model"]["critic"] |= {
-            "loss": self.loss,
-            "gradient_network": self.loss == "VRLSTD",
-        }
-        for role in ("critic", "actor"):
-            learner = settings["model"][role]
-            rule, adam, network = (
-                learner[part]["init_args"] for part in ("step_rule", "optimizer", "network")
-            )
+        critic, actor = (settings["model"][role] for role in ("critic", "actor"))
+        for learner, batch, haste in (
+            (critic, scale.batch, scale.haste),
+            (actor, scale.actor_batch, 1),
+        ):
+            rule, adam = (learner[part]["init_args"] for part in ("step_rule", "optimizer"))
             horizon, steps = self.horizon_and_steps or (rule["horizon"], learner["steps"])
             adam = {
-                "rates": [float(f"{scale.haste * float(rate):g}") for rate in adam["rates"]],
+                "rates": [float(f"{haste * float(rate):g}") for rate in adam["rates"]],
                 "milestones": [round(scale.budget * at) for at in adam["milestones"]],
             }
-            widths = [scale.width or width for width in network["widths"]]
             learner |= {
                 "steps": steps,
-                "paths": scale.batch or learner["paths"],
+                "paths": batch or learner["paths"],
                 "step_rule": _part(self.step_rule, rule | {"horizon": horizon}),
                 "optimizer": _part("Adam", adam),
-                "network": _part("Residual", {"widths": widths}),
+                "compiled": scale.compiled,
             }
+        if scale.width:
+            depth = len(actor["network"]["init_args"]["widths"])
+            critic["gradient_network"], actor["network"] = (
+                _part("Residual", {"widths": [scale.width] * depth}) for _ in "Gu"
+            )
+        if self.loss == "LSTD":
+            critic |= {"loss": "LSTD", "gradient_network": False}
         words = [self.benchmark, self.step_rule, self.loss, f"T{horizon}", f"N{steps}"]
-        words += [f"K{learner['paths']}", str(iterations)]
-        words += [f"W{scale.width}"] * bool(scale.width) + [f"x{scale.haste:g}"] * (
-            scale.haste != 1
-        )
+        words += [f"K{critic['paths']}", str(iterations)]
+        if scale.width:
+            words += [f"K{actor['paths']}", f"W{scale.width}", f"x{scale.haste:g}"]
         return "-".join(words), settings
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from hjb_lightning.paths.rollout import Policy
+from hjb_lightning.paths.stepper import Policy
 from hjb_lightning.problem.equation import Equation, across
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.domain import outward_normals

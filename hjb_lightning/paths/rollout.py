@@ -1,21 +1,17 @@
 """The one loop that integrates paths under a policy."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from hjb_lightning.paths.scheme import Draw, Scheme
-from hjb_lightning.paths.switching import switched
-from hjb_lightning.paths.turning import Exits, Pushes, kept_inside, turned
+from hjb_lightning.paths.stepper import STRIDE, Policy, Rows, Stepper, idling, stride
+from hjb_lightning.paths.turning import Pushes
 from hjb_lightning.paths.wall_rules import Move
-from hjb_lightning.problem.equation import Equation, noise
+from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.walls import Confine
 from hjb_lightning.support.deterministic import running_sum
-
-Policy = Callable[[Tensor], Tensor]
 
 
 @dataclass
@@ -76,52 +72,52 @@ def rollout(
 
     With `to_any_wall`, every wall ends a path. So does any point at which `stops` holds.
     """
-    turns = not (to_any_wall or equation.statement.only_exits)
-    domain = Exits(equation) if turns else equation.domain
-    x, (steps, paths) = draw.starts, draw.coins.shape
+    steps, paths = draw.coins.shape
+    stepper = Stepper(equation, scales, policy, scheme, steps, to_any_wall, stops)
+    pieces, pushes = (_in_strides if scheme.compiled else _step_by_step)(stepper, draw)
+    taken = _gathered((steps, paths), *map(torch.cat, zip(*pieces, strict=True)))
+    taken.discount, taken.end_discount = _discounts(equation, taken)
+    if pushes and len((joined := Pushes(*map(torch.cat, zip(*pushes, strict=True)))).slot):
+        taken.pushes = joined
+    return taken
+
+
+def _step_by_step(stepper: Stepper, draw: Draw) -> tuple[list[Rows], list[Pushes]]:
+    x, paths = draw.starts, len(draw.starts)
     path = torch.arange(paths, device=x.device)
     stopped = torch.zeros_like(path, dtype=torch.bool)
-    rows, pushes = [], []
+    pieces, pushes = [], []
     # With small batches a step costs its count of operations, so all that can waits for the end.
     for step, (increments, coins) in enumerate(zip(draw.increments, draw.coins, strict=True)):
-        u = policy(x)
-        drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
-        size = scheme.step_rule(equation, scales, x, drift, diffusion, steps)
-        if horizon := equation.extras.horizon:  # a hair more, so that the last step arrives
-            size = size.minimum(horizon * (1 + 1e-6) - x[:, equation.states])
-        halting = stops(x) if stops else None
-        size = size if halting is None else size * ~halting
-        if turns and equation.has(Confine):
-            u = kept_inside(equation, scales, x, u, drift, diffusion, size)
-            drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
-        column, coin = size.unsqueeze(1), coins.index_select(0, path)
-        kick = noise(diffusion, increments.index_select(0, path)) * column.sqrt()
-        move = scheme.exit_rule(domain, x, drift * column, kick, coin)
-        if turns:
-            move, found = turned(equation, scales, x, move._replace(exited=move.exited | stopped))
-            pushes += [one._replace(slot=path[one.slot] + step * paths) for one in found]
-        move = move._replace(end=equation.domain.wrapped(move.end))
-        if halting is not None:
-            move = move._replace(exited=move.exited | halting)
-        if equation.extras.regimes and not to_any_wall:
-            move = switched(equation, x, u, move, move.time_share * size, coin)
-        rows.append((path + step * paths, x, u, drift, diffusion, size, kick, stopped, *move))
-
-        if not x.is_cpu:
-            # Dropping rows would make the host wait for the device, so stopped paths idle inside.
-            stopped = stopped | move.exited
-            x = torch.where(stopped[:, None], x, move.end)
+        rows, move, found = stepper(
+            x, stopped, increments.index_select(0, path), coins.index_select(0, path)
+        )
+        pushes += [one._replace(slot=path[one.slot] + step * paths) for one in found]
+        pieces.append((path + step * paths, *rows))
+        if not x.is_cpu:  # dropping rows would make the host wait for the device
+            x, stopped = idling(x, stopped, move)
         elif not move.exited.any():
             x = move.end
         elif len(alive := (~move.exited).nonzero()[:, 0]):
             x, path, stopped = (part.index_select(0, alive) for part in (move.end, path, stopped))
         else:
             break
-    taken = _gathered((steps, paths), *map(torch.cat, zip(*rows, strict=True)))
-    taken.discount, taken.end_discount = _discounts(equation, taken)
-    if pushes and len((joined := Pushes(*map(torch.cat, zip(*pushes, strict=True)))).slot):
-        taken.pushes = joined
-    return taken
+    return pieces, pushes
+
+
+def _in_strides(stepper: Stepper, draw: Draw) -> tuple[list[Rows], list[Pushes]]:
+    # If the first stride's x had no gradient, it would be compiled apart.
+    x = draw.starts.clone().requires_grad_(torch.is_grad_enabled())
+    stopped, pieces = torch.zeros(len(x), dtype=torch.bool, device=x.device), []
+    slots = torch.arange(draw.coins.numel(), device=x.device).split(STRIDE * len(x))
+    for slot, *randomness in zip(
+        slots, draw.increments.split(STRIDE), draw.coins.split(STRIDE), strict=True
+    ):
+        x, stopped, rows = stride(stepper, x, stopped, *randomness)
+        pieces.append((slot, *rows))
+        if x.is_cpu and stopped.all():
+            break
+    return pieces, []
 
 
 def _gathered(shape: tuple[int, int], slot: Tensor, *rows: Tensor) -> Paths:

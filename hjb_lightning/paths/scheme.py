@@ -43,6 +43,7 @@ class Scheme:
     step_rule: StepRule = field(default_factory=ScaledStep)
     exit_rule: ExitRule = field(default_factory=FairWalk)
     increments: Increments = field(default_factory=Signs)
+    compiled: bool = False
 
     def __post_init__(self) -> None:
         self.paths = arguments.count("paths", self.paths)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.paths.rollout import Policy, rollout
+from hjb_lightning.paths.rollout import rollout
 from hjb_lightning.paths.scheme import Scheme
 from hjb_lightning.paths.starts import loosened
 from hjb_lightning.paths.step_rules import ScaledStep
+from hjb_lightning.paths.stepper import Policy
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import Window

@@ -66,7 +66,16 @@ def density(view: View, step: int) -> Figure:
 
 def draw_density(view: View, axes: Axes) -> None:
     x = view.sample(8192)
-    learned, exact = view.value(x), view.exact("value", x)
+    _histograms(view.value(x), view.exact("value", x), "V(X)", axes)
+
+
+def draw_control_density(view: View, axes: Axes) -> None:
+    """Of one entry of u, since |u| may be the same everywhere."""
+    exact = view.exact("control", x := view.sample(8192))
+    _histograms(view.control(x)[:, 0], None if exact is None else exact[:, 0], "u₁(X)", axes)
+
+
+def _histograms(learned: Tensor, exact: Tensor | None, name: str, axes: Axes) -> None:
     edges = np.histogram_bin_edges(learned if exact is None else torch.cat([learned, exact]), 50)
     axes.stairs(
         np.histogram(learned, edges, density=True)[0],
@@ -84,7 +93,7 @@ def draw_density(view: View, axes: Axes) -> None:
             linewidth=2,
             label="exact",
         )
-    axes.set(xlabel="V(X), X uniform in the domain", ylabel="density")
+    axes.set(xlabel=f"{name}, X uniform in the domain", ylabel="density")
     axes.legend()
 
 

@@ -10,10 +10,11 @@ from torch import Generator, Tensor
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.paths.increments import Normal, Signs
-from hjb_lightning.paths.rollout import Paths, Policy, rollout
+from hjb_lightning.paths.rollout import Paths, rollout
 from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.paths.starts import loosened
 from hjb_lightning.paths.step_rules import EvenStep, ScaledStep
+from hjb_lightning.paths.stepper import Policy
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine, Exit

@@ -18,8 +18,9 @@ from hjb_lightning.learning.recipe import Effort
 from hjb_lightning.learning.settings import Actor, Critic
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.value import KnownValue, Value
-from hjb_lightning.paths.rollout import Paths, Policy, rollout
+from hjb_lightning.paths.rollout import Paths, rollout
 from hjb_lightning.paths.step_rules import relative_step
+from hjb_lightning.paths.stepper import Policy
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.outline import Outline
 from hjb_lightning.problem.placement import kept_action, placed_methods

@@ -137,21 +137,40 @@ def test_reproduce_continues_where_it_was_interrupted(monkeypatch):
     assert "(controls.png)" in report and Path("reproduction/controls.png").exists()
 
 
+def test_reproduce_runs_jobs_at_once_and_draws_the_papers_figures(monkeypatch):
+    few = [experiments.Experiment(name, (0.5, 0.25)) for name in ("lqr_5d", "eikonal_5d")]
+    monkeypatch.setitem(experiments.SECTIONS, "figures", few)
+    monkeypatch.setitem(experiments.SECTIONS, "table2", few[:1])
+    command = "reproduce --budget 1e-4 --batch 8 --jobs 2 --only table2 figures"
+    assert main(command.split()) == 0
+    runs, report = tracked_runs()[1], Path("reproduction/report.md").read_text()
+    assert [tracked.info.status for tracked in runs] == ["FINISHED"] * 2
+    assert sorted(report.count(tracked.info.run_id) for tracked in runs) == [1, 2]
+    for name in "densities", "control_densities", "error_curves":
+        assert f"({name}.png)" in report and Path(f"reproduction/{name}.png").exists()
+
+
 def test_a_scale_keeps_the_papers_method():
     experiment = experiments.Experiment("eikonal_20d", (0, 0))
-    Path("small.yaml").write_text(
-        yaml.safe_dump(experiment.configure(experiments.Scale(0.1, 32, 16, 3.0))[1])
-    )
+    scale = experiments.Scale(0.1, 32, 64, 16, 3.0, compiled=True)
+    Path("small.yaml").write_text(yaml.safe_dump(experiment.configure(scale)[1]))
     ours, theirs = (
-        Program(["--config", name]).model for name in ("small.yaml", "paper/eikonal_20d")
+        Program(["--config", name]).model.request for name in ("small.yaml", "paper/eikonal_20d")
     )
-    for role in ("critic", "actor"):
-        assert getattr(ours.request, role) == replace(
-            getattr(theirs.request, role),
-            paths=32,
-            network=parts.Residual([16] * 3),
-            optimizer=parts.Adam([3e-3, 3e-4, 3e-5], [3000, 4000]),
-        )
+    assert ours.critic == replace(
+        theirs.critic,
+        paths=32,
+        gradient_network=parts.Residual([16] * 3),
+        optimizer=parts.Adam([3e-3, 3e-4, 3e-5], [3000, 4000]),
+        compiled=True,
+    )
+    assert ours.actor == replace(
+        theirs.actor,
+        paths=64,
+        network=parts.Residual([16] * 3),
+        optimizer=parts.Adam([1e-3, 1e-4, 1e-5], [3000, 4000]),
+        compiled=True,
+    )
 
 
 def test_reproduce_starts_no_weeks_of_work_unasked(capsys):

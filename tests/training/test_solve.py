@@ -161,6 +161,20 @@ def test_the_papers_critic_learns_v_and_g_from_the_exact_control():
     assert error(solution.gradient(x), 2 * LQR(3).k * x) < 0.1
 
 
+@pytest.mark.parametrize("network", [parts.Residual([5]), parts.Gated([5])])
+def test_g_with_a_shape_of_its_own_is_saved_and_resumed(network):
+    critic = parts.Critic(loss=parts.VRLSTD(), gradient_network=network, **paper_parts())
+    actor = parts.Actor(loss=parts.PathGradient(), **paper_parts())
+    whole = quick_solve(LQR(3), iterations=2, critic=critic, actor=actor, enable_checkpointing=True)
+    whole.save("own.hjb")
+    loaded, x = hjb.load("own.hjb"), LQR(3).domain.sample(10, generator())
+    assert loaded.snapshot.networks.blueprint.gradient_network == network
+    assert all(32 not in weight.shape for weight in loaded.snapshot.networks.gradient.parameters())
+    assert torch.equal(loaded.gradient(x), whole.gradient(x))
+    resumed = quick_solve(LQR(3), ckpt_path="last", enable_checkpointing=True)
+    assert resumed.snapshot.networks.blueprint == loaded.snapshot.networks.blueprint
+
+
 def learned_from_the_exact_value(head):
     actor = parts.Actor(loss=parts.PathGradient(), head=head, **paper_parts())
     return quick_solve(
