@@ -4,8 +4,8 @@ import argparse
 import os
 import subprocess
 import sys
+import time
 from collections.abc import Generator
-from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
@@ -96,23 +96,25 @@ def _fits(
         yield from ((folder, fit.main(_command(folder, waiting[folder]))) for folder in waiting)
         return
     threads = {"OMP_NUM_THREADS": str(max(1, torch.get_num_threads() // jobs))}
-
-    def apart(folder: Path) -> tuple[Path, int]:
-        command = [*_command(folder, waiting[folder]), "--trainer.enable_progress_bar=false"]
-        program = [sys.executable, "-m", "hjb_lightning", "fit", *command]
-        return folder, subprocess.call(program, env=os.environ | threads)
-
-    pool = ThreadPoolExecutor(jobs)
+    program = [sys.executable, "-m", "hjb_lightning", "fit", "--trainer.enable_progress_bar=false"]
+    queue, running = list(waiting), dict[Path, subprocess.Popen[bytes]]()
     try:
-        for done in as_completed([pool.submit(apart, folder) for folder in waiting]):
-            yield done.result()
-    finally:
-        pool.shutdown(cancel_futures=True)
+        while queue or running:
+            if queue and len(running) < jobs:
+                folder = queue.pop(0)
+                command = [*program, *_command(folder, waiting[folder])]
+                running[folder] = subprocess.Popen(command, env=os.environ | threads)
+            time.sleep(0.5)
+            for folder in [one for one, process in running.items() if process.poll() is not None]:
+                yield folder, running.pop(folder).returncode
+    finally:  # Ctrl-C reaches them too, and they need a moment for their checkpoints
+        for process in running.values():
+            process.wait()
 
 
 def _command(folder: Path, settings: dict[str, Any]) -> list[str]:
     """Write the run's config, and return the arguments of `fit`."""
-    print(f"{folder.name}\n", end="", flush=True)  # in one piece, since jobs print at once
+    print(folder.name, flush=True)
     folder.mkdir(parents=True, exist_ok=True)
     (folder / "config.yaml").write_text(yaml.safe_dump(settings, sort_keys=False), encoding="utf-8")
     return [

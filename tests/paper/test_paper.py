@@ -150,6 +150,13 @@ def test_reproduce_runs_jobs_at_once_and_draws_the_papers_figures(monkeypatch):
         assert f"({name}.png)" in report and Path(f"reproduction/{name}.png").exists()
 
 
+def test_no_job_starts_after_one_has_failed(monkeypatch):
+    broken = [experiments.Experiment("lqr_5d", (0, 0), f"NoSuchStep{one}") for one in range(3)]
+    monkeypatch.setitem(experiments.SECTIONS, "table1", broken)
+    assert main(["reproduce", "--budget=1e-4", "--jobs=2", "--only=table1"]) == 2
+    assert len(list(Path("reproduction").glob("*/config.yaml"))) == 2
+
+
 def test_a_scale_keeps_the_papers_method():
     experiment = experiments.Experiment("eikonal_20d", (0, 0))
     scale = experiments.Scale(0.1, 32, 64, 16, 3.0, compiled=True)
