@@ -1,6 +1,6 @@
 """What an iteration costs.
 
-python benchmarks/cost.py paper        at the paper's 5d settings, beside its bare matrix products
+python benchmarks/cost.py paper FLAG…  at the paper's 5d settings, beside its bare matrix products
 python benchmarks/cost.py memory FLAG… the resident memory along `fit FLAG…`
 python benchmarks/cost.py predict      a million rows through `predict`, in each streamed format
 """
@@ -109,6 +109,7 @@ if __name__ == "__main__":
                 "--trainer.callbacks+=cost.Clock",
                 "--trainer.logger=false",
                 *silent,
+                *rest,
             ]
         )
     elif kind == "memory":
