@@ -46,7 +46,8 @@ def write(
         lines += ["", f"## {TITLES[section]}", "", "| Run | V | paper | u | paper | MLflow run |"]
         lines += ["| --- | --- | --- | --- | --- | --- |", *(_row(*run) for run in done)]
         for name, panels in _drawings(section, done, finished).items() if finished else ():
-            sheets.sheet(panels, 2 if section == "table1" else 3).savefig(output / f"{name}.png")
+            sheet = sheets.sheet(panels, 2 if section == "table1" else 3, name == "error_curves")
+            sheet.savefig(output / f"{name}.png")
             lines.append(f"\n![{name}]({name}.png)")
     with files.replacing(page := output / "report.md") as scratch:
         scratch.write_text("\n".join([*lines, ""]), encoding="utf-8")
