@@ -63,20 +63,14 @@ def main(command_line: list[str]) -> int:
     if options.batch:
         scale = replace(scale, batch=options.batch, actor_batch=options.batch)
 
-    named = {
-        section: [(experiment, *experiment.configure(scale)) for experiment in SECTIONS[section]]
-        for section in options.only
-    }
-    configs = {name: settings for rows in named.values() for _, name, settings in rows}
-    waiting = {
-        options.output / name: settings
-        for name, settings in configs.items()
-        if not (options.output / name / "result.json").exists()
-    }
-    sections = {
-        section: [(experiment, options.output / name) for experiment, name, _ in rows]
-        for section, rows in named.items()
-    }
+    sections: dict[str, report.Runs] = {section: [] for section in options.only}
+    waiting = {}  # by folder, since the sections share some runs
+    for section, runs in sections.items():
+        for experiment in SECTIONS[section]:
+            name, settings = experiment.configure(scale)
+            runs.append((experiment, folder := options.output / name))
+            if not (folder / "result.json").exists():
+                waiting[folder] = settings
     title = f"The paper's experiments at {100 * scale.budget:g}% of its iterations"
     with closing(_fits(waiting, arguments.count("--jobs", options.jobs))) as fits:
         for folder, status in fits:
