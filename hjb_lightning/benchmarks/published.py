@@ -14,6 +14,12 @@ BENCHMARKS = {
     "lqr_variable_diffusion_10d": (1.50e-2, 4.95e-2),
     "lqr_variable_diffusion_20d": (1.96e-2, 5.25e-2),
 }
+# The paper prints ε = -1 for these three. The authors' config files have other values.
+AUTHORS_EPSILON = {
+    "lqr_variable_diffusion_5d": 0.1,
+    "lqr_variable_diffusion_10d": 0.1,
+    "lqr_variable_diffusion_20d": 0.01,
+}
 # LQR 5d, by step rule and critic loss.
 TABLE_1 = {
     ("AdaptiveStep", "VRLSTD"): (1.02e-2, 9.19e-3),

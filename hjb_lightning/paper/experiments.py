@@ -32,6 +32,7 @@ class Experiment:
     step_rule: str = "AdaptiveStep"
     loss: str = "VRLSTD"
     horizon_and_steps: tuple[float, int] | None = None
+    epsilon: float | None = None
 
     def configure(self, scale: Scale) -> tuple[str, dict[str, Any]]:
         """A name that tells its settings apart, and the config."""
@@ -66,6 +67,9 @@ class Experiment:
             critic |= {"loss": "LSTD", "gradient_network": False}
         words = [self.benchmark, self.step_rule, self.loss, f"T{horizon}", f"N{steps}"]
         words += [f"K{critic['paths']}", str(iterations)]
+        if self.epsilon is not None:
+            settings["model"]["problem"]["init_args"]["epsilon"] = self.epsilon
+            words.insert(1, f"epsilon{self.epsilon:g}")
         if scale.width:
             words += [f"K{actor['paths']}", f"W{scale.width}", f"x{scale.haste:g}"]
         return "-".join(words), settings
@@ -81,4 +85,8 @@ SECTIONS = {
         Experiment("lqr_5d", errors, horizon_and_steps=row) for row, errors in published.TABLE_2
     ],
     "figures": [Experiment(name, errors) for name, errors in published.BENCHMARKS.items()],
+    "epsilon": [
+        Experiment(name, published.BENCHMARKS[name], epsilon=epsilon)
+        for name, epsilon in published.AUTHORS_EPSILON.items()
+    ],
 }

@@ -15,6 +15,7 @@ TITLES = {
     "table1": "Table 1, and Figure 1",
     "table2": "Table 2",
     "figures": "The twelve experiments, and Figures 2 to 4",
+    "epsilon": "Variable diffusion, with the ε of the authors' configs",
 }
 CHECKPOINTS = "runs/*/last.ckpt"
 ERRORS = "value_error", "control_error"
@@ -65,7 +66,7 @@ def _drawings(
 ) -> dict[str, dict[str, Any]]:
     """For each sheet, what draws each of its panels."""
     drawings: dict[str, dict[str, Any]] = defaultdict(dict)
-    for experiment, folder in runs if section != "table2" else ():
+    for experiment, folder in runs if section in ("table1", "figures") else ():
         if not any(folder.glob(CHECKPOINTS)):  # the results outlast checkpoints that were deleted
             continue
         view, checkpoint = finished(folder)

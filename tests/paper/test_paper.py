@@ -180,6 +180,18 @@ def test_a_scale_keeps_the_papers_method():
     )
 
 
+def test_the_authors_epsilon_reaches_the_problem_in_a_folder_of_its_own():
+    scale, found = experiments.SCALES["overnight"], []
+    printed = {one.configure(scale)[0] for one in experiments.SECTIONS["figures"]}
+    for experiment in experiments.SECTIONS["epsilon"]:
+        name, settings = experiment.configure(scale)
+        assert name not in printed
+        Path("run.yaml").write_text(yaml.safe_dump(settings))
+        problem = Program(["--config", "run.yaml"]).model.problem
+        found.append((problem.dim, problem.epsilon))
+    assert found == [(5, 0.1), (10, 0.1), (20, 0.01)]
+
+
 def test_reproduce_starts_no_weeks_of_work_unasked(capsys):
     with pytest.raises(SystemExit):
         main(["reproduce"])
