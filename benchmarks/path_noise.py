@@ -14,7 +14,7 @@ import torch
 
 import hjb_lightning as hjb
 from hjb_lightning import parts
-from hjb_lightning.benchmarks import VariableDiffusionLQR
+from hjb_lightning.benchmarks import VariableDiffusionLQR, published
 from hjb_lightning.paths.rollout import rollout
 from hjb_lightning.paths.scheme import Scheme
 
@@ -48,7 +48,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seed", type=int, default=11)
     seed = parser.parse_args().seed
-    for dim, authors in (5, 0.1), (10, 0.1), (20, 0.01):
+    for dim in 5, 10, 20:
+        authors = published.AUTHORS_EPSILON[f"lqr_variable_diffusion_{dim}d"]
         figures = (f"ε = {one}: {noise(dim, one, seed):.1f}" for one in (0, authors, -1))
         print(f"{dim}d", *figures, sep="   ", flush=True)
 
