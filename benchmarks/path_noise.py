@@ -1,57 +1,94 @@
-"""How noisy is the paper's actor gradient when the control acts on σ?
+"""How much of u's error does the noise of the paper's actor gradient explain?
 
-python benchmarks/path_noise.py [--seed 11]
+python benchmarks/path_noise.py van_der_pol_10d … [--scale paper] [--epsilon 0.1] [--seed 11]
 
-Each path gets a gain on each entry of the exact control, and ends in the exact V. The figure is
+Each path gets a gain on each entry of the exact control, and ends in the exact V. The noise is
 the standard deviation of the cost's gradient by a gain, over the cost's curvature: the relative
 error of that gain, if it were learned from one path.
+
+The actor's network then regresses on the exact control plus that noise, with the scale's batch,
+rates and iterations. This leaves out the critic and the paths, so it takes a minute, not hours.
 """
 
 import argparse
 import os
+import tempfile
+from dataclasses import replace
+from pathlib import Path
 
 import torch
+import yaml
 
-import hjb_lightning as hjb
-from hjb_lightning import parts
-from hjb_lightning.benchmarks import VariableDiffusionLQR, published
+from hjb_lightning.benchmarks import published
+from hjb_lightning.cli.program import Program
+from hjb_lightning.paper.experiments import SCALES, Experiment
 from hjb_lightning.paths.rollout import rollout
-from hjb_lightning.paths.scheme import Scheme
 
-PATHS = 4000
+PATHS = 8000  # the gradient's tails are heavy
 NUDGE = 0.2  # of the gains, for the curvature
+ROWS = 256  # of a regression's batch, with the noise reduced to match the actor's larger one
+POINTS = 200_000
 
 
-def noise(dim, epsilon, seed):
-    problem = VariableDiffusionLQR(dim, epsilon)
-    module = hjb.ActorCritic(problem, normalize=False)
+def prepared(settings):
+    with tempfile.TemporaryDirectory() as folder:
+        (config := Path(folder, "run.yaml")).write_text(yaml.safe_dump(settings))
+        module = Program(["--config", str(config)]).model
     module.prepare()
-    rule, steps = parts.AdaptiveStep(0.2, 2**0.5), 50 if dim <= 5 else 100
+    return module
+
+
+def noise(module, generator):
+    problem, equation = module.problem, module.equation
     # In strides the batch keeps its rows, so that each path keeps its gains.
-    scheme = Scheme(PATHS, steps, parts.Uniform(), rule, parts.LastInside(), parts.Normal(), True)
-    draw = scheme.draw(module.equation.space, dim, torch.Generator().manual_seed(seed))
+    scheme = replace(module.plan.actor.scheme, paths=PATHS, compiled=True)
+    draw = scheme.draw(equation.space, module.scales.noise_dim, generator).to(torch.float32, "cpu")
 
     def gradient(gain):
-        gains = torch.full((PATHS, dim), gain, requires_grad=True)
+        gains = torch.full((PATHS, problem.controls.dim), gain, requires_grad=True)
         paths = rollout(
-            module.equation, module.scales, lambda x: gains * problem.exact_control(x), scheme, draw
+            equation, module.scales, lambda x: gains * problem.exact_control(x), scheme, draw
         )
-        cost = paths.running_cost(module.equation)
-        cost = cost + paths.end_discount * problem.exact_value(paths.end)
+        cost = paths.running_cost(equation) + paths.end_discount * problem.exact_value(paths.end)
         return torch.autograd.grad(cost.sum(), gains)[0]
 
     at_best = gradient(1.0)
-    return at_best.std() / ((gradient(1 + NUDGE) - at_best).mean() / NUDGE)
+    return float(at_best.std() / ((gradient(1 + NUDGE) - at_best).mean() / NUDGE))
+
+
+def regression_error(module, level, iterations, generator):
+    actor, x = module.plan.actor, module.problem.domain.sample(POINTS, generator).float()
+    u = module.problem.exact_control(x)
+    spread = level * u.square().mean().sqrt() * (ROWS / actor.scheme.paths) ** 0.5
+    network = actor.network.build(x.shape[1], x.shape[1], u.shape[1], generator)
+    optimizer = actor.optimizer.build(network.parameters())
+    for iteration in range(iterations):
+        rows = torch.randint(POINTS, (ROWS,), generator=generator)
+        target = u[rows] + spread * torch.randn(u[rows].shape, generator=generator)
+        optimizer.param_groups[0]["lr"] = actor.optimizer.rate_at(iteration, iterations)
+        optimizer.zero_grad()
+        (network(x[rows]) - target).square().mean().backward()
+        optimizer.step()
+    with torch.no_grad():
+        return float((network(x) - u).norm() / u.norm())
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
+    # The Eikonal equation's u has length 1, so it has no gain to learn.
+    names = [name for name in published.BENCHMARKS if "eikonal" not in name]
+    parser.add_argument("benchmarks", nargs="+", choices=names)
+    parser.add_argument("--scale", choices=list(SCALES), default="paper")
+    parser.add_argument("--epsilon", type=float)
     parser.add_argument("--seed", type=int, default=11)
-    seed = parser.parse_args().seed
-    for dim in 5, 10, 20:
-        authors = published.AUTHORS_EPSILON[f"lqr_variable_diffusion_{dim}d"]
-        figures = (f"ε = {one}: {noise(dim, one, seed):.1f}" for one in (0, authors, -1))
-        print(f"{dim}d", *figures, sep="   ", flush=True)
+    options = parser.parse_args()
+    for name in options.benchmarks:
+        experiment = Experiment(name, published.BENCHMARKS[name], epsilon=options.epsilon)
+        settings = experiment.configure(SCALES[options.scale])[1]
+        module, generator = prepared(settings), torch.Generator().manual_seed(options.seed)
+        level = noise(module, generator)
+        error = regression_error(module, level, settings["trainer"]["max_steps"], generator)
+        print(f"{name}: noise {level:.1f}, u {error:.2e}, paper {experiment.errors[1]:.2e}")
 
 
 if __name__ == "__main__":

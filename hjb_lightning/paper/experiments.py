@@ -1,6 +1,6 @@
 """The runs behind the paper's tables and figures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hjb_lightning.benchmarks import published
@@ -17,10 +17,18 @@ class Scale:
     width: int | None = None  # of G and u, which every step evaluates. V keeps its width
     haste: float = 1.0  # the factor of the critic's learning rates
     compiled: bool = False
+    actor_rates: tuple[float, ...] | None = None
+    families: dict[str, dict[str, Any]] = field(default_factory=dict)  # their own fields
 
 
 # The actor's gradient is noisy, so u's error falls with its paths; V's falls with the iterations.
-SCALES = {"paper": Scale(), "overnight": Scale(0.25, 256, 512, 64, 3.0, compiled=True)}
+# The paper's u is most accurate for Van der Pol. It is linear, and a high first rate leaves the
+# network with fewer kinks for the noise to fill.
+_FAMILIES = {"van_der_pol": {"actor_batch": 1024, "actor_rates": (1e-2, 3e-4, 1e-5)}}
+SCALES = {
+    "paper": Scale(),
+    "overnight": Scale(0.25, 256, 512, 64, 3.0, compiled=True, families=_FAMILIES),
+}
 
 
 @dataclass
@@ -36,19 +44,20 @@ class Experiment:
 
     def configure(self, scale: Scale) -> tuple[str, dict[str, Any]]:
         """A name that tells its settings apart, and the config."""
+        scale = replace(scale, **scale.families.get(self.benchmark.rpartition("_")[0], {}))
         settings = configs.read(f"paper/{self.benchmark}")
         iterations = settings["trainer"]["max_steps"] = max(
             1, round(scale.budget * settings["trainer"]["max_steps"])
         )
         critic, actor = (settings["model"][role] for role in ("critic", "actor"))
-        for learner, batch, haste in (
-            (critic, scale.batch, scale.haste),
-            (actor, scale.actor_batch, 1),
+        for learner, batch, haste, rates in (
+            (critic, scale.batch, scale.haste, None),
+            (actor, scale.actor_batch, 1, scale.actor_rates),
         ):
             rule, adam = (learner[part]["init_args"] for part in ("step_rule", "optimizer"))
             horizon, steps = self.horizon_and_steps or (rule["horizon"], learner["steps"])
             adam = {
-                "rates": [float(f"{haste * float(rate):g}") for rate in adam["rates"]],
+                "rates": [float(f"{haste * float(rate):g}") for rate in rates or adam["rates"]],
                 "milestones": [round(scale.budget * at) for at in adam["milestones"]],
             }
             learner |= {
@@ -72,6 +81,8 @@ class Experiment:
             words.insert(1, f"epsilon{self.epsilon:g}")
         if scale.width:
             words += [f"K{actor['paths']}", f"W{scale.width}", f"x{scale.haste:g}"]
+        if scale.actor_rates:
+            words.append(f"r{scale.actor_rates[0]:g}")
         return "-".join(words), settings
 
 

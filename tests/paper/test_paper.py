@@ -180,6 +180,18 @@ def test_a_scale_keeps_the_papers_method():
     )
 
 
+def test_a_family_has_its_own_actor_and_the_others_keep_the_scales():
+    own = {"lqr": {"actor_batch": 8, "actor_rates": (0.3, 0.2, 0.1)}}
+    scale, actors = experiments.Scale(actor_batch=4, families=own), []
+    for benchmark in "lqr_10d", "lqr_variable_diffusion_10d":
+        settings = experiments.Experiment(benchmark, (0, 0)).configure(scale)[1]
+        Path("run.yaml").write_text(yaml.safe_dump(settings))
+        request = Program(["--config", "run.yaml"]).model.request
+        assert request.critic.optimizer == parts.Adam()
+        actors.append((request.actor.paths, request.actor.optimizer.rates))
+    assert actors == [(8, [0.3, 0.2, 0.1]), (4, [1e-3, 1e-4, 1e-5])]
+
+
 def test_the_authors_epsilon_reaches_the_problem_in_a_folder_of_its_own():
     scale, found = experiments.SCALES["overnight"], []
     printed = {one.configure(scale)[0] for one in experiments.SECTIONS["figures"]}
