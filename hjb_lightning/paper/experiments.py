@@ -22,8 +22,8 @@ class Scale:
 
 
 # The actor's gradient is noisy, so u's error falls with its paths; V's falls with the iterations.
-# The paper's u is most accurate for Van der Pol. It is linear, and a high first rate leaves the
-# network with fewer kinks for the noise to fill.
+# Van der Pol's u has 2.2 times the paper's error without these. More paths alone gain nothing in
+# 4d, and a first rate this high does harm where the gradient is noisier.
 _FAMILIES = {"van_der_pol": {"actor_batch": 1024, "actor_rates": (1e-2, 3e-4, 1e-5)}}
 SCALES = {
     "paper": Scale(),
