@@ -7,7 +7,7 @@ the standard deviation of the cost's gradient by a gain, over the cost's curvatu
 error of that gain, if it were learned from one path.
 
 The actor's network then regresses on the exact control plus that noise, with the scale's batch,
-rates and iterations. This leaves out the critic and the paths, so it takes a minute, not hours.
+rates and iterations. This leaves out the critic and the paths, so it takes minutes, not hours.
 """
 
 import argparse

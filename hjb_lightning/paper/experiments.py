@@ -21,10 +21,10 @@ class Scale:
     families: dict[str, dict[str, Any]] = field(default_factory=dict)  # their own fields
 
 
-# The actor's gradient is noisy, so u's error falls with its paths; V's falls with the iterations.
 # Van der Pol's u has 2.2 times the paper's error without these. More paths alone gain nothing in
 # 4d, and a first rate this high does harm where the gradient is noisier.
 _FAMILIES = {"van_der_pol": {"actor_batch": 1024, "actor_rates": (1e-2, 3e-4, 1e-5)}}
+# The actor's gradient is noisy, so u's error falls with its paths; V's falls with the iterations.
 SCALES = {
     "paper": Scale(),
     "overnight": Scale(0.25, 256, 512, 64, 3.0, compiled=True, families=_FAMILIES),
