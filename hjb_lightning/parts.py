@@ -1,6 +1,6 @@
 """The exchangeable parts of the algorithm, for `critic=` and `actor=`. See docs/settings.md."""
 
-from hjb_lightning.learning.actor_losses import HamiltonianDescent, PathGradient
+from hjb_lightning.learning.actor_losses import HamiltonianDescent, PathGradient, VRPathGradient
 from hjb_lightning.learning.best_response import BestResponse
 from hjb_lightning.learning.critic_losses import LSTD, VRLSTD, ItoTD
 from hjb_lightning.learning.optimizers import Adam, GaussNewton, Regression, Soap
@@ -44,5 +44,6 @@ __all__ = [
     "Soap",
     "Uniform",
     "UnitBall",
+    "VRPathGradient",
     "Wide",
 ]

@@ -39,7 +39,8 @@ OPTIONS = {
     "model.critic.gradient_network": "Give ∇V a network G of its own, for VRLSTD: true for "
     "the shape of V's, or Gated or Residual.",
     **{f"model.actor.{name}": text for name, text in LEARNER.items()},
-    "model.actor.loss": "The policy's loss. One of BestResponse, HamiltonianDescent, PathGradient.",
+    "model.actor.loss": "The policy's loss. One of BestResponse, HamiltonianDescent, "
+    "PathGradient, VRPathGradient.",
     "model.actor.head": "How the network's output becomes a control. One of Penalty, Projection, "
     "UnitBall.",
     "trainer.max_steps": "The number of iterations. By default, until the run gains no more.",

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from hjb_lightning.learning.residual import hamiltonian
 from hjb_lightning.networks.policy import ControlNetwork
 from hjb_lightning.networks.value import Value
-from hjb_lightning.paths.rollout import rollout
+from hjb_lightning.paths.rollout import Paths, rollout
 from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
@@ -49,10 +49,21 @@ class PathGradient(ActorLoss):
         scheme: Scheme,
         draw: Draw,
     ) -> Tensor:
-        paths = rollout(equation, scales, policy, scheme, draw)
+        costs = self.costs(equation, value, rollout(equation, scales, policy, scheme, draw))
+        return costs.mean() / scales.value_scale + policy.head.penalty(policy, draw.starts)
+
+    def costs(self, equation: Equation, value: Value, paths: Paths) -> Tensor:
+        """Of each path."""
         cost = paths.running_cost(equation) + paths.end_discount * value(paths.end)
-        cost = cost - value.average() * paths.end_time
-        return cost.mean() / scales.value_scale + policy.head.penalty(policy, draw.starts)
+        return cost - value.average() * paths.end_time
+
+
+@dataclass
+class VRPathGradient(PathGradient):
+    """J - ∫ e^(-γs) Gᵀσ dW, which has J's mean and less noise, above all if u acts on σ."""
+
+    def costs(self, equation: Equation, value: Value, paths: Paths) -> Tensor:
+        return super().costs(equation, value, paths) - paths.martingale(value.gradient)
 
 
 @dataclass

@@ -82,10 +82,8 @@ class VRLSTD(LSTD):
     """
 
     def errors(self, equation: Equation, value: Value, gradient: Gradient, paths: Paths) -> Tensor:
-        # Pieces of a few thousand rows keep the activations in cache.
-        slopes = torch.cat([gradient(piece) for piece in paths.x.split(2048)])
-        martingale = paths.discount * (slopes * paths.kick).sum(-1)
-        return super().errors(equation, value, gradient, paths) - paths.total(martingale)
+        martingale = paths.martingale(gradient)
+        return super().errors(equation, value, gradient, paths) - martingale
 
 
 @dataclass

@@ -71,6 +71,23 @@ class KnownValue(Value):
         return self.formula(x)
 
 
+class PairedValue(Value):
+    """V, with the critic's G in place of its gradient."""
+
+    def __init__(self, value: Value, slope: Callable[[Tensor], Tensor]) -> None:
+        super().__init__()
+        self.value, self.slope = value, slope
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.value(x)
+
+    def average(self) -> Tensor | float:
+        return self.value.average()
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.slope(x)
+
+
 class ValueNetwork(Value):
     """V(x) = offset + scale · size(x) · network(features(x))."""
 

@@ -41,6 +41,7 @@ class Experiment:
     loss: str = "VRLSTD"
     horizon_and_steps: tuple[float, int] | None = None
     epsilon: float | None = None
+    actor_loss: str = "PathGradient"
 
     def configure(self, scale: Scale) -> tuple[str, dict[str, Any]]:
         """A name that tells its settings apart, and the config."""
@@ -76,6 +77,10 @@ class Experiment:
             critic |= {"loss": "LSTD", "gradient_network": False}
         words = [self.benchmark, self.step_rule, self.loss, f"T{horizon}", f"N{steps}"]
         words += [f"K{critic['paths']}", str(iterations)]
+        if self.actor_loss == "VRPathGradient":
+            # It evaluates G on the actor's paths too, and half of them more than pay for that.
+            actor |= {"loss": self.actor_loss, "paths": max(1, actor["paths"] // 2)}
+            words.insert(3, self.actor_loss)
         if self.epsilon is not None:
             settings["model"]["problem"]["init_args"]["epsilon"] = self.epsilon
             words.insert(1, f"epsilon{self.epsilon:g}")
@@ -99,5 +104,9 @@ SECTIONS = {
     "epsilon": [
         Experiment(name, published.BENCHMARKS[name], epsilon=epsilon)
         for name, epsilon in published.AUTHORS_EPSILON.items()
+    ],
+    "variance": [
+        Experiment(name, published.BENCHMARKS[name], actor_loss="VRPathGradient")
+        for name in published.AUTHORS_EPSILON
     ],
 }

@@ -16,6 +16,7 @@ TITLES = {
     "table2": "Table 2",
     "figures": "The twelve experiments, and Figures 2 to 4",
     "epsilon": "Variable diffusion, with the ε of the authors' configs",
+    "variance": "Variable diffusion, with the critic's control variate in the actor's loss",
 }
 CHECKPOINTS = "runs/*/last.ckpt"
 ERRORS = "value_error", "control_error"

@@ -1,5 +1,6 @@
 """The one loop that integrates paths under a policy."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import torch
@@ -50,6 +51,12 @@ class Paths:
         """Σ e^(-γtₙ) f(Xₙ, uₙ) hₙ, and the cost of pushing, (paths,)."""
         total = self.total(self.discount * self.duration * equation.running_cost(self.x, self.u))
         return total + self.pushed(self.pushes.cost).sum(0) if self.pushes else total
+
+    def martingale(self, gradient: Callable[[Tensor], Tensor]) -> Tensor:
+        """Σ e^(-γtₙ) G(Xₙ)ᵀσ ΔWₙ, (paths,)."""
+        # Pieces of a few thousand rows keep the activations in cache.
+        slopes = torch.cat([gradient(piece) for piece in self.x.split(2048)])
+        return self.total(self.discount * (slopes * self.kick).sum(-1))
 
     def pushed(self, values: Tensor) -> Tensor:
         """A number for each push, times its amount and discount, laid out as (steps, paths)."""

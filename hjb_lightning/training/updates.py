@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjb_lightning.learning.actor_losses import VRPathGradient
 from hjb_lightning.learning.actor_step import RegressionSteps
 from hjb_lightning.learning.critic_step import LevenbergMarquardt
 from hjb_lightning.learning.inertia import next_inertia
@@ -16,7 +17,7 @@ from hjb_lightning.learning.placing import SMALL_WORTH, WORTH, place_units
 from hjb_lightning.learning.point_residual import Rows
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.learning.stopping_step import fit_stopping
-from hjb_lightning.networks.value import Value
+from hjb_lightning.networks.value import PairedValue, Value
 from hjb_lightning.paths.rollout import Paths, rollout
 from hjb_lightning.paths.scheme import Draw
 from hjb_lightning.support.waits import Reader
@@ -92,6 +93,8 @@ class GradientUpdates(Updates):
 
     def actor(self, draw: Draw, value: Value) -> dict[str, Tensor]:
         module, actor = self.module, self.plan.actor
+        if isinstance(actor.loss, VRPathGradient) and self.plan.request.learn != "actor":
+            value = PairedValue(value, module.networks.value_gradient)
         cost = actor.loss(
             module.equation, module.scales, value, module.networks.control, actor.scheme, draw
         )

@@ -12,7 +12,7 @@ from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR, Ridges, VariableDiffusionLQR
 from hjb_lightning.learning.critic_losses import exit_mismatch
 from hjb_lightning.learning.residual import hjb_residual
-from hjb_lightning.networks.value import KnownValue
+from hjb_lightning.networks.value import KnownValue, PairedValue
 from hjb_lightning.paths.scheme import Scheme
 
 
@@ -31,6 +31,20 @@ def test_vr_lstd_loses_its_variance_with_the_step_and_lstd_does_not():
             )
     assert order(1 / np.array(counts), spreads[parts.VRLSTD]) == pytest.approx(0.5, abs=0.07)
     assert order(1 / np.array(counts), spreads[parts.LSTD]) == pytest.approx(0.0, abs=0.07)
+
+
+def test_the_actors_control_variate_keeps_the_mean_gradient_and_cuts_its_noise():
+    problem, scheme = VariableDiffusionLQR(3), paper_scheme(20, 0.01, 4000)
+    value = PairedValue(KnownValue(problem.exact_value), lambda x: 2 * problem.k * x)
+    gains = torch.full((scheme.paths, 1), 2.0, dtype=torch.float64, requires_grad=True)
+    starts = problem.domain.sample(scheme.paths, generator()) / 4  # so that no path exits
+    equation, paths = paths_of(problem, lambda x: gains * problem.exact_control(x), scheme, starts)
+    plain, reduced = (
+        torch.autograd.grad(loss.costs(equation, value, paths).sum(), gains, retain_graph=True)[0]
+        for loss in (parts.PathGradient(), parts.VRPathGradient())
+    )
+    assert abs(plain.mean() - reduced.mean()) < 3 * plain.std() / scheme.paths**0.5 < plain.mean()
+    assert reduced.std() < plain.std() / 2
 
 
 @pytest.mark.parametrize("size", [0.01, 1.0])

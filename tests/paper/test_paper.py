@@ -204,6 +204,15 @@ def test_the_authors_epsilon_reaches_the_problem_in_a_folder_of_its_own():
     assert found == [(5, 0.1), (10, 0.1), (20, 0.01)]
 
 
+def test_the_actors_control_variate_changes_its_loss_and_batch_alone():
+    scale = experiments.SCALES["overnight"]
+    for reduced in experiments.SECTIONS["variance"]:
+        name, settings = reduced.configure(scale)
+        papers_name, papers = experiments.Experiment(reduced.benchmark, (0, 0)).configure(scale)
+        papers["model"]["actor"] |= {"loss": "VRPathGradient", "paths": 256}
+        assert settings == papers and name != papers_name
+
+
 def test_reproduce_starts_no_weeks_of_work_unasked(capsys):
     with pytest.raises(SystemExit):
         main(["reproduce"])

@@ -7,7 +7,7 @@ from helpers import BY_GRADIENTS, Bowl, error, generator, quick_solve, same_weig
 
 import hjb_lightning as hjb
 from hjb_lightning import parts
-from hjb_lightning.benchmarks import LQR, Eikonal
+from hjb_lightning.benchmarks import LQR, Eikonal, VariableDiffusionLQR
 from hjb_lightning.paths.scheme import Scheme
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.training.batches import Trajectories
@@ -159,6 +159,16 @@ def test_the_papers_critic_learns_v_and_g_from_the_exact_control():
     x = LQR(3).domain.sample(1000, generator())
     assert error(solution.value(x), LQR(3).exact_value(x)) < 0.1
     assert error(solution.gradient(x), 2 * LQR(3).k * x) < 0.1
+
+
+def test_the_control_variate_lets_the_papers_actor_learn_a_control_of_the_noise():
+    problem, found = VariableDiffusionLQR(3), []
+    critic = parts.Critic(loss=parts.VRLSTD(), gradient_network=True, **paper_parts())
+    for loss in parts.PathGradient(), parts.VRPathGradient():
+        actor = parts.Actor(loss=loss, **paper_parts())
+        solution = quick_solve(problem, iterations=300, normalize=False, critic=critic, actor=actor)
+        found.append(errors(solution, problem)[1])
+    assert found[1] < 0.7 * found[0]
 
 
 @pytest.mark.parametrize("network", [parts.Residual([5]), parts.Gated([5])])
