@@ -1,6 +1,7 @@
 """How much of u's error does the noise of the paper's actor gradient explain?
 
 python benchmarks/path_noise.py van_der_pol_10d … [--scale paper] [--epsilon 0.1] [--seed 11]
+    [--loss VRPathGradient]
 
 Each path gets a gain on each entry of the exact control, and ends in the exact V. The noise is
 the standard deviation of the cost's gradient by a gain, over the cost's curvature: the relative
@@ -21,6 +22,7 @@ import yaml
 
 from hjb_lightning.benchmarks import published
 from hjb_lightning.cli.program import Program
+from hjb_lightning.networks.value import KnownValue, PairedValue
 from hjb_lightning.paper.experiments import SCALES, Experiment
 from hjb_lightning.paths.rollout import rollout
 
@@ -43,13 +45,16 @@ def noise(module, generator):
     # In strides the batch keeps its rows, so that each path keeps its gains.
     scheme = replace(module.plan.actor.scheme, paths=PATHS, compiled=True)
     draw = scheme.draw(equation.space, module.scales.noise_dim, generator).to(torch.float32, "cpu")
+    # The slope is differentiable in x, as the critic's G is.
+    slope = torch.func.grad(lambda x: problem.exact_value(x).sum())
+    value = PairedValue(KnownValue(problem.exact_value), slope)
 
     def gradient(gain):
         gains = torch.full((PATHS, problem.controls.dim), gain, requires_grad=True)
         paths = rollout(
             equation, module.scales, lambda x: gains * problem.exact_control(x), scheme, draw
         )
-        cost = paths.running_cost(equation) + paths.end_discount * problem.exact_value(paths.end)
+        cost = module.plan.actor.loss.costs(equation, value, paths)
         return torch.autograd.grad(cost.sum(), gains)[0]
 
     at_best = gradient(1.0)
@@ -80,10 +85,15 @@ def main():
     parser.add_argument("benchmarks", nargs="+", choices=names)
     parser.add_argument("--scale", choices=list(SCALES), default="paper")
     parser.add_argument("--epsilon", type=float)
+    parser.add_argument(
+        "--loss", choices=["PathGradient", "VRPathGradient"], default="PathGradient"
+    )
     parser.add_argument("--seed", type=int, default=11)
     options = parser.parse_args()
     for name in options.benchmarks:
-        experiment = Experiment(name, published.BENCHMARKS[name], epsilon=options.epsilon)
+        experiment = Experiment(
+            name, published.BENCHMARKS[name], epsilon=options.epsilon, actor_loss=options.loss
+        )
         settings = experiment.configure(SCALES[options.scale])[1]
         module, generator = prepared(settings), torch.Generator().manual_seed(options.seed)
         level = noise(module, generator)

@@ -72,14 +72,16 @@ class KnownValue(Value):
 
 
 class PairedValue(Value):
-    """V, with the critic's G in place of its gradient."""
+    """V, with the critic's G in place of its gradient, for autodiff too."""
 
     def __init__(self, value: Value, slope: Callable[[Tensor], Tensor]) -> None:
         super().__init__()
         self.value, self.slope = value, slope
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.value(x)
+        with torch.no_grad():
+            value, slope = self.value(x), self.slope(x)
+        return value + (slope * (x - x.detach())).sum(-1)
 
     def average(self) -> Tensor | float:
         return self.value.average()

@@ -78,7 +78,7 @@ class Experiment:
         words = [self.benchmark, self.step_rule, self.loss, f"T{horizon}", f"N{steps}"]
         words += [f"K{critic['paths']}", str(iterations)]
         if self.actor_loss == "VRPathGradient":
-            # It evaluates G on the actor's paths too, and half of them more than pay for that.
+            # It evaluates G on the actor's paths too, so half of them cost about the same.
             actor |= {"loss": self.actor_loss, "paths": max(1, actor["paths"] // 2)}
             words.insert(3, self.actor_loss)
         if self.epsilon is not None:

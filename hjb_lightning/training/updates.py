@@ -94,6 +94,7 @@ class GradientUpdates(Updates):
     def actor(self, draw: Draw, value: Value) -> dict[str, Tensor]:
         module, actor = self.module, self.plan.actor
         if isinstance(actor.loss, VRPathGradient) and self.plan.request.learn != "actor":
+            # At the paths' ends too: V's own slope is several times further off than G.
             value = PairedValue(value, module.networks.value_gradient)
         cost = actor.loss(
             module.equation, module.scales, value, module.networks.control, actor.scheme, draw
