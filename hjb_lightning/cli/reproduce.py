@@ -61,7 +61,7 @@ def main(command_line: list[str]) -> int:
     if options.budget is not None:
         scale = replace(scale, budget=arguments.positive("--budget", options.budget))
     if options.batch:
-        scale = replace(scale, batch=options.batch, actor_batch=options.batch, families={})
+        scale = replace(scale, batch=options.batch, actor_batch=options.batch, exceptions={})
 
     sections: dict[str, report.Runs] = {section: [] for section in options.only}
     waiting = {}  # by folder, since the sections share some runs

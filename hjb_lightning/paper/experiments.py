@@ -18,16 +18,21 @@ class Scale:
     haste: float = 1.0  # the factor of the critic's learning rates
     compiled: bool = False
     actor_rates: tuple[float, ...] | None = None
-    families: dict[str, dict[str, Any]] = field(default_factory=dict)  # their own fields
+    exceptions: dict[str, dict[str, Any]] = field(default_factory=dict)  # fields, by benchmark
 
 
 # Van der Pol's u has 2.2 times the paper's error without these. More paths alone gain nothing in
-# 4d, and a first rate this high does harm where the gradient is noisier.
-_FAMILIES = {"van_der_pol": {"actor_batch": 1024, "actor_rates": (1e-2, 3e-4, 1e-5)}}
+# 4d. A first rate this high does harm in 20d, and where the gradient is noisier.
+_BOLD_ACTOR = {"actor_batch": 1024, "actor_rates": (1e-2, 3e-4, 1e-5)}
+_EXCEPTIONS: dict[str, dict[str, Any]] = {
+    "van_der_pol_4d": _BOLD_ACTOR,
+    "van_der_pol_10d": _BOLD_ACTOR,
+    "van_der_pol_20d": {"batch": 512, "actor_batch": 1024},
+}
 # The actor's gradient is noisy, so u's error falls with its paths; V's falls with the iterations.
 SCALES = {
     "paper": Scale(),
-    "overnight": Scale(0.25, 256, 512, 64, 3.0, compiled=True, families=_FAMILIES),
+    "overnight": Scale(0.25, 256, 512, 64, 3.0, compiled=True, exceptions=_EXCEPTIONS),
 }
 
 
@@ -45,7 +50,7 @@ class Experiment:
 
     def configure(self, scale: Scale) -> tuple[str, dict[str, Any]]:
         """A name that tells its settings apart, and the config."""
-        scale = replace(scale, **scale.families.get(self.benchmark.rpartition("_")[0], {}))
+        scale = replace(scale, **scale.exceptions.get(self.benchmark, {}))
         settings = configs.read(f"paper/{self.benchmark}")
         iterations = settings["trainer"]["max_steps"] = max(
             1, round(scale.budget * settings["trainer"]["max_steps"])
@@ -107,6 +112,6 @@ SECTIONS = {
     ],
     "variance": [
         Experiment(name, published.BENCHMARKS[name], actor_loss="VRPathGradient")
-        for name in published.AUTHORS_EPSILON
+        for name in ["lqr_variable_diffusion_5d"]
     ],
 }

@@ -180,10 +180,10 @@ def test_a_scale_keeps_the_papers_method():
     )
 
 
-def test_a_family_has_its_own_actor_and_the_others_keep_the_scales():
-    own = {"lqr": {"actor_batch": 8, "actor_rates": (0.3, 0.2, 0.1)}}
-    scale, actors = experiments.Scale(actor_batch=4, families=own), []
-    for benchmark in "lqr_10d", "lqr_variable_diffusion_10d":
+def test_a_benchmark_has_its_own_actor_and_the_others_keep_the_scales():
+    own = {"lqr_10d": {"actor_batch": 8, "actor_rates": (0.3, 0.2, 0.1)}}
+    scale, actors = experiments.Scale(actor_batch=4, exceptions=own), []
+    for benchmark in "lqr_10d", "lqr_5d":
         settings = experiments.Experiment(benchmark, (0, 0)).configure(scale)[1]
         Path("run.yaml").write_text(yaml.safe_dump(settings))
         request = Program(["--config", "run.yaml"]).model.request
