@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: run install test lint docs
+PYTEST := -m pytest -n 2 --dist worksteal
+
+.PHONY: run install test test-slow test-all test-floors test-newest lint docs
 
 run: install
 	$(BIN)/python train.py fit --config configs/lqr_5d.yaml
@@ -9,7 +11,22 @@ run: install
 install: .venv/installed
 
 test: install
-	$(BIN)/python -m pytest -n 2 --dist worksteal
+	$(BIN)/python $(PYTEST) -m "not slow"
+
+test-slow: install
+	$(BIN)/python $(PYTEST) -m slow
+
+test-all: install
+	$(BIN)/python $(PYTEST)
+
+# The quick tests on the lowest and on the highest versions that pyproject.toml allows.
+test-floors: RESOLUTION := lowest-direct
+test-newest: RESOLUTION := highest
+test-floors test-newest: install
+	$(BIN)/uv venv --quiet --clear --python $(PYTHON) .venv/$@
+	$(BIN)/uv pip install --quiet --python .venv/$@ --resolution $(RESOLUTION) \
+		--requirements pyproject.toml --extra test --editable .
+	.venv/$@/bin/python $(PYTEST) -m "not slow"
 
 lint: install
 	$(BIN)/ruff check .

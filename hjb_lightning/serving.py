@@ -3,8 +3,8 @@
 Every stored model names this module as its loader, so it must stay where it is.
 """
 
+import re
 import tempfile
-import warnings
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -13,32 +13,56 @@ import numpy as np
 
 from hjb_lightning.solution import Solution, load
 from hjb_lightning.solution.answers import outputs_of
+from hjb_lightning.solution.columns import find
 from hjb_lightning.solution.frames import is_frame
 
 
 class Served:
     """Maps points (batch, d) to value, control and gradient. Any extras follow the state.
 
-    Named columns go by name, and a data frame of them gives a data frame.
+    Named columns go by name. If the problem names its states, a data frame gives a data frame.
     """
 
     def __init__(self, solution: Solution) -> None:
-        self.solution = solution
+        self.solution, self.outline = solution, solution.snapshot.outline
 
     def predict(self, model_input: Any, params: Any = None) -> Any:
-        snapshot = self.solution.snapshot
-        if is_frame(model_input) and all(isinstance(name, str) for name in model_input.columns):
-            return self.solution.predict(model_input)
-        if isinstance(model_input, dict):
-            return {
-                name: getattr(self.solution, name)(model_input) for name in outputs_of(snapshot)
-            }
-        x = np.asarray(model_input, dtype=np.float64)
-        extras = dict(zip(snapshot.outline.extras.ranges, x.T[snapshot.domain.dim :], strict=False))
-        states = x[..., : x.shape[-1] - len(snapshot.outline.extras.ranges)]
+        x, extras = model_input, list(self.outline.extras.ranges)
+        if is_frame(x) and all(isinstance(name, str) for name in x.columns):
+            _require_header(list(x.columns))
+            if self.outline.names.states:
+                return self.solution.predict(x)
+            x = dict(x.items())
+        elif not (is_frame(x) or isinstance(x, dict)) and len(x) and isinstance(x[0], dict):
+            x = _columns_of(x)
+        if isinstance(x, dict):
+            # Where nothing has a name that the problem knows, all go by their place.
+            unknown = all(find(name, list(x)) is None for name in self.outline.inputs)
+            if unknown and extras and not self.outline.names.states:
+                x = np.column_stack(list(x.values()))
+        given = {}
+        if not isinstance(x, dict):
+            x = np.asarray(x, dtype=np.float64)
+            x, rest = np.split(x, [max(x.shape[-1] - len(extras), 0)], axis=-1)
+            given = dict(zip(extras, rest.T, strict=False))
         return {
-            name: getattr(self.solution, name)(states, **extras) for name in outputs_of(snapshot)
+            name: getattr(self.solution, name)(x, **given)
+            for name in outputs_of(self.solution.snapshot)
         }
+
+
+def _columns_of(records: Any) -> dict[str, list[Any]]:
+    if any(not isinstance(one, dict) or one.keys() != records[0].keys() for one in records):
+        raise ValueError(f"Each record needs the names of the first: {', '.join(records[0])}.")
+    return {name: [one[name] for one in records] for name in records[0]}
+
+
+def _require_header(names: list[str]) -> None:
+    """MLflow takes a CSV's first row as its header, even if that is a point."""
+    if all(re.match(r"\s*[-+]?\.?\d", name) for name in names) and sorted(names) != sorted(
+        map(str, range(len(names)))
+    ):
+        raise ValueError(f"The first row, {','.join(names)}, is no header. Name the columns.")
 
 
 def _load_pyfunc(path: str) -> Served:
@@ -48,26 +72,8 @@ def _load_pyfunc(path: str) -> Served:
 
 def save_model(solution: Solution, folder: Path) -> None:
     import mlflow.pyfunc
-    from mlflow.models import ModelSignature
-    from mlflow.types import Schema, TensorSpec
 
-    snapshot, real = solution.snapshot, np.dtype("float64")
-    dim, controls = snapshot.domain.dim, snapshot.outline.controls
-    shapes = {"value": (-1,), "control": (-1, controls), "gradient": (-1, dim)}
-    signature = ModelSignature(
-        Schema([TensorSpec(real, (-1, dim + len(snapshot.outline.extras.ranges)))]),
-        Schema(
-            [
-                TensorSpec(
-                    real if name in shapes else np.dtype(bool), shapes.get(name, (-1,)), name
-                )
-                for name in outputs_of(snapshot)
-            ]
-        ),
-    )
-    with tempfile.TemporaryDirectory() as scratch, warnings.catch_warnings():
-        # An example would make MLflow load the model again, only to infer what is given here.
-        warnings.filterwarnings("ignore", message=".*input example was not provided")
+    with tempfile.TemporaryDirectory() as scratch:
         solution.save(data := Path(scratch, "solution.hjb"))
         mlflow.pyfunc.save_model(
             folder,
@@ -75,8 +81,8 @@ def save_model(solution: Solution, folder: Path) -> None:
             data_path=str(data),
             # The model carries this package, so it serves where that is not installed.
             code_paths=[str(Path(__file__).parent)],
-            # MLflow would turn a data frame into a tensor by position, whatever its columns' names.
-            signature=None if snapshot.outline.names.states else signature,
+            # With one, MLflow would read a data frame by position, whatever its columns' names.
+            signature=None,
             pip_requirements=[
                 f"{name}=={version(name).partition('+')[0]}"
                 for name in ("torch", "numpy", "filelock")

@@ -52,6 +52,7 @@ def test_the_guide_gives_the_numbers_that_it_states():
     assert main(["fit", "--config=insurer.yaml", "--trainer.max_steps=1", "--check=false"]) == 0
 
 
+@pytest.mark.slow
 def test_the_page_on_other_kinds_gives_the_numbers_that_it_states():
     names = executed("docs/kinds.md")
     assert names["queue"].average_cost == pytest.approx(0.8018, abs=2e-4)
@@ -92,6 +93,7 @@ def test_a_short_fit_of_an_example_nears_its_reference(kind, limits):
     assert value < limits[0] and control < limits[1]
 
 
+@pytest.mark.slow
 def test_the_finite_element_reference_agrees_with_a_short_fit():
     x, value, _ = references.finite_elements(Current(), gap=0.1)
     assert error(quick_solve(Current(), effort="quick").value(x), value) < 1e-2

@@ -8,7 +8,8 @@ from hjb_lightning.cli import COMMANDS
 
 def main(arguments: list[str]) -> int:
     parser = argparse.ArgumentParser(
-        "hjb-lightning check", description=f"{COMMANDS['check']} The exit code is 1 for a poor one."
+        "hjb-lightning check",
+        description=f"{COMMANDS['check']} The exit code is 1 if the verdict is poor or unsure.",
     )
     parser.add_argument("solution", help="A solution file, a checkpoint or an MLflow run id.")
     parser.add_argument(

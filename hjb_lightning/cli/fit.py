@@ -7,7 +7,7 @@ from dataclasses import replace
 from importlib import import_module
 
 from hjb_lightning.cli.fit_options import fit_help
-from hjb_lightning.support.garbage import without_collections
+from hjb_lightning.support.garbage import short_collections, without_collections
 
 
 def main(arguments: list[str]) -> int:
@@ -18,27 +18,32 @@ def main(arguments: list[str]) -> int:
     with without_collections():
         from hjb_lightning.cli.keys import public_path
         from hjb_lightning.cli.program import Program
+        from hjb_lightning.solution.verdict import FINDINGS
+        from hjb_lightning.support import machine
         from hjb_lightning.training.callbacks.survival import Stopped
         from hjb_lightning.training.fit import fit
 
         import_module("torch._dynamo")  # which the first optimiser would import
 
+    # This process is the command's own, unlike that of a program which calls `solve`.
+    machine.keep_freed_memory()
     atexit.register(gc.freeze)  # or Python spends a second on a last collection
     program = Program(arguments)
     module, settings = program.model, program.config_init
     if program.has_seed:
         module.request = replace(module.request, seed=int(settings.seed_everything))
     try:
-        solution = fit(
-            module,
-            dict(vars(settings.trainer)),
-            settings.check,
-            settings.run_name,
-            settings.ckpt_path,
-            public_path(program.parser.dump(program.config, skip_none=True)),
-        )
+        with short_collections():
+            solution = fit(
+                module,
+                dict(vars(settings.trainer)),
+                settings.check,
+                settings.run_name,
+                settings.ckpt_path,
+                public_path(program.parser.dump(program.config, skip_unset=True)),
+            )
     except Stopped as stop:
         return 128 + stop.number
     if solution.report and not solution.report.ok:
-        print("Warning: the check finds this solution poor.", file=sys.stderr)
+        print(f"Warning: the check {FINDINGS[solution.report.verdict]}.", file=sys.stderr)
     return 0

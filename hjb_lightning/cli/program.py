@@ -45,7 +45,7 @@ class Program(LightningCLI):
     @staticmethod
     def _prepared(argument: str, before: str) -> str:
         if argument == "--print_config":
-            return "--print_config=skip_null"
+            return "--print_config=skip_unset"
         if argument.startswith("--") and "=" in argument:
             flag, _, value = argument.partition("=")
             return f"{flag}={Program._prepared(value, flag)}"

@@ -10,13 +10,14 @@ from torch import Tensor, nn
 from hjb_lightning.learning.actor_losses import SHALLOW, ActorLoss, typical_slope
 from hjb_lightning.learning.ranks import Ranks
 from hjb_lightning.learning.residual import hamiltonian
-from hjb_lightning.learning.search import Found, Projection, descend, scan, shared
+from hjb_lightning.learning.search import NUDGE, Found, Projection, descend, dislodge, scan, shared
 from hjb_lightning.networks.policy import BranchedControl, GuidedControl
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.paths.scheme import Draw, Scheme
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
+from hjb_lightning.support.waits import surely
 
 NEWTON_STEPS = 2  # each iteration starts from the actor's last answer, so they add up
 MOST_SCANNED = 4  # axes; with more, scans would cost more than all the rest
@@ -88,6 +89,9 @@ class BestResponse(ActorLoss):
             # V may grow tenfold in an iteration, which throws an actor that reads ∇V far off.
             center, steps = admissible(policy.center.expand_as(u)), 3 * NEWTON_STEPS
             u = center.where((at(center) < at(u) - slack)[:, None], u)
+        # A control that has not moved at any point may only be held by H's slope there.
+        if equation.controlled and not surely(output.abs().amax(0).min() > NUDGE):
+            u = dislodge(at, admissible, u, policy.unit(policy.output_for(u)), slack)
         found = descend(at, policy, admissible, u, steps, slack)
         targets = Targets(inputs, basis, *_misses(policy, admissible, found, output))
         # Huber's weights: near a singularity a few targets are wild.

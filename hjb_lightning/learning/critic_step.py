@@ -48,7 +48,8 @@ class LevenbergMarquardt(torch.optim.Optimizer):
     def go_on_from(self, loss: float) -> None:
         """For trained weights, whose rows had this size on their own problem."""
         pace = self.pace
-        pace.halvings, pace.inertia, pace.enough, pace.sparing = HALVINGS, 0.0, loss, False
+        pace.halvings, pace.enough, pace.sparing = HALVINGS, loss, False
+        pace.inertia = math.ulp(0.0)  # none, unless the old policy cannot hold the new system
         pace.before_growing, pace.most_share = math.inf, pace.share if self.network.placed else 1.0
         self.param_groups[0]["damping"] = min(1e-4, max(loss**2, 1e-12))
 

@@ -7,6 +7,7 @@ from hjb_lightning.learning.critic_losses import VRLSTD, ItoTD
 from hjb_lightning.learning.recipe import LEAST_SQUARES, ActorRecipe, CriticRecipe
 from hjb_lightning.networks.architectures import Gated, Wide
 from hjb_lightning.networks.policy import Projection, UnitBall
+from hjb_lightning.networks.wide import FULL_QUADRATIC_UP_TO
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine
@@ -39,6 +40,11 @@ def refuse_mismatches(
         "Choices": isinstance(equation.controls, Choices),
     }
     for name, stated in terms.items():
+        if stated and not whole and (dim := equation.space.dim) > FULL_QUADRATIC_UP_TO:
+            raise ValueError(
+                f"{name} is solved in up to {FULL_QUADRATIC_UP_TO} dimensions, and this problem "
+                f"has {dim}, counting t, each parameter and the regime. Use fewer."
+            )
         if stated and not whole:
             raise ValueError(f"{name} needs the default least-squares parts. Leave the others out.")
     descends = isinstance(actor.loss, HamiltonianDescent)

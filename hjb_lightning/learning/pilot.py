@@ -83,9 +83,9 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
                 break
             return equation, scales
     raise ProblemError(
-        "The cost appears to be infinite: under the best policy found, paths from the region run "
-        "off faster than their costs fade. Raise the discount, or widen the control set so that "
-        "it can hold the state back."
+        f"The cost appears to be infinite: {'under the best policy found, ' * equation.controlled}"
+        "paths from the region run off faster than their costs fade. Raise the discount"
+        f"{', or widen the control set so that it can hold the state back' * equation.controlled}."
     )
 
 

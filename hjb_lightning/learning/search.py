@@ -14,6 +14,7 @@ from hjb_lightning.support.waits import surely
 Hamiltonian = Callable[[Tensor], Tensor]
 Projection = Callable[[Tensor], Tensor]
 LEVELS = 5
+NUDGE = 1e-3  # of a control's unit: small, and well above float32's rounding
 SHORTENINGS = 1.0, 0.25, 0.02
 
 
@@ -70,6 +71,30 @@ def descend(
     runaway &= (left > 0.1 * output.abs()) | (convexity < 0)
     leashed = admissible(policy.in_units(output.clamp(-LEASH, LEASH)))
     return Found(torch.where(runaway, leashed, u), slope * ~runaway, bend)
+
+
+def dislodge(
+    at: Hamiltonian, admissible: Projection, u: Tensor, unit: Tensor, slack: float
+) -> Tensor:
+    """A better control, where H's slope at u says nothing of where one lies.
+
+    A new policy is at u = 0, where √(u·u) has the slope NaN, and u³ has 0 whatever V is. The
+    slopes just beside u point the way. Across a kink their mean is a subgradient.
+    """
+    # Uneven, so that no symmetry of H cancels them.
+    aside = NUDGE * unit * torch.linspace(1, 0.5, u.shape[1], dtype=u.dtype, device=u.device)
+    sides = [slope_and_bend(at, admissible(u + side * aside), unit)[0] for side in (1.0, -0.5)]
+    slope = torch.stack(sides).nanmean(0)
+    move, start, cost = (
+        unit * (slope / slope.abs().amax(-1, keepdim=True)).nan_to_num(0.0),
+        u,
+        at(u),
+    )
+    for shortening in SHORTENINGS:
+        tried_cost = at(tried := admissible(start - shortening * move))
+        better = tried_cost < cost - slack
+        u, cost = torch.where(better[:, None], tried, u), torch.where(better, tried_cost, cost)
+    return u
 
 
 def scan(

@@ -6,6 +6,7 @@ from torch import Tensor
 from hjb_lightning.networks.wide import Operator
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.spots import WIDEST
 from hjb_lightning.problem.walls import Reflect
 
 INSIDE_WEIGHT = 3.0  # a path takes a few of the local times to leave, and V's error adds up on it
@@ -26,7 +27,20 @@ def inside(equation: Equation, scales: Scales, operator: Operator, x: Tensor) ->
         # A residual in a layer there changes V's slope, which all of the domain feels.
         soft = equation.sides(equation.domain.snap_to_boundary(x)).reflects
         weights = (times * by_time(operator, scales, 0.0)[: len(x)]).sqrt().where(soft, weights)
-    return weights
+    return weights.maximum(by_volume(equation, scales, x)) if len(scales.spots) else weights
+
+
+def by_volume(equation: Equation, scales: Scales, x: Tensor) -> Tensor:
+    """Near a narrow source, a residual within a distance ρ moves all of V by its mass, ρᵈ times it.
+
+    The local rate alone would make it cheaper to leave the source out. Corners are no sources.
+    """
+    states, (centers, widths) = scales.states, (scales.spots[:, :-1], scales.spots[:, -1])
+    offsets = ((x[:, None] - centers) / scales.length)[:, :, :states]
+    distances = offsets.norm(dim=-1).maximum(widths)
+    is_source = equation.domain.signed_distance(centers) < -widths * scales.length[:states].min()
+    near = is_source & (distances < WIDEST)
+    return (near * distances**states).amax(-1) / scales.rate
 
 
 def nearness(costs: Tensor, scales: Scales) -> Tensor:

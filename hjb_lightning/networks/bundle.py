@@ -72,7 +72,7 @@ class Networks(nn.Module):
             if states > 1 and not scales.stopping and (degree := degree_for(states, scales.extras)):
                 columns = list(range(states, states + scales.extras))
                 if scales.timed:  # the depth behind the horizon, which stretches the last moments
-                    columns[0] = features.size - len(scales.ridges) - 1
+                    columns[0] = features.size - len(scales.ridges) - len(scales.spots) - 1
                 layer.modulated = Modulated(states, columns, degree).double()
             layer.ridges = len(scales.ridges)
             layer.freedom = len(scales.center) - bool(scales.regimes)

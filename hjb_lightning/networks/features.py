@@ -82,12 +82,12 @@ class Features(nn.Module):
         center, length, spots = scales.center, scales.length, scales.spots
         walls = domain.quadric_walls() if layer is not None else []
         half_width, chart = domain.frame()[1], Chart.of(domain.periods(), scales.regimes)
-        ridges = scales.ridges
+        ridges, is_state = scales.ridges, torch.arange(len(center)) < scales.states
         timed = walls[-1:] if scales.timed else []
         if chart:
             source, own = chart.source, (chart.frequency == 0) & (chart.level < 0)
             center, length = center[source].where(own, 0.0), length[source].where(own, 1.0)
-            half_width = half_width[source]
+            half_width, is_state = half_width[source], is_state[source]
             spots = torch.cat([chart(spots), spots[:, -1:]], dim=1) if len(spots) else spots
             walls, timed = (_charted(some, source, own) for some in (walls, timed))
             ridges = ridges[:, :, source] * own if len(ridges) else ridges
@@ -125,7 +125,7 @@ class Features(nn.Module):
             features.layer[index] = min(layer or 1.0, around)
         for index, spot in enumerate(spots, len(walls)):
             features.origin[index] = (spot[:-1] - center) / length
-            features.constant[index], features.square[index] = 0.0, 1.0
+            features.constant[index], features.square[index] = 0.0, is_state
             features.layer[index] = spot[-1] ** 2
         if timed:  # a kink in the terminal cost wears off like the root of the time left
             features.layer[len(walls) - 1] = THIN / 10 if scales.ridges[:, 3].any() else 3 * THIN

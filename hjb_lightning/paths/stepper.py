@@ -83,10 +83,12 @@ def stride(stepper: Stepper, *arguments: Tensor) -> tuple[Tensor, Tensor, Rows]:
     """`_stride`, compiled when it first meets a problem."""
     if os.environ.get("TORCH_COMPILE_DISABLE") == "1":  # torch's switch, which fullgraph refuses
         return _stride(stepper, *arguments)
+    from torch._dynamo import config  # noqa: PLC2701 (no public name)
     from torch._dynamo.exc import TorchDynamoException  # noqa: PLC2701 (no public name)
 
     try:
-        return _compiled()(stepper, *arguments)
+        with config.patch(recompile_limit=MOST_VARIANTS):
+            return _compiled()(stepper, *arguments)
     except TorchDynamoException as error:
         raise ValueError(
             f"The paths' steps cannot be compiled: {str(error).strip().splitlines()[0]}. That "
@@ -97,4 +99,4 @@ def stride(stepper: Stepper, *arguments: Tensor) -> tuple[Tensor, Tensor, Rows]:
 
 @cache
 def _compiled() -> Callable[..., tuple[Tensor, Tensor, Rows]]:
-    return torch.compile(_stride, fullgraph=True, dynamic=False, recompile_limit=MOST_VARIANTS)  # type: ignore[call-overload]
+    return torch.compile(_stride, fullgraph=True, dynamic=False)

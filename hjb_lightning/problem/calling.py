@@ -52,16 +52,22 @@ def method(problem: Problem, name: str) -> Callable[..., Any]:
     return call if action is None else lambda points, u: call(points, action(points, u))
 
 
+def arguments_of(function: Any) -> list[inspect.Parameter] | None:
+    """Those that have a name. None for a constant, or a function that is written in C."""
+    try:
+        listed = inspect.signature(getattr(function, "forward", function)).parameters.values()
+    except (TypeError, ValueError):
+        return None
+    return [one for one in listed if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
+
+
 def adapted(
     problem: Problem, name: str, function: Any, inputs: int = 1, may_skip: bool = False
 ) -> Callable[..., Any]:
     """It takes the state and perhaps the control by position, and the extras by name."""
     extras, dim = statement_of(problem).extras, problem.domain.dim
-    try:
-        listed = inspect.signature(getattr(function, "forward", function)).parameters.values()
-    except (TypeError, ValueError):  # one that is written in C
+    if (listed := arguments_of(function)) is None:
         return lambda points, *u: function(points[:, :dim], *u)
-    listed = [one for one in listed if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]  # type: ignore[assignment]
     named = [one.name for one in listed if one.name in extras.ranges]
     wanted = [
         one.name

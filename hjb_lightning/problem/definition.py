@@ -30,8 +30,9 @@ class Problem(ABC):
         domain: Where the state lives.
         controls: The values that the control may take. With None there is no control, and the
             methods may leave u out.
-        discount: The rate γ ≥ 0: a number, or a function of x, or of x and u, that gives (batch,).
-            By default the subclass's own attribute or method `discount`, or else 0.
+        discount: The rate γ: a number, or a function of x, or of x and u, that gives (batch,). It
+            may be negative where V stays finite. By default the subclass's own attribute or method
+            `discount`, or else 0.
         maximize: Read both costs as rewards. Results keep that sign. By default the subclass's own
             attribute `maximize`, or else False.
         boundary: What happens at the walls: `Exit`, `Reflect`, `Confine`, or a list of them. The
@@ -84,9 +85,8 @@ class Problem(ABC):
             raise ValueError(
                 "Only a domain has periodic axes. Give an angle's control plain bounds."
             )
-        for name, flag in ("average", average), ("stopping", stopping):
-            if not isinstance(flag, bool):
-                raise TypeError(f"{name} must be True or False, not {flag!r}.")
+        average, stopping = arguments.flag("average", average), arguments.flag("stopping", stopping)
+        arguments.flag("maximize", maximize, optional=True)
         for name, other in ("horizon", horizon), ("stopping", stopping), ("parameters", parameters):
             if average and other:
                 raise ValueError(f"average=True cannot be combined with {name}. Leave one out.")
@@ -99,8 +99,7 @@ class Problem(ABC):
         if callable(discount):
             self.discount = discount
         elif discount is not None or not _declares(self, "discount"):
-            number = 0.0 if discount is None else discount
-            self.discount = arguments.positive("discount", number, or_zero=True)
+            self.discount = arguments.number("discount", 0.0 if discount is None else discount)
         if maximize is not None or not _declares(self, "maximize"):
             self.maximize = False if maximize is None else maximize
         # Under a name that no subclass has taken for something else.

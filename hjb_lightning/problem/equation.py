@@ -1,7 +1,7 @@
 """The solver's view of a problem: a minimisation, on one device, with no exact solution."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import torch
@@ -24,6 +24,8 @@ from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.walls import Confine, Exit, Reflect
 from hjb_lightning.problem.window import Window
 from hjb_lightning.sets import ControlSet, Domain, VaryingBox
+
+FINAL_COSTS = "terminal_cost", "stopping_cost"
 
 
 class Sides(NamedTuple):
@@ -77,8 +79,9 @@ class Equation:
 
     @property
     def hints(self) -> Tensor:
+        """The states in `look_at`, in the solver's coordinates."""
         middle = self.space.frame()[0][self.states :].expand(len(self._hints), -1)
-        return self.coordinates.inward(torch.cat([self._hints, middle], dim=1))
+        return self.coordinates.inward(torch.cat([self._hints, middle], dim=1))[:, : self.states]
 
     def to(
         self,
@@ -104,7 +107,7 @@ class Equation:
     def may_drift_off(self) -> bool:
         """Whether a path may go on for good, undiscounted, with a total cost that is finite."""
         ends = self.statement.average or self.statement.stopping or self.extras.horizon
-        return self.fixed_discount == 0 and not ends
+        return self.fixed_discount is not None and self.fixed_discount <= 0 and not ends
 
     def has(self, kind: type) -> bool:
         """Whether the boundary has a rule of this kind."""
@@ -116,18 +119,30 @@ class Equation:
             isinstance(one, kind) for one in self.statement.walls
         )
 
+    def _shaped(self, name: str, like: Tensor, *typed: Tensor) -> Tensor:
+        result, habit = as_tensor(self._methods[name](*typed), like), self.habits.get(name, Habit())
+        return shaped(name, result, like[:, : self.states], habit.constant)
+
     def _evaluate(self, name: str, x: Tensor, *control: Tensor) -> Tensor:
-        habit, states = self.habits.get(name, Habit()), x[:, : self.states]
-
-        def plain(*typed: Tensor) -> Tensor:
-            return shaped(name, as_tensor(self._methods[name](*typed), x), states, habit.constant)
-
+        habit, plain = self.habits.get(name, Habit()), partial(self._shaped, name, x)
         stated = self.coordinates.outward(self.domain.wrapped(x))
         typed = tuple(part.to(self.problem_dtype) for part in (stated, *control))
         if not habit.opaque:
             return plain(*typed)
         projections = self.stated_domain.project, self.controls.project
         return with_differences(plain, typed, habit.opaque, projections)
+
+    def as_stated(self, x: Tensor, u: Tensor, walls: Tensor) -> dict[str, Tensor]:
+        """Each of the problem's functions, at points in the user's own coordinates."""
+        found = {}
+        for name in self._methods:
+            of_walls = name.startswith("boundary")
+            if of_walls and not (len(walls) and name in self.habits):  # it never applies
+                continue
+            inputs = (walls,) if of_walls else (x,) if name in FINAL_COSTS else (x, u)
+            result = self._shaped(name, inputs[0], *(one.to(self.problem_dtype) for one in inputs))
+            found[name] = self.sign * result if name.endswith("cost") else result
+        return found
 
     def _padded(self, by_state: Tensor) -> Tensor:
         """With zeros for the extras."""
@@ -163,6 +178,9 @@ class Equation:
         if self.fixed_discount is None:
             return self._evaluate("discount", x, u)
         return self.fixed_discount
+
+    def lowest_discount(self, x: Tensor, u: Tensor) -> Tensor:
+        return (x.new_zeros(len(x)) + self.discount(x, u)).min()
 
     def limiter(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         """Into the bounds of a VaryingBox at x. Beyond them, the coefficients have no slope."""

@@ -9,6 +9,7 @@ from difflib import get_close_matches
 from types import CodeType
 from typing import Any
 
+from hjb_lightning.problem.calling import OF_STATE_AND_CONTROL, arguments_of, stated_functions
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.statement import statement_of
 
@@ -38,6 +39,31 @@ def warn_of_ignored(problem: Problem) -> None:
             f"it. {remedy} If that is meant, start its name with an underscore.",
             stacklevel=2,
         )
+    for name in unread_parameters(problem):
+        warnings.warn(
+            f"The parameter {name} is ignored: no function of {type(problem).__name__} names it, "
+            f"so V does not depend on it. Add it as an argument, as in drift(self, x, u, {name}).",
+            stacklevel=2,
+        )
+
+
+def unread_parameters(problem: Problem) -> list[str]:
+    statement = statement_of(problem)
+    functions = [
+        *(getattr(problem, name, None) for name in (*OF_STATE_AND_CONTROL, "boundary_cost")),
+        *(getattr(problem, name) for name in _final_costs(problem)),
+        *stated_functions(problem).values(),
+        getattr(problem.controls, "bounds", None),
+        statement.policy,
+    ]
+    named = {one.name for function in functions for one in arguments_of(function) or ()}
+    return [name for name in statement.extras.parameters if name not in named]
+
+
+def _final_costs(problem: Problem) -> list[str]:
+    statement = statement_of(problem)
+    stated = {"terminal_cost": statement.extras.horizon, "stopping_cost": statement.stopping}
+    return [name for name, is_stated in stated.items() if is_stated]
 
 
 def ignored(problem: Problem) -> Iterator[tuple[str, str]]:
@@ -49,15 +75,11 @@ def ignored(problem: Problem) -> Iterator[tuple[str, str]]:
         name == "discount" and inspect.isfunction(member) for name, member in members
     ):
         yield "discount", f"The argument discount={problem.discount} overrides it: leave that out."
-    statement = statement_of(problem)
-    ends = ["terminal_cost"] * bool(statement.extras.horizon) + [
-        "stopping_cost"
-    ] * statement.stopping
     for name, member in dict(members).items():
         if name.startswith("_") or name in (
             *read,
             *METHODS,
-            *ends,
+            *_final_costs(problem),
             "maximize",
             "domain",
             "controls",

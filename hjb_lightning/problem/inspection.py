@@ -1,5 +1,6 @@
 """The one check of a user's problem, before training. The loop itself checks nothing."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -21,14 +22,17 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.framing import first_space, geometric_axes
 from hjb_lightning.problem.methods import ProblemError, check_method, require_finite, shown
 from hjb_lightning.problem.placement import moved
+from hjb_lightning.problem.pointwise import require_pointwise
 from hjb_lightning.problem.posing import require_an_end, require_sound_walls
 from hjb_lightning.problem.probe import probe
 from hjb_lightning.problem.ridges import find_ridges
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.spots import find_spots
+from hjb_lightning.problem.spots import find_spots, mean_source
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import Window, sample_typical, sample_walls
 from hjb_lightning.sets import ControlSet, Domain, VaryingBox
+from hjb_lightning.sets.domain import corners
+from hjb_lightning.sets.draws import uniform
 from hjb_lightning.sets.extent import typical_controls
 from hjb_lightning.support import arguments
 
@@ -49,9 +53,11 @@ def examine(
             f"{type(problem).__name__}.__init__ must call super().__init__(domain=…, controls=…)."
         )
     if not callable(problem.discount):
-        arguments.positive("discount", problem.discount, or_zero=True)
+        arguments.number("discount", problem.discount)
     if callable(problem.maximize):
         raise ProblemError(f"{type(problem).__name__}.maximize is a method. Make it True or False.")
+    arguments.flag("maximize", problem.maximize, optional=True)
+    _check_domain(problem.domain)
     if dtype is not None:
         return _examine(problem, dtype, reach)
     try:
@@ -67,6 +73,10 @@ def examine(
 def survey(equation: Equation, scales: Scales) -> Scales:
     """The scales, with the searches that only least squares and the check make use of."""
     generator, precise = torch.Generator().manual_seed(0), equation.to(torch.float64)
+    spots = find_spots(equation, scales)
+    if (unseen := mean_source(precise, scales, spots)) > scales.value_scale * scales.rate:
+        scales = probe(equation, *_sample(equation.space, generator), generator, unseen)
+        spots = find_spots(equation, scales)  # in the new lengths
     return replace(
         scales,
         control_cells=control_cells(
@@ -74,7 +84,7 @@ def survey(equation: Equation, scales: Scales) -> Scales:
         ),
         spots=torch.cat(
             [
-                find_spots(equation, scales),
+                spots,
                 find_corners(equation.space, scales.length),
                 find_junctions(precise, scales),
             ]
@@ -112,15 +122,12 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     generator, space = torch.Generator().manual_seed(0), first_space(problem)
     inside, boundary = _sample(space, generator)
     typed, statement = moved(problem, dtype, "cpu"), statement_of(problem)
+    # A batch size that no other axis shares, so that a transposed result shows.
+    taken = space.dim, problem.domain.dim, getattr(problem.controls, "dim", 0)
+    batch = next(size for size in (131, 137, 139, 149) if size not in taken)
     check_action(typed, inside.to(dtype))
     controls = moved(controls_of(problem), dtype, "cpu")
-    _check_controls(controls)
-    # A batch size that no other axis shares, so that a transposed result shows.
-    batch = next(
-        size
-        for size in (131, 137, 139)
-        if size not in (space.dim, problem.domain.dim, controls.dim)
-    )
+    _check_controls(controls, dtype)
     x = inside[:batch].to(dtype)
     u = typical_controls(controls, batch, dtype, generator)
     coefficients = [*OF_STATE_AND_CONTROL, *["regimes"] * (statement.rates is not None)]
@@ -165,7 +172,9 @@ def check_action(problem: Problem, x: Tensor) -> None:
     """The bounds of a VaryingBox, and the user's own policy."""
     controls, statement, nearest = problem.controls, statement_of(problem), None
     if isinstance(controls, VaryingBox):
-        low, high = bounds_of(problem)(x)
+        bounds = bounds_of(problem)
+        require_pointwise("The VaryingBox's function", lambda x: torch.cat(bounds(x), 1), x[:131])
+        low, high = bounds(x)
         if (rows := ~(low <= high).all(-1)).any():
             raise ProblemError(
                 f"The bounds of the VaryingBox cross: at {statement.point(x[rows][0])}, low = "
@@ -173,6 +182,7 @@ def check_action(problem: Problem, x: Tensor) -> None:
             )
         nearest = partial(torch.clamp, min=low, max=high)
     if statement.policy and (action := action_of(problem)):
+        require_pointwise("policy", lambda x: action(x, x), x[:131])
         u = action(x, x)
         misses = ((nearest or controls.project)(u) - u).norm(dim=-1)
         if (rows := ~(misses <= 1e-5 * u.nan_to_num().abs().max())).any():
@@ -210,6 +220,14 @@ def _check_walls(problem: Problem, equation: Equation, boundary: Tensor, batch: 
         )
 
 
+def _check_domain(domain: Domain) -> None:
+    """Before it is sampled, which a faulty distance would turn into some other complaint."""
+    low, high = corners(domain).nan_to_num(posinf=1.0, neginf=-1.0)
+    x = low.lerp(high, uniform(131, domain.dim, generator=torch.Generator().manual_seed(0)))
+    with suppress(RuntimeError, IndexError, AttributeError):  # `_sample` names those
+        require_pointwise(f"{type(domain).__name__}.signed_distance", domain.signed_distance, x)
+
+
 def _sample(domain: Domain, generator: Generator) -> tuple[Tensor, Tensor]:
     try:
         inside = sample_typical(domain, 2048, generator)
@@ -230,7 +248,10 @@ def _sample(domain: Domain, generator: Generator) -> tuple[Tensor, Tensor]:
     return inside.double(), boundary.double()
 
 
-def _check_controls(controls: ControlSet) -> None:
+def _check_controls(controls: ControlSet, dtype: torch.dtype) -> None:
     name = type(controls).__name__
     if not isinstance(getattr(controls, "dim", None), int):
         raise ProblemError(f"{name} must set `dim`, the number of controls.")
+    u = torch.randn(131, controls.dim, generator=torch.Generator().manual_seed(0), dtype=dtype)
+    u *= torch.logspace(-2, 4, len(u), dtype=dtype)[:, None]
+    require_pointwise(f"{name}.project", lambda u: controls.project(u.clone()), u)

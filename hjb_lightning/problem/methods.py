@@ -1,38 +1,35 @@
 """What is asked of each of the user's methods, and how each is written."""
 
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from hjb_lightning.problem.calling import method
+from hjb_lightning.problem.calling import action_of, method
 from hjb_lightning.problem.coefficients import Habit, ProblemError, as_tensor, is_vector, shaped
 from hjb_lightning.problem.definition import Problem
+from hjb_lightning.problem.pointwise import require_pointwise, require_untouched
 from hjb_lightning.problem.statement import require_rates, statement_of
 
 
 def check_method(problem: Problem, name: str, *inputs: Tensor) -> Habit:
     """The batch's size must be that of no other axis."""
     title, x = _title(problem, name), inputs[0][:, : problem.domain.dim]
-    given = [part.clone() for part in inputs]
-    written = _result(problem, name, *given)
-    if not all(map(torch.equal, given, inputs)):
-        raise ProblemError(f"{title} changes its argument in place. Work on a copy.")
+    result_of = partial(_result, problem, name)
+    written = require_untouched(title, result_of, *inputs)
     constant = written.shape[:1] != x.shape[:1]
     exact = name.startswith("exact")
     result = written if exact else shaped(name, written, x, constant)
+    if len(x) not in written.shape:  # before its shape is blamed for what an x[0] did
+        require_pointwise(title, result_of, *inputs)
     if name == "regimes":
         require_rates(result)
     else:
         _check_shape(problem, name, x, result.shape, written.shape)
     require_finite(problem, name, *inputs)
-    part = _result(problem, name, *(part[:5] for part in inputs))
-    same = written if constant else written[:5]
-    if part.shape != same.shape or (part - same).abs().max() > 1e-3 * written.abs().max():
-        raise ProblemError(
-            f"{title} gives a point another result in another batch. Reduce over the last axis "
-            "only, as in .sum(-1), and draw no random numbers."
-        )
+    if len(x) in written.shape:
+        require_pointwise(title, result_of, *inputs)
     if len(inputs) == 1:
         return Habit(constant)
     hidden = not _runs_with_slopes(problem, name, *inputs), not _slope_holds(problem, name, *inputs)
@@ -41,19 +38,22 @@ def check_method(problem: Problem, name: str, *inputs: Tensor) -> Habit:
 
 def require_finite(problem: Problem, name: str, *inputs: Tensor) -> None:
     result = _result(problem, name, *inputs)
-    broken, fault = ~result.isfinite(), "NaN or infinite"
-    if name == "discount" and not broken.any():
-        broken, fault = result < 0, "negative"
-    if broken.any():
+    if (broken := ~result.isfinite()).any():
         rows = len(result) if result.shape[:1] == inputs[0].shape[:1] else 1
         row = int(broken.reshape(rows, -1).any(-1).int().argmax())
-        statement, (x, *u) = statement_of(problem), (part[row] for part in inputs)
-        where = ", ".join([statement.point(x), *map(statement.names.control, u)])
-        wanted = "0 or more" if fault == "negative" else "finite"
+        x, *u = (part[row] for part in _as_stated(problem, inputs))
         raise ProblemError(
-            f"{_title(problem, name)} is {fault} at {where}. Make it {wanted} there, or "
-            "shrink the domain or the control set."
+            f"{_title(problem, name)} is NaN or infinite at {statement_of(problem).point(x, *u)}. "
+            f"Make it finite there, or shrink the domain{' or the control set' * len(u)}."
         )
+
+
+def _as_stated(problem: Problem, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
+    """The points, and the controls that the user's function gets for the solver's, if any."""
+    if len(inputs) == 1 or problem.controls is None:
+        return inputs[:1]
+    action = action_of(problem)
+    return inputs if action is None else (inputs[0], action(*inputs))
 
 
 def shown(point: Tensor) -> list[float]:
@@ -71,7 +71,7 @@ def _call(problem: Problem, name: str, *inputs: Tensor) -> Any:
         raise
     except Exception as error:
         text = str(error).splitlines()[0] if str(error) else ""
-        inputs = inputs[0][:, : problem.domain.dim], *inputs[1:]
+        inputs = inputs[0][:, : problem.domain.dim], *inputs[1 : 1 + (problem.controls is not None)]
         shapes = " and ".join(
             f"{letter} of shape {tuple(part.shape)}"
             for letter, part in zip("xu", inputs, strict=False)

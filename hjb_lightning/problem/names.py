@@ -45,8 +45,12 @@ class Names:
         return [f"gradient_{name}" for name in self.of_states(count, "{}")]
 
     def point(self, x: Any, extras: Extras) -> str:
-        """For a message. `x` holds a state, and perhaps its extras."""
-        return equalities("x", self.states and [*self.states, *extras.ranges], x.tolist())
+        """For a message. `x` holds a state and its extras."""
+        entries, states = x.tolist(), len(x) - len(extras.ranges)
+        state = equalities("x", self.states, entries[:states])
+        if not extras.ranges:
+            return state
+        return f"{state}, {equalities('', list(extras.ranges), entries[states:])}"
 
     def control(self, u: Any) -> str:
         return equalities("u", self.actions, u.tolist())

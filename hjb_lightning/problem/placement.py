@@ -42,6 +42,8 @@ class OnDevice:
             try:
                 with device:
                     return self.there(*inputs)
+            except torch.OutOfMemoryError:  # no fault of the function's
+                raise
             except (RuntimeError, TypeError, ValueError):
                 self.fails = True
                 log.warning(

@@ -60,8 +60,10 @@ def require_an_end(
     equation: Equation, scales: Scales, x: Tensor, u: Tensor, generator: Generator
 ) -> None:
     """A total cost needs a discount or a way out, and an average cost needs neither."""
-    discounted = bool(torch.as_tensor(equation.discount(x, u)).any())
-    if discounted and equation.statement.average:
+    rates = torch.as_tensor(equation.discount(x, u))
+    # Costs that are a power of a price may fade by themselves, faster than a negative rate grows.
+    discounted = bool((rates > 0).any() or (rates.any() and scales.growth.any()))
+    if rates.any() and equation.statement.average:
         raise ProblemError("average=True takes no discount. Leave one of the two out.")
     if discounted or equation.statement.stopping or equation.extras.horizon:
         return
@@ -76,9 +78,10 @@ def require_an_end(
     distant = is_unbounded(space) and space.whole.has_walls and not space.has_walls
     if not (leaves or distant or equation.statement.average):
         raise ProblemError(
-            "The discount is 0 and no path can leave the domain: no wall exits, or there diffusion "
-            "vanishes and no control makes drift point outward. Give a discount above 0, or "
-            "average=True for the long-run average cost, or an exit that paths reach."
+            f"The discount is {'negative' if rates.any() else 0} and no path can leave the domain: "
+            "no wall exits, or there diffusion vanishes and no control makes drift point outward. "
+            "Give a discount above 0, or average=True for the long-run average cost, or an exit "
+            "that paths reach."
         )
 
 

@@ -18,8 +18,13 @@ SHARPEST = 500.0  # the actor's output may range over this many times the contro
 
 
 @torch.no_grad()
-def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Generator) -> Scales:
-    """Scales from uniform points of the domain and of its boundary, both in float64."""
+def probe(
+    equation: Equation, inside: Tensor, boundary: Tensor, generator: Generator, unseen: float = 0.0
+) -> Scales:
+    """Scales from uniform points of the domain and of its boundary, both in float64.
+
+    `unseen` is what sources that are too narrow for those points add to the mean of |f|.
+    """
     dim, dtype, controls = inside.shape[1], equation.dtype, equation.controls
     center, half_width = equation.domain.frame()
     space, reach = equation.space, torch.zeros(0, 0)
@@ -52,6 +57,7 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
         from_boundary = 0.0
     # Such an axis looks alike everywhere: V changes by its own size over 1, however far paths go.
     x, unit = x.where(~geometric, center.to(x)), span.where(~geometric, 1.0)
+    shape = extent(controls, dtype)
 
     def rate_and_value(u: Tensor, fastest: float = math.inf) -> tuple[float, float]:
         discount = equation.discount(x, u)
@@ -61,18 +67,22 @@ def probe(equation: Equation, inside: Tensor, boundary: Tensor, generator: Gener
         if geometric.any() and (equation.extras.horizon or torch.as_tensor(discount).any()):
             others = span.where(~geometric, torch.inf)
             fading = crossing_rate(drift, diffusion, others, discount).nanmean().item()
+            # A control's cost buys speed there too. Else V and u would inflate each other for good.
+            idle = controls.project(shape.center(shape.size / 1e3).expand_as(u))
+            own = unit.where(geometric, torch.inf)
+            resting = equation.drift(x, idle), equation.diffusion(x, idle)
+            bought = crossing_rate(drift - resting[0], diffusion - resting[1], own, 0.0)
+            fading += bought.nanmean().item()
         fading = min(fading, fastest)
         source = (equation.running_cost(x, u).double() - discount * offset).abs()
         if equation.statement.average:  # a constant cost goes into the average, not into V
             source = (source - source.nanmedian()).abs() + source.nanmedian() / 100
-        typical = source.nanquantile(0.75).item() or source.nanmean().item()
+        typical = max(source.nanquantile(0.75).item() or source.nanmean().item(), unseen)
         return rate, max(from_boundary, typical / fading if fading > 0 else 0.0) or abs(
             offset
         ) or 1.0
 
     # V's size depends on the controls in use, and their size on V's slope, so the two take turns.
-    shape = extent(controls, dtype)
-
     def settled(fastest: float) -> tuple[Tensor, Tensor, Tensor, float, float]:
         size = shape.size
         value = (

@@ -86,4 +86,4 @@ def crossing_rate(
     drift: Tensor, diffusion: Tensor, length: Tensor, discount: Tensor | float
 ) -> Tensor:
     """One over the time in which noise, drift or discount make the start irrelevant, (batch,)."""
-    return variances(diffusion) @ length**-2 + (drift / length).norm(dim=-1) + discount
+    return variances(diffusion) @ length**-2 + (drift / length).norm(dim=-1) + abs(discount)

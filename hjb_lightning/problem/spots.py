@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Generator, Tensor
@@ -27,14 +28,14 @@ def resolution(dim: int) -> float:
 def find_spots(equation: Equation, scales: Scales) -> Tensor:
     """Peaks and pits of f: a center, then a width in units of `scales.length`, in each row.
 
-    The search starts from each of the user's hints, and from the outliers of a scan.
+    The search starts from each of the user's hints, and from the outliers of a scan. A spot is
+    narrow in the state alone: it stands there at every time, parameter and regime.
     """
     equation = equation.to(torch.float64)
-    domain, dim, hints = equation.domain, len(scales.center), equation.hints
-    length, control = scales.length.to(hints), scales.control_center.to(hints)
-    # A source that is narrow in the state is no peak along the extras.
-    if (dim not in SCANNED and not len(hints)) or equation.extras.ranges:
-        return hints.new_zeros(0, dim + 1)
+    domain, dim, hints = equation.domain, equation.states, equation.hints
+    length, control = scales.length.to(hints)[:dim], scales.control_center.to(hints)
+    if dim not in SCANNED and not len(hints):
+        return hints.new_zeros(0, domain.dim + 1)
 
     def cost(x: Tensor) -> Tensor:
         inside, found = domain.contains(x), x.new_full((len(x),), torch.nan)
@@ -42,13 +43,11 @@ def find_spots(equation: Equation, scales: Scales) -> Tensor:
             found[rows] = equation.running_cost(x[rows], control.expand(len(rows), -1))
         return found.nan_to_num(torch.nan, torch.nan, torch.nan)
 
-    cube = (
-        2
-        * torch.quasirandom.SobolEngine(dim, True, 0).draw(
-            SCANNED.get(dim, CLOUD), dtype=torch.float64
-        )
-        - 1
-    )
+    def cost_beside(extras: Tensor, states: Tensor) -> Tensor:
+        return cost(torch.cat([states, extras.expand(len(states), -1)], dim=1))
+
+    engine = torch.quasirandom.SobolEngine(domain.dim, True, 0)
+    cube = 2 * engine.draw(SCANNED.get(dim, CLOUD), dtype=torch.float64) - 1
     center, half_width = domain.frame()
     costs = cost(x := center + half_width * cube)
     low, middle, high = costs[:8192].nanquantile(costs.new_tensor([0.02, 0.5, 0.98]))
@@ -59,14 +58,29 @@ def find_spots(equation: Equation, scales: Scales) -> Tensor:
         hinted = attempt < len(hints)
         if not hinted and (not excess.any() or len(spots) >= MOST_SPOTS):
             break
-        start = hints[attempt] if hinted else x[excess.argmax()]
-        point, width = _peak(cost, start, length, cube[:CLOUD] / dim**0.5)
-        if width < WIDEST or hinted:
-            spots.append(torch.cat([point, point.new_tensor([min(width, WIDEST)])]))
+        if hinted:  # at the time, parameters and regime where it stands out most
+            tries = torch.cat([hints[attempt].expand(CLOUD, -1), x[:CLOUD, dim:]], dim=1)
+            start = tries[(cost(tries) - middle).abs().nan_to_num(0.0).argmax()]
+        else:
+            start = x[excess.argmax()]
+        state, extras = start.tensor_split([dim])
+        cloud = cube[:CLOUD, :dim] / dim**0.5
+        point, width = _peak(partial(cost_beside, extras), state, length, cloud)
+        known = any(((spot[:dim] - point) / length).norm() < spot[-1] / 2 for spot in spots)
+        if (width < WIDEST or hinted) and not known:
+            spots.append(torch.cat([point, extras, point.new_tensor([min(width, WIDEST)])]))
         radius = 6 * min(width, WIDEST)
-        for place in start, point:
-            excess[((x - place) / length).norm(dim=-1) < radius] = 0
-    return torch.stack(spots) if spots else hints.new_zeros(0, dim + 1)
+        for place in state, point:
+            excess[((x[:, :dim] - place) / length).norm(dim=-1) < radius] = 0
+    return torch.stack(spots) if spots else hints.new_zeros(0, domain.dim + 1)
+
+
+def mean_source(equation: Equation, scales: Scales, spots: Tensor) -> float:
+    """Roughly, what the spots add to the mean of |f| over the domain."""
+    if not len(spots):
+        return 0.0
+    heights = equation.running_cost(spots[:, :-1], scales.control_center.expand(len(spots), -1))
+    return (heights.abs().nan_to_num(0.0, 0.0) @ spots[:, -1] ** equation.states).item()
 
 
 def _peak(
@@ -95,11 +109,11 @@ def _peak(
 
 
 def around(spots: Tensor, length: Tensor, count: int, generator: Generator) -> Tensor:
-    """Points whose distance from a spot is uniform in its logarithm. Some may be outside."""
+    """States whose distance from a spot is uniform in its logarithm. Some may be outside."""
     spot = spots[torch.randint(len(spots), (count,), generator=generator)]
     least = spot[:, -1:] / 5
     radius = least ** uniform(count, 1, generator=generator)
-    return spot[:, :-1] + length * radius * directions(count, len(length), generator)
+    return spot[:, : len(length)] + length * radius * directions(count, len(length), generator)
 
 
 def with_spots(domain: Domain, scales: Scales, x: Tensor, generator: Generator) -> Tensor:
@@ -107,6 +121,7 @@ def with_spots(domain: Domain, scales: Scales, x: Tensor, generator: Generator) 
     x = near_kinks(domain, scales, x, generator)
     if not len(scales.spots):
         return x
-    near = around(scales.spots, scales.length, len(x), generator)
+    near = around(scales.spots, scales.length[: scales.states], len(x), generator)
+    near = torch.cat([near, x[:, scales.states :]], dim=1)
     moved = (uniform(len(x), generator=generator) < 1 / 3) & domain.contains(near)
     return torch.where(moved[:, None], near, x)

@@ -29,8 +29,10 @@ class Statement:
     policy: Callable[..., Any] | None = None  # the user's own, whose cost is wanted
     names: Names = field(default_factory=Names)
 
-    def point(self, x: Tensor) -> str:
-        return self.names.point(x, self.extras)
+    def point(self, x: Tensor, u: Tensor | None = None) -> str:
+        """For a message: a state with its extras, and perhaps a control."""
+        place = self.names.point(x, self.extras)
+        return place if u is None else f"{place}, {self.names.control(u)}"
 
     @property
     def only_exits(self) -> bool:

@@ -42,15 +42,16 @@ def extent(controls: ControlSet, dtype: torch.dtype, device: torch.device | str 
     high, low = corners.diagonal(dim1=1, dim2=2)
     open_above, open_below = high > FAR / 1e3, low < -FAR / 1e3
     bounded = ~(open_above | open_below)
+    # An axis on which all controls agree takes its unit from the others, since 0 is none.
+    size = torch.where(bounded, (high - low) / 2, 1.0)
+    size = size.where(size > 0, size.max().where(size.any(), 1.0))
     if not is_separable(controls) and bounded.all():
         # A mean of points of a convex set lies in it.
-        return Extent(corners.mean((0, 1)), torch.zeros_like(high), (high - low) / 2)
+        return Extent(corners.mean((0, 1)), torch.zeros_like(high), size)
     end = torch.where(open_above, low, high)
     base = torch.where(bounded, (high + low) / 2, torch.where(open_above & open_below, 0.0, end))
     inward = open_above.to(dtype) - open_below.to(dtype)
-    return Extent(
-        controls.project(base[None])[0], inward, torch.where(bounded, (high - low) / 2, 1.0)
-    )
+    return Extent(controls.project(base[None])[0], inward, size)
 
 
 def typical_controls(

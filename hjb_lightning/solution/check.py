@@ -6,9 +6,11 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.learning.residual import terms_under
+from hjb_lightning.learning.transversality import growth_of_costs
 from hjb_lightning.networks.architectures import Wide
 from hjb_lightning.paths.reach import reachable
 from hjb_lightning.paths.starts import Mixed
+from hjb_lightning.problem.extras import base_of
 from hjb_lightning.problem.spots import WIDEST, find_spots, resolution
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import Window, sample_typical, sample_wanted
@@ -22,6 +24,7 @@ from hjb_lightning.solution.verdict import Report
 
 STARTS = 192
 POINTS = 2048
+BATCHES_FOR_MEAN = 64  # of so many points, which give V's mean to 0.5% of its spread
 
 
 @torch.no_grad()
@@ -46,12 +49,10 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     if cut_short:  # exits too rare to be seen would bring in what V misses of g
         high += fine.unfinished * UNSEEN / (UNSEEN + fine.faded) * _wall_mismatch(loop, generator)
     spread = value(Mixed().sample(space, POINTS, generator).to(x)).double().std().item()
-    bounds = None
-    if fine.bounds:
-        low_end, high_end = sorted(
-            equation.sign * (values[:starts].mean().item() + one) for one in fine.bounds
-        )
-        bounds = low_end, high_end
+    bounds = fine.bounds and _bounds(loop, fine.bounds, seed)
+    least_growth, most_growth = _growth(loop, x)
+    if infinite := least_growth > 0:
+        error = low = high = math.inf
     if isinstance(space, Window):  # the policy matters wherever paths go
         x[POINTS // 2 :] = sample_typical(space, POINTS // 2, generator)
         spread = value(x).double().std().item()
@@ -72,6 +73,8 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         policy_loss = found.saving.mean().item() / usual
         average_error = (abs(fine.average[0]) + fine.average[1]) / usual
     stated, names = equation.coordinates.outward(x), equation.statement.names.states
+    if equation.extras.ranges:  # or t would read as a coordinate of x
+        names = [*equation.statement.names.of_states(equation.states), *equation.extras.ranges]
     return Report(
         value_error=error / size,
         value_error_interval=(low / size, high / size),
@@ -83,18 +86,18 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         boundary_error=_rms(fine.mismatches) / size if len(fine.exits) else 0.0,
         unfinished=fine.unfinished if cut_short else 0.0,
         wrong_side=found.switching.double().mean().item(),
-        level_measured=not cut_short or fine.faded >= UNSEEN,
-        resolution=resolution(loop.domain.dim),
+        level_measured=most_growth < 0 and (not cut_short or fine.faded >= UNSEEN),
+        resolution=resolution(equation.states),
         value_point=tuple(stated[gap.abs().argmax()].tolist()),
         control_point=tuple(stated[(found.u - found.likely).norm(dim=-1).argmax()].tolist()),
-        value_cause=_cause(loop, fine, from_spots, generator),
+        value_cause="infinite" if infinite else _cause(loop, fine, from_spots, generator),
         control_cause="actor"
         if _rms(found.u - found.best) > _rms(found.likely - found.best)
         else "slope",
         average_error=average_error,
         runaway=fine.lost,
         bounds=bounds,
-        names=(*names, *equation.extras.ranges) if names else (),
+        names=tuple(names),
     )
 
 
@@ -104,6 +107,28 @@ def gaps_from(loop: ClosedLoop, starts: Tensor, generator: Generator, coarser: i
     if loop.scales.average:
         return follow_for_good(loop, starts, step, generator)
     return (follow_to_stops if loop.scales.stopping else follow)(loop, starts, step, generator)
+
+
+def _bounds(loop: ClosedLoop, gaps: tuple[float, float], seed: int) -> tuple[float, float]:
+    """V's mean over the region, within its own sampling error, plus the bounds on the mean gap."""
+    generator, value = torch.Generator().manual_seed(seed), loop.networks.value
+    batches = (sample_wanted(loop.domain, POINTS, generator) for _ in range(BATCHES_FOR_MEAN))
+    values = torch.cat([value(x.to(loop.equation.dtype)) for x in batches])
+    mean, margin = values.mean().item(), 1.96 * values.std().item() / len(values) ** 0.5
+    ends = mean - margin + gaps[0], mean + margin + gaps[1]
+    low, high = sorted(loop.equation.sign * end for end in ends)
+    return low, high
+
+
+def _growth(loop: ClosedLoop, x: Tensor) -> tuple[float, float]:
+    """Bounds on how fast discounted costs grow. The gaps are small even if V is no cost at all."""
+    if loop.scales.timed or loop.equation.lowest_discount(x, loop.control(x)) >= 0:
+        return -math.inf, -math.inf
+
+    def ends(x: Tensor) -> Tensor:
+        return loop.lost(x) | loop.value.stops(x) if loop.scales.stopping else loop.lost(x)
+
+    return growth_of_costs(loop.equation, loop.scales, loop.policy, ends)
 
 
 def _rms(values: Tensor) -> float:
@@ -117,20 +142,23 @@ def _from_spots(loop: ClosedLoop, generator: Generator) -> float:
         spots = find_spots(loop.equation, loop.scales)
     if not len(spots) or not loop.networks.blueprint.smooth:
         return 0.0
-    dim, (center, half_width), total = domain.dim, domain.frame(), 0.0
-    box = center + half_width * (2 * uniform(POINTS, dim, generator=generator) - 1)
+    dim, (center, half_width), total = loop.equation.states, domain.frame(), 0.0
+    box = center + half_width * (2 * uniform(POINTS, domain.dim, generator=generator) - 1)
+    length, half_width = length[:dim], half_width[:dim]
     volume = max(domain.contains(box).sum().item(), 1) / POINTS * (2 * half_width / length).prod()
+    whole = domain.whole if isinstance(domain, Window) else domain
     sphere = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)
     for spot in spots:
         span = (2 * WIDEST / (spot[-1] / 10)).log()
         radius = 2 * WIDEST * (-span * torch.linspace(0, 1, POINTS)).exp()
-        x = spot[:-1] + length * radius[:, None] * directions(POINTS, dim, generator)
+        x = spot[:dim] + length * radius[:, None] * directions(POINTS, dim, generator)
+        x = torch.cat([x, box[:, dim:]], dim=1)
         inside = domain.contains(x)
         x = x[inside].to(loop.equation.dtype)
         u = loop.control(x)
         residual = terms_under(loop.equation, loop.networks.value, x, u).residual
         # Beside a wall most paths end at once. At the tip of a thin one, like the root of the gap.
-        depth = -domain.signed_distance(x) / length.min()
+        depth = -base_of(whole).signed_distance(x[:, :dim]) / length.min()
         residual = residual * (3 * depth / radius[inside].sqrt()).clamp(max=1)
         total += abs((residual * radius[inside] ** dim).sum() * sphere * span / POINTS / volume)
     return float(total)

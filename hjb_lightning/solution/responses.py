@@ -174,7 +174,8 @@ def _derivative_errors(
         residual = residual * (4 * share_outside_layer(loop, x, drift, diffusion)).clamp(max=1)
         noise = (variances(diffusion) / length**2).mean(-1)
         speed = (drift / length).norm(dim=-1) / x.shape[1] ** 0.5
-        rate = noise * wavenumber / 2 + speed + equation.discount(x, u) / wavenumber
+        discount = torch.as_tensor(equation.discount(x, u)).abs()
+        rate = noise * wavenumber / 2 + speed + discount / wavenumber
         size = size.hypot(residual / rate.clamp(min=loop.scales.rate / 100))
     signs = torch.randn(2, *x.shape, generator=generator).sign().to(x)
     slope = size[:, None] / x.shape[1] ** 0.5 / length

@@ -11,6 +11,7 @@ SHAPE_LIMIT = 5e-2
 WRONG_SIDE_LIMIT = 4e-2
 OF_VALUE = {"value error", "shape error", "average error"}
 LONGER = "Train longer (effort precise)."
+FINDINGS = {"poor": "finds this solution poor", "unsure": "is unsure"}
 CAUSES = {
     "residual": f"V does not meet the equation inside the domain. {LONGER}",
     "level": f"Paths live long, so a small residual shifts V's level. {LONGER}",
@@ -20,6 +21,8 @@ CAUSES = {
     "push": f"V's slope misses the condition at a reflecting wall. {LONGER}",
     "stop": f"The bounds on the value of stopping are far apart. {LONGER}",
     "runaway": "Paths run off to where V was not learned, so the cost may be infinite.",
+    "infinite": "Under the learned policy, costs grow faster than they are discounted, so V is no "
+    "cost at all. Raise the discount, or give a horizon.",
     "actor": f"The policy is not the best response to V. {LONGER}",
     "slope": f"V's derivatives are too rough to decide the control. {LONGER}",
 }
@@ -51,7 +54,8 @@ class Report:
         runaway: The share of paths, by their discount factor, that ran off in an unbounded domain.
         bounds: With stopping, a lower and an upper bound at 95% on the best value's mean over the
             region, given the learned control.
-        names: Of the two points' entries, if the problem names its states.
+        names: Of the two points' entries, if the problem names its states or has `t`, parameters
+            or regimes.
     """
 
     value_error: float
@@ -134,8 +138,8 @@ class Report:
             )
         elif not self.level_measured:
             faults.append(
-                "The paths did not exit and were hardly discounted, so V's level could not be "
-                "measured. Raise the discount, or check that the policy can leave."
+                "The paths did not exit or fade enough for V's level to be measured, and it may "
+                "be infinite. Raise the discount, or check that the policy can leave."
             )
         return faults
 

@@ -25,6 +25,15 @@ def count(name: str, value: Any, least: int = 1) -> int:
     return int(value)  # type: ignore[call-overload]
 
 
+def flag(name: str, value: Any, optional: bool = False) -> bool:
+    """True or False, also as 1 or 0, or as NumPy's or torch's. If optional, None is False."""
+    is_scalar = isinstance(value, np.generic | np.ndarray | Tensor) and value.ndim == 0
+    plain = value.item() if is_scalar else value
+    if not ((isinstance(plain, Real) and plain in (0, 1)) or (optional and plain is None)):
+        raise TypeError(f"{name} must be True or False, not {value!r}.")
+    return bool(plain)
+
+
 def number(name: str, value: Any) -> float:
     """A finite number."""
     if isinstance(value, Tensor) and value.numel() == 1:

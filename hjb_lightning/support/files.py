@@ -4,7 +4,7 @@ import os
 import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import cast
 
@@ -26,6 +26,10 @@ def place(name: str | os.PathLike[str]) -> Path:
     return Path(found.path) if found.protocol == "file" else cast(Path, found)
 
 
+def fault(error: Exception) -> str:
+    return getattr(error, "strerror", None) or f"{type(error).__name__}: {error}"
+
+
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     """A local scratch path that takes the place of `path` if the block ends without an error."""
@@ -35,6 +39,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
     if "://" in str(target):  # an object store shows a file only once it has all of it
         with tempfile.TemporaryDirectory() as folder:
             yield (scratch := Path(folder, target.name))
+            with suppress(Exception):  # one without folders may refuse, and the write will tell
+                target.parent.mkdir(parents=True, exist_ok=True)
             target.write_bytes(scratch.read_bytes())
         return
     target = target.resolve()

@@ -44,7 +44,10 @@ def versions() -> dict[str, str]:
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from returning each large tensor's pages, only to fault them in again."""
+    """Stop glibc from returning each large tensor's pages, only to fault them in again.
+
+    It cannot be undone, so only commands call it.
+    """
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_threshold = -1, -3
         ctypes.CDLL(None).mallopt(trim_threshold, 1 << 30)

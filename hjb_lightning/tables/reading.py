@@ -7,6 +7,7 @@ from contextlib import suppress
 from decimal import Decimal
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -86,6 +87,7 @@ class TablePoints(Points):
         while piece := list(islice(rows, points.ROWS)):
             found = np.column_stack([self._column(piece, index) for index in self.chosen])
             yield Piece(found, [self._carried(piece, index) for index in self.others])
+        self.notices += [one for one in dict.fromkeys(self.rows.notices) if one not in self.notices]
 
     def _data(self) -> Iterator[Row]:
         held: list[Row] = []  # totals, until it shows whether they end the table
@@ -162,7 +164,8 @@ class TablePoints(Points):
         raise ValueError(f"{self.path}, row {row.line}, column {index + 1}: {fault}.")
 
     def _carried(self, piece: list[Row], index: int) -> list[object]:
-        cells = [row.typed[index] if index < len(row.typed) else "" for row in piece]
+        empty = "" if self.rows.encoding else None  # a worksheet's empty cell has no type
+        cells: list[Any] = [row.typed[index] if index < len(row.typed) else empty for row in piece]
         if self.rows.encoding and "\ufffd" in "".join(cells):
             for row, cell in zip(piece, cells, strict=True):
                 self._require_decoded([cell], f"row {row.line}")

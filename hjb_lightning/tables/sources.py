@@ -4,7 +4,8 @@ import csv
 import warnings
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import islice
+from functools import partial
+from itertools import islice, tee
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,28 +27,44 @@ class TextRows:
     notices: tuple[str, ...] = ()
 
     def __init__(self, path: Path, dim: int, encoding: str | None, delimiter: str | None) -> None:
-        self.path, self.encoding = path, encoding or encoding_of(path)
+        self.path, self.encoding, self.dim = path, encoding or encoding_of(path), dim
         self.delimiter = delimiter or self._find_delimiter(dim)
 
     def __iter__(self) -> Iterator[Row]:
-        return self._rows(self.delimiter)
+        return self._rows(self.delimiter, strict=True)
 
-    def _rows(self, delimiter: str) -> Iterator[Row]:
+    def _rows(self, delimiter: str, strict: bool = False) -> Iterator[Row]:
+        read = partial(csv.reader, delimiter=delimiter, skipinitialspace=True)
         # Bytes that do not decode are marked, so that the error can name their row.
         with self.path.open(encoding=self.encoding, errors="replace", newline="") as file:
-            reader = csv.reader(file, delimiter=delimiter, skipinitialspace=True)
+            (source, behind), done = tee(file), 0
+            reader = read(source)
             try:
                 for row in reader:
-                    cells = list(map(str.strip, row))
+                    lines = list(islice(behind, reader.line_num - done))
+                    if strict and len(lines) > 1:  # a quote that is left open swallows later rows
+                        next(read(lines, strict=True))
+                        self._note_swallowed(lines, done + 1, len(row))
+                    done, cells = reader.line_num, list(map(str.strip, row))
                     while cells and not cells[-1]:
                         cells.pop()
                     if cells and not (len(cells) == 1 and cells[0] == "\x1a"):
-                        yield Row(reader.line_num, cells, cells)
+                        yield Row(done, cells, cells)
             except csv.Error as error:
                 raise ValueError(
-                    f"{self.path}, row {reader.line_num}: {error}. Close the quote, or save the "
-                    "file as CSV."
+                    f"{self.path}, row {done + 1}: a quote is not closed where its cell ends "
+                    f"({error}). Close or remove it, or save the file as CSV."
                 ) from error
+
+    def _note_swallowed(self, lines: list[str], first: int, width: int) -> None:
+        """Two stray quotes make a sound cell of all the rows between them."""
+        rows = (list(map(str.strip, line.split(self.delimiter))) for line in lines)
+        if sum(len(row) == width and sum(map(is_number, row)) >= self.dim for row in rows) > 1:
+            notice = (
+                f"Warning: quotes make one row of lines {first} to {first + len(lines) - 1}, which "
+                "look like several points. If they are, remove the quotes."
+            )
+            self.notices = (*self.notices[:9], notice)
 
     def _sample(self, delimiter: str) -> list[list[str]]:
         return [

@@ -1,8 +1,12 @@
 """A stream of results, written in the format that the file's name says."""
 
 import csv
+import datetime
 import math
-from collections.abc import Callable, Iterable
+import pickle
+import tempfile
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, BinaryIO, NamedTuple
@@ -87,21 +91,54 @@ def _parquet(path: Path, names: list[str], blocks: Iterable[Block]) -> None:
     if len(set(names)) < len(names):
         raise ValueError("Parquet needs a name of its own for each column. Rename the input's.")
     try:
-        for block in blocks:
-            carried = [
-                arrow.array(
-                    [None if cell is None else str(cell) for cell in column], arrow.string()
-                )
-                if isinstance(column, list)
-                else column
-                for column in block.carried
-            ]
-            table = arrow.table([*carried, *block.points, *block.results], names)
+        for block in _in_arrow(blocks):
+            table = arrow.table([*block.carried, *block.points, *block.results], names)
             writer = writer or parquet.ParquetWriter(path, table.schema, use_dictionary=False)
             writer.write_table(table)
     finally:
         if writer:
             writer.close()
+
+
+def _in_arrow(blocks: Iterable[Block]) -> Iterator[Block]:
+    """Each carried list as an Arrow array: of its cells' type, or of text if they have several.
+
+    The last row may decide that, so the blocks wait in a scratch file.
+    """
+    arrow, count = needed("pyarrow", "tables"), 0
+    types = {
+        (bool,): arrow.bool_(),
+        (int,): arrow.int64(),
+        (int, float): arrow.float64(),
+        (datetime.date,): arrow.date32(),
+        (datetime.datetime,): arrow.timestamp("us"),
+        (datetime.time,): arrow.time64("us"),
+        (datetime.timedelta,): arrow.duration("us"),
+    }
+
+    def array(cells: list[Any], found: set[type]) -> Any:
+        for kinds, kind in types.items():
+            if found and found <= {*kinds}:
+                return arrow.array(cells, kind)
+        return arrow.array([None if cell is None else str(cell) for cell in cells], arrow.string())
+
+    def type_of(cell: Any) -> type:
+        """A whole number with more digits than a float has can only be kept as text."""
+        return str if type(cell) is int and abs(cell) > 2**53 else type(cell)
+
+    found: defaultdict[int, set[type]] = defaultdict(set)
+    with tempfile.TemporaryFile() as scratch:
+        for block in blocks:
+            if not any(isinstance(column, list) for column in block.carried):
+                yield block
+                continue
+            for index, cells in enumerate(block.carried):
+                found[index] |= set(map(type_of, cells)) - {type(None)}
+            pickle.dump(block, scratch)
+            count += 1
+        scratch.seek(0)
+        for block in (pickle.load(scratch) for _ in range(count)):
+            yield block._replace(carried=list(map(array, block.carried, found.values())))
 
 
 def _xlsx(path: Path, names: list[str], blocks: Iterable[Block]) -> None:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 log = logging.getLogger(__name__)
 FLUSH_SECONDS = 5
 RETRY_SECONDS = 60
+LONGEST_PARAMETER = 6000  # characters: MLflow's limit
 NOTE = "mlflow.note.content"  # the tag that the UI shows as a run's description
 Action = Callable[["MlflowClient"], object]
 
@@ -38,8 +39,8 @@ class RunLogger(Logger):
         self.pending: list[tuple[str, float, int, int]] = []  # key, value, milliseconds, step
         self._parameters: dict[str, str] = {}
         self._tags: dict[str, str] = {}
-        self._closed: set[str] = set()  # keys that take no value, or no other
-        self._logged_up_to: dict[str, int] = {}
+        self._closed: set[str] = set()  # keys that take no other value
+        self._logged_up_to: dict[str, int] = {}  # the steps before a run was resumed
         self.failing = self.uploads_failing = False
         self._next_flush = 0.0
         self._warned: set[str] = set()
@@ -65,7 +66,8 @@ class RunLogger(Logger):
         helper = store.create_in_background(self.uri)
 
         def open_now() -> None:
-            import_module("mlflow.store.tracking.sqlalchemy_store")  # while the helper still works
+            with store.own_settings():  # while the helper still works
+                import_module("mlflow.store.tracking.sqlalchemy_store")
             if helper:
                 helper.wait()
             try:
@@ -87,22 +89,21 @@ class RunLogger(Logger):
     def open(self, run_name: str, named: bool, run_id: str | None) -> None:
         """Continue the run with this id if the store has it. `named` is by the user."""
         try:
-            with store.exclusive(self.uri):
+            with store.own_settings(), store.exclusive(self.uri):
                 client = self.experiment
                 if file := store.database(self.uri):
                     moving.follow(file)
                 outer = self._active or os.environ.get("MLFLOW_RUN_ID") or None
                 run = opening.choose(client, run_name, named, run_id, outer)
-            # A resumed run repeats the steps since its checkpoint exactly, so their rows are right.
-            for key in run.data.metrics if run.info.run_id == run_id else ():
-                history = client.get_metric_history(run.info.run_id, key)
-                self._logged_up_to[key] = max(row.step for row in history)
-            client.update_run(run.info.run_id, status="RUNNING")
+                # A resumed run repeats the steps since its checkpoint, so their rows are right.
+                for key in run.data.metrics if run.info.run_id == run_id else ():
+                    history = client.get_metric_history(run.info.run_id, key)
+                    self._logged_up_to[key] = max(row.step for row in history)
+                client.update_run(run.info.run_id, status="RUNNING")
         except Exception as error:
-            remedy = "Mend the file" if store.database(self.uri) else "Start the tracking server"
             raise ConnectionError(
-                f"Cannot start a run at {store.shown(self.uri)}. {remedy}, change or unset "
-                "MLFLOW_TRACKING_URI, or turn tracking off with --trainer.logger false. "
+                f"Cannot start a run at {store.shown(self.uri)}. {store.remedy(self.uri)}, change "
+                "or unset MLFLOW_TRACKING_URI, or turn tracking off with --trainer.logger false. "
                 f"({reason(error)})"
             ) from error
         self._run_id, self.experiment_id = run.info.run_id, run.info.experiment_id
@@ -113,24 +114,26 @@ class RunLogger(Logger):
     @rank_zero_only
     def log_metrics(self, metrics: Mapping[str, float], step: int | None = None) -> None:
         now = int(1000 * time.time())
-        self.queue([(key, float(value), now, step or 0) for key, value in metrics.items()])
+        for given, value in metrics.items():
+            if (key := allowed_name(given)) != given:
+                self._warn(given, f"MLflow forbids the name {given}, so it is logged as {key}.")
+            if step is None or step > self._logged_up_to.get(key, -1):
+                self.pending.append((key, float(value), now, step or 0))
         if time.monotonic() >= self._next_flush and not self.waiting:
             self.flush()
 
-    def queue(self, rows: list[tuple[str, float, int, int]]) -> None:
-        for given, value, milliseconds, step in rows:
-            if (key := allowed_name(given)) != given:
-                self._warn(given, f"MLflow forbids the name {given}, so it is logged as {key}.")
-            if step > self._logged_up_to.get(key, -1):
-                self._logged_up_to[key] = step
-                self.pending.append((key, value, milliseconds, step))
+    def take_over(self, rows: list[tuple[str, float, int, int]]) -> None:
+        """Those that were pending at a checkpoint. The store ignores any that it has already."""
+        self.pending += rows
+        for key, _, _, step in rows:
+            self._logged_up_to[key] = max(step, self._logged_up_to.get(key, -1))
 
     @rank_zero_only
     def log_hyperparams(
         self, params: dict[str, Any] | Namespace, *args: Any, **kwargs: Any
     ) -> None:
         items = (vars(params) if isinstance(params, Namespace) else params).items()
-        self._parameters |= {allowed_name(key): str(value)[:500] for key, value in items}
+        self._parameters |= {allowed_name(key): str(value) for key, value in items}
         if not self.waiting:
             self.flush()
 
@@ -149,7 +152,11 @@ class RunLogger(Logger):
             client.log_batch(
                 self.run_id,
                 [Metric(*row) for row in self.pending if f"metrics/{row[0]}" in keys],
-                [Param(*item) for item in self._parameters.items() if f"params/{item[0]}" in keys],
+                [
+                    Param(key, _shortened(text))
+                    for key, text in self._parameters.items()
+                    if f"params/{key}" in keys
+                ],
                 [RunTag(*item) for item in self._tags.items() if f"tags/{item[0]}" in keys],
                 synchronous=True,
             )
@@ -160,8 +167,14 @@ class RunLogger(Logger):
         refused = sift(wanted, send) if wanted else {}
         for key, error in list(refused.items())[:3]:
             self._warn(key, f"the tracking store refuses {key}, which is left out. {reason(error)}")
-        self._closed |= parameters | set(refused)
+        long = {
+            key: text for key, text in self._parameters.items() if len(text) > LONGEST_PARAMETER
+        }
+        self._closed |= parameters
         self.pending, self._parameters, self._tags = [], {}, {}
+        for key, text in long.items():
+            with self.artifact(f"parameters/{key.replace('/', '_')}.txt") as path:
+                path.write_text(text, encoding="utf-8")
 
     def upload(self, action: Action) -> None:
         """Artifacts have a store of their own, whose failure must not hold up the rest."""
@@ -212,7 +225,8 @@ class RunLogger(Logger):
         if not self.run_id or (self.failing and time.monotonic() < self._next_flush):
             return
         try:
-            action(self.experiment)
+            with store.own_settings():
+                action(self.experiment)
             self.failing = False
         except Exception as error:  # whatever befalls the store must not cost the run
             self.failing = not is_refusal(error)
@@ -227,6 +241,12 @@ class RunLogger(Logger):
         if subject not in self._warned:
             self._warned.add(subject)
             log.warning("Warning: %s", text)
+
+
+def _shortened(text: str) -> str:
+    ending = "… (whole in the artifacts, under parameters)"
+    fits = len(text) <= LONGEST_PARAMETER
+    return text if fits else text[: LONGEST_PARAMETER - len(ending)] + ending
 
 
 class _Later:

@@ -5,7 +5,9 @@ from collections.abc import Callable
 
 from hjb_lightning.tracking import store
 
-PASSING = 401, 403, 408, 429  # a token may be renewed, and a busy server recovers
+# Statuses that blame a request's content. Any other may pass: a token is renewed, a busy server
+# recovers, and a proxy says 404 while the server behind it restarts.
+OF_CONTENT = 400, 413, 414, 422
 
 
 def is_refusal(error: Exception) -> bool:
@@ -16,7 +18,7 @@ def is_refusal(error: Exception) -> bool:
         status = error.get_http_status_code()
     else:
         status = getattr(getattr(error, "response", None), "status_code", 0)
-    return 400 <= status < 500 and status not in PASSING
+    return status in OF_CONTENT
 
 
 def reason(error: Exception) -> str:

@@ -8,11 +8,12 @@ import shutil
 import subprocess
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING
-from urllib.parse import quote, unquote
+from urllib.parse import quote, unquote, urlparse
 
 from filelock import FileLock
 
@@ -28,8 +29,22 @@ ENVIRONMENT = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
 }
-for _name, _value in ENVIRONMENT.items():  # now, since they must be set before MLflow is imported
-    os.environ.setdefault(_name, _value)
+LOGGERS = "mlflow", "alembic", "urllib3"
+
+
+@contextmanager
+def own_settings() -> Iterator[ModuleType]:
+    """MLflow, with those settings and quiet loggers, for this package's own calls alone."""
+    ours = {name: value for name, value in ENVIRONMENT.items() if name not in os.environ}
+    with ExitStack() as undo:
+        for name in ours:
+            undo.callback(os.environ.pop, name, None)
+        os.environ.update(ours)
+        mlflow = import_module("mlflow")  # only now, since its import starts the telemetry
+        for logger in map(logging.getLogger, LOGGERS):
+            undo.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.ERROR)
+        yield mlflow
 
 
 def tracking_uri() -> str:
@@ -38,7 +53,8 @@ def tracking_uri() -> str:
     if (mlflow and (mlflow.is_tracking_uri_set() or mlflow.active_run())) or any(
         os.environ.get(f"MLFLOW_{name}_ID") for name in ("EXPERIMENT", "RUN")
     ):
-        return import_module("mlflow").get_tracking_uri()
+        with own_settings() as mlflow:
+            return mlflow.get_tracking_uri()
     return os.environ.get("MLFLOW_TRACKING_URI") or f"sqlite:///{FOLDER.as_posix()}/mlflow.db"
 
 
@@ -73,11 +89,20 @@ def absolute(uri: str) -> str:
 
 
 def connect(uri: str) -> "MlflowClient":
-    from mlflow import MlflowClient
+    with own_settings() as mlflow:
+        return mlflow.MlflowClient(absolute(uri))
 
-    for name in ("mlflow", "alembic", "urllib3"):
-        logging.getLogger(name).setLevel(logging.ERROR)
-    return MlflowClient(absolute(uri))
+
+def remedy(uri: str) -> str:
+    """For a store that cannot be opened."""
+    if database(uri):
+        return "Mend the file"
+    if len(scheme := urlparse(uri).scheme) < 2 or scheme == "file":  # C: is a drive
+        return (
+            "MLflow no longer takes a folder as a store: convert it with `mlflow "
+            "migrate-filestore`, or set MLFLOW_ALLOW_FILE_STORE=true"
+        )
+    return "Start the tracking server" if scheme.startswith("http") else "Start the database"
 
 
 @contextmanager
@@ -106,6 +131,7 @@ def create_in_background(uri: str) -> subprocess.Popen[bytes] | None:
     )
     return subprocess.Popen(
         [sys.executable, "-P", "-c", script, str(file), absolute(uri)],
+        env=ENVIRONMENT | dict(os.environ),
         stdin=subprocess.DEVNULL,
         stdout=subprocess.DEVNULL,
         stderr=subprocess.DEVNULL,
@@ -116,7 +142,8 @@ def create_in_background(uri: str) -> subprocess.Popen[bytes] | None:
 def download(run_id: str, name: str, folder: str) -> Path:
     """The run's artifact, or else the copy that the fit left on this machine."""
     try:
-        return _download(run_id, name, folder)
+        with own_settings():
+            return _download(run_id, name, folder)
     except Exception:
         if (kept := FOLDER / "runs" / run_id / name).is_file():
             return kept
@@ -125,14 +152,19 @@ def download(run_id: str, name: str, folder: str) -> Path:
 
 def _download(run_id: str, name: str, folder: str) -> Path:
     uri = tracking_uri()
-    remedy = "Work in the folder that holds its mlruns, or set MLFLOW_TRACKING_URI."
+    advice = "Work in the folder that holds its mlruns, or set MLFLOW_TRACKING_URI."
     if (file := database(uri)) and not file.exists():
-        raise FileNotFoundError(f"There is no store at {file} to hold run {run_id}. {remedy}")
-    client = connect(uri)
+        raise FileNotFoundError(f"There is no store at {file} to hold run {run_id}. {advice}")
+    try:
+        client = connect(uri)
+    except Exception as error:
+        raise ConnectionError(
+            f"Cannot open {shown(uri)}. {remedy(uri)}, or change MLFLOW_TRACKING_URI."
+        ) from error
     try:
         run = client.get_run(run_id)
     except Exception as error:
-        raise FileNotFoundError(f"Run {run_id} was not found at {shown(uri)}. {remedy}") from error
+        raise FileNotFoundError(f"Run {run_id} was not found at {shown(uri)}. {advice}") from error
     # The store's own path is stale if the folder was moved since the last fit.
     if file and (beside := file.parent / "artifacts" / run_id / "artifacts" / name).exists():
         return beside

@@ -26,7 +26,13 @@ def pace(trainer: Trainer, max_steps: int) -> None:
     """A run is one endless epoch, so it needs a length and validations unless the user set them."""
     if trainer.max_steps == -1:
         trainer.fit_loop.epoch_loop.max_steps = max_steps
-    if isinstance(trainer.val_check_interval, float):
+    if not hasattr(trainer, "val_check_interval"):  # Lightning keeps a time elsewhere
+        if trainer.world_size > 1:
+            raise ValueError(
+                "val_check_interval is a time, at which the ranks would validate after different "
+                "iterations and wait for each other. Give a number of iterations."
+            )
+    elif isinstance(trainer.val_check_interval, float):
         often = interval(trainer.max_steps, VALIDATIONS)
         share = round(trainer.val_check_interval * trainer.max_steps)
         trainer.val_check_interval = often if trainer.val_check_interval == 1 else max(share, 1)

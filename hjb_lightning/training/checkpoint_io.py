@@ -6,7 +6,7 @@ from typing import Any
 from lightning.pytorch.plugins import CheckpointIO
 
 from hjb_lightning.formats import archive
-from hjb_lightning.support.files import place
+from hjb_lightning.support.files import fault, place
 
 log = logging.getLogger(__name__)
 
@@ -19,11 +19,11 @@ class SafeCheckpoints(CheckpointIO):
     ) -> None:
         try:
             archive.write(path, "checkpoint", checkpoint)
-        except OSError as error:
+        except Exception as error:  # each file system behind a URL has errors of its own
             log.warning(
                 "Warning: cannot write %s (%s). The run goes on; the previous checkpoint is whole.",
                 path,
-                error.strerror or error,
+                fault(error),
             )
 
     def load_checkpoint(

@@ -34,22 +34,25 @@ def require_sound(reader: Reader, learner: str, numbers: Tensor) -> None:
 
 @torch.no_grad()
 def diagnosis(
-    equation: Equation, paths: Paths, broken_loss: BrokenLossError, iteration: int
+    equation: Equation, paths: Paths, broken_loss: BrokenLossError, iteration: int, has_rates: bool
 ) -> DivergedError:
-    """Look for the cause on the paths of the iteration that failed."""
+    """Look for the cause on the paths of the iteration that failed. Least squares have no rates."""
     learner, numbers = broken_loss.args
     sound = paths.x.isfinite().all(-1) & paths.u.isfinite().all(-1)
-    x, u = paths.x[sound], paths.u[sound]
-    cause = (
-        f"the {learner}'s learning rate is too high, or the cost has no minimum over the "
-        "controls. Lower the rate, or bound the control set"
-    )
+    x, u, controlled = paths.x[sound], paths.u[sound], equation.controlled
+    suspects = [
+        *[(f"the {learner}'s learning rate is too high", "lower the rate")] * has_rates,
+        ("V is infinite, since costs grow faster than they are discounted", "raise the discount"),
+        *[("the cost has no minimum over the controls", "bound the control set")] * controlled,
+    ]
+    faults, remedies = (", or ".join(column) for column in zip(*suspects, strict=True))
+    cause = f"{faults}. {remedies.capitalize()}"
     for name in ("running_cost", "diffusion", "drift") if len(x) else ():
         if (broken := ~getattr(equation, name)(x, u).isfinite().reshape(len(x), -1).all(-1)).any():
-            point = equation.statement.point(equation.coordinates.outward(x)[broken][0])
+            where = equation.coordinates.outward(x)[broken][0], *[u[broken][0]] * controlled
             cause = (
-                f"{name} is not finite at {point}, {equation.statement.names.control(u[broken][0])}"
-                ". Make it finite there, or shrink the control set"
+                f"{name} is not finite at {equation.statement.point(*where)}. Make it finite there"
+                f"{', or shrink the control set' * controlled}"
             )
     symptom = "has diverged" if numbers.isfinite().all() else "is NaN or infinite"
     return DivergedError(

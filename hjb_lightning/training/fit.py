@@ -11,13 +11,14 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from lightning.pytorch.utilities import rank_zero_only
 
 from hjb_lightning.learning import recipe
 from hjb_lightning.learning.critic_losses import ItoTD
 from hjb_lightning.learning.point_residual import PointResidual
 from hjb_lightning.solution import Solution
-from hjb_lightning.support import encodings, garbage, machine
+from hjb_lightning.support import encodings, machine
 from hjb_lightning.training import launching, record, rerun, resuming
 from hjb_lightning.training.callbacks.survival import Stopped, handle_signals
 from hjb_lightning.training.divergence import DivergedError
@@ -38,6 +39,8 @@ def fit(
 ) -> Solution:
     """Every mistake in the settings is raised before a run appears in the store."""
     options = vetted(options)
+    if ckpt_path is None and int(os.environ.get("SLURM_RESTART_COUNT") or 0):  # a requeued job
+        ckpt_path = "last"
     module.request = replace(
         module.request,
         precision=precision_for(options.get("precision")),
@@ -72,11 +75,10 @@ def _fit(
         ):
             path, resumed = str(found[0]), found[1]
             module.prepare(checkpoint=resumed)
-        trainer = assemble(module, options, run)
-    machine.keep_freed_memory()
+        trainer = assemble(module, options, run, resumes=path is not None)
     plan = module.plan
     threads = recipe.threads(plan.critic, plan.probed)
-    with machine.quiet(), garbage.short_collections(), machine.threads(threads):
+    with machine.quiet(), machine.threads(threads):
         if not trainer.is_global_zero:
             trainer.fit(module, ckpt_path=path)
             return Solution(module.solution.snapshot, module.problem)
@@ -136,6 +138,12 @@ def _truthful_status(run: Run) -> Iterator[None]:
         status = "KILLED"
         print(f"Stopped. {_last_checkpoint(run)}", file=sys.stderr)
         raise
+    except torch.OutOfMemoryError as error:
+        error.add_note(
+            "The device's memory is full. Free it, lower effort or critic.paths, or set "
+            f"accelerator to cpu. {_last_checkpoint(run)}"
+        )
+        raise
     except DivergedError as error:
         raise DivergedError(f"{error} {_last_checkpoint(run, resumable=False)}") from None
     finally:
@@ -146,7 +154,7 @@ def _truthful_status(run: Run) -> Iterator[None]:
 
 
 def _last_checkpoint(run: Run, resumable: bool = True) -> str:
-    if not run.checkpoint.exists():
+    if not run.has_checkpoint:
         return "No checkpoint was written."
     return (
         f"The last good checkpoint is {run.checkpoint}."

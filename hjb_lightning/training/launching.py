@@ -20,6 +20,8 @@ from hjb_lightning.problem import Problem
 from hjb_lightning.solution import Solution, load
 from hjb_lightning.training.callbacks.survival import SIGNALS, Stopped, handle_signals
 
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)  # on Windows, SIGTERM kills at once
+
 
 def launch(launcher: Any, work: Callable[[], Solution], problem: Problem) -> Solution:
     """The solution of this node's first rank, or the error that ended one of them."""
@@ -27,7 +29,7 @@ def launch(launcher: Any, work: Callable[[], Solution], problem: Problem) -> Sol
 
     def pass_on(number: int, frame: object) -> None:
         # Never SIGINT: a terminal sends that to the ranks too, and a second one does not wait.
-        launcher.kill(signal.SIGKILL if number in received else signal.SIGTERM)
+        launcher.kill(KILL if number in received else signal.SIGTERM)
         received.append(number)
 
     handlers = handle_signals(pass_on)

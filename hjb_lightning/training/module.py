@@ -34,6 +34,7 @@ from hjb_lightning.training.callbacks.curves import Curves
 from hjb_lightning.training.callbacks.pictures import Pictures
 from hjb_lightning.training.callbacks.tolerance import Tolerance
 from hjb_lightning.training.divergence import BrokenLossError, diagnosis
+from hjb_lightning.training.fingerprint import fingerprint
 from hjb_lightning.training.plan import Plan, make_plan
 from hjb_lightning.training.precision import precision_for, refuse_apple_gpu, whole_products
 from hjb_lightning.training.request import Learn, Request
@@ -141,9 +142,8 @@ class ActorCritic(LightningModule):
             if cadence.validation_follows(self.trainer) or self._is_done():
                 updates.reader.now()
         except BrokenLossError as broken:
-            raise diagnosis(
-                self.equation, self._paths(batch), broken, self.global_step + 1
-            ) from None
+            paths, has_rates = self._paths(batch), isinstance(updates, GradientUpdates)
+            raise diagnosis(self.equation, paths, broken, self.global_step + 1, has_rates) from None
         self._show({f"train/{name}_loss": loss for name, loss in losses.items()})
         if self._is_done():
             self.trainer.should_stop = True  # so Lightning validates once more
@@ -301,7 +301,7 @@ class ActorCritic(LightningModule):
             solution=self.solution.snapshot.to_data(),
             settings=self.settings(),
             open_ended=self.open_ended,
-            fingerprint=self.plan.fingerprint(self.plan.scales.control_size),
+            fingerprint=fingerprint(self.plan),
         )
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:

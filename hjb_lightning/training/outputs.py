@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ class Run:
 
     def __init__(self, runs: Path, logger: RunLogger | None) -> None:
         self.runs, self.logger = runs, logger
+        self.solution: Path | None = None  # once it is written
         self._own_id = uuid.uuid4().hex
 
     @property
@@ -29,8 +31,10 @@ class Run:
         return self.folder / "last.ckpt"
 
     @property
-    def solution(self) -> Path:
-        return self.folder / "solution.hjb"
+    def has_checkpoint(self) -> bool:
+        with suppress(Exception):  # each file system behind a URL has errors of its own
+            return self.checkpoint.exists()
+        return False
 
     def open(
         self,
@@ -53,7 +57,7 @@ class Run:
 
         def open_now() -> None:
             logger.open(name, named, previous)
-            logger.queue((resumed or {}).get("pending_metrics", []))
+            logger.take_over((resumed or {}).get("pending_metrics", []))
             describe()
 
         if brief and not resumed and store.database(logger.uri):

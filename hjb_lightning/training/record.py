@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Literal
 
 from hjb_lightning.serving import save_model
 from hjb_lightning.solution import Solution
-from hjb_lightning.support import machine
+from hjb_lightning.support import files, machine
 from hjb_lightning.tracking import store
 from hjb_lightning.tracking.logger import NOTE
 from hjb_lightning.training.outputs import Run
@@ -30,16 +30,20 @@ def begin(run: Run, config: Callable[[], str]) -> None:
 
 
 def keep(run: Run, solution: Solution, with_checkpoint: bool = True) -> None:
-    """On this machine first, since the store may be gone."""
-    try:
-        solution.save(run.solution)
-    except OSError as error:
-        log.warning("Warning: cannot write %s (%s).", run.solution, error.strerror or error)
+    """In the run's folder first, since the store may be gone, and failing that in the usual one."""
+    for folder in dict.fromkeys([run.folder, store.FOLDER / "runs" / run.id]):
+        try:
+            solution.save(path := folder / "solution.hjb")
+        except Exception as error:  # each file system behind a URL has errors of its own
+            log.warning("Warning: cannot write %s (%s).", path, files.fault(error))
+        else:
+            run.solution = path
+            break
     if run.logger:
         run.logger.reconnect()
         with run.logger.artifact("solution.hjb") as copy:
             solution.save(copy)
-        if with_checkpoint and run.checkpoint.exists():
+        if with_checkpoint and run.has_checkpoint:
             with run.logger.artifact("last.ckpt") as copy:
                 copy.write_bytes(run.checkpoint.read_bytes())
 
@@ -74,7 +78,7 @@ def conclude(run: Run, solution: Solution, name: str, step: int, findings: str) 
         finally:
             client.finalize_logged_model(model.model_id, status)
 
-    with logger.artifact("model") as folder:
+    with logger.artifact("model") as folder, store.own_settings():
         save_model(solution, folder)
         logger.upload(log_model)
 
@@ -96,7 +100,7 @@ def findings(solution: Solution, scores: dict[str, float], steps: int, seconds: 
 
 
 def whereabouts(run: Run) -> list[str]:
-    lines = [f"Solution: {run.solution}"] if run.solution.exists() else []
+    lines = [f"Solution: {run.solution}"] if run.solution else []
     if not (run.logger and run.logger.run_id):
         return lines
     uri = run.logger.uri

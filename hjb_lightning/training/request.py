@@ -38,6 +38,8 @@ class Request:
         arguments.choice("learn", self.learn or "both", get_args(Learn))
         if self.seed is not None:
             object.__setattr__(self, "seed", arguments.count("seed", self.seed, least=0))
+        if self.normalize is not None:
+            object.__setattr__(self, "normalize", arguments.flag("normalize", self.normalize))
         if self.tolerance is not None:
             object.__setattr__(self, "tolerance", arguments.positive("tolerance", self.tolerance))
         needed = {"critic": "exact_control", "actor": "exact_value"}.get(str(self.learn))

@@ -9,7 +9,6 @@ from dataclasses import fields, is_dataclass, replace
 from pathlib import Path
 from typing import Any, get_type_hints
 
-import torch
 import yaml
 from lightning.pytorch.utilities.seed import isolate_rng
 
@@ -20,6 +19,7 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.framing import first_space
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.support.arguments import ARRAYS
+from hjb_lightning.training.fingerprint import changed_functions, fingerprint
 from hjb_lightning.training.plan import Plan
 from hjb_lightning.training.request import Request
 
@@ -144,10 +144,8 @@ def _built(kind: type[Problem], arguments: dict[str, Any]) -> Problem:
 
 
 def _is_the_same(twin: Problem, plan: Plan) -> bool:
-    old, size = plan.equation, plan.scales.control_size
-    space = first_space(twin, old.coordinates)
+    old, space = plan.equation, first_space(twin, plan.equation.coordinates)
     equation = Equation(twin, old.dtype, "cpu", old.problem_dtype, old.habits, space)
     again = replace(plan, request=replace(plan.request, problem=twin), equation=equation)
-    return again.request.settings() == plan.request.settings() and torch.allclose(
-        again.fingerprint(size), plan.fingerprint(size), rtol=1e-6, atol=0, equal_nan=True
-    )
+    same_settings = again.request.settings() == plan.request.settings()
+    return same_settings and not changed_functions(again, {"fingerprint": fingerprint(plan)}, 1e-6)

@@ -4,10 +4,9 @@ import logging
 from pathlib import Path
 from typing import Any
 
-import torch
-
 from hjb_lightning.formats import archive
 from hjb_lightning.support.files import place
+from hjb_lightning.training.fingerprint import changed_functions
 from hjb_lightning.training.plan import Plan
 from hjb_lightning.training.request import Request
 
@@ -24,16 +23,7 @@ def differences(settings: dict[str, str], checkpoint: dict[str, Any]) -> list[st
 
 
 def changed_coefficients(plan: Plan, checkpoint: dict[str, Any]) -> list[str]:
-    parts = "domain", "drift", "diffusion", "running_cost", "boundary_cost"
-    # At the checkpoint's own controls, since a later release may measure their size otherwise.
-    found = plan.fingerprint(checkpoint["solution"]["scales"]["control_size"].cpu())
-    changed = ~torch.isclose(found, checkpoint["fingerprint"].cpu(), rtol=1e-4, atol=0)
-    changed &= ~checkpoint["fingerprint"].cpu().isnan()  # see `migrations`
-    return [
-        f"the problem's {part} has changed"
-        for part, differs in zip(parts, changed, strict=True)
-        if differs
-    ]
+    return [f"the problem's {name} has changed" for name in changed_functions(plan, checkpoint)]
 
 
 def refusal(name: object, conflicts: list[str]) -> ValueError:

@@ -10,6 +10,7 @@ from hjb_lightning.learning import recipe
 from hjb_lightning.learning.settings import Actor, Critic
 from hjb_lightning.problem import Problem
 from hjb_lightning.solution import Solution
+from hjb_lightning.solution.verdict import FINDINGS
 from hjb_lightning.support import arguments
 from hjb_lightning.training.callbacks.survival import Stopped
 from hjb_lightning.training.fit import fit
@@ -58,6 +59,7 @@ def solve(
         **trainer_options: For Lightning's Trainer. `logger=False` tracks nothing and writes no
             files; `enable_progress_bar=False` prints nothing but warnings.
     """
+    check = None if check is None else arguments.flag("check", check)
     if iterations is not None:
         if "max_steps" in trainer_options:
             raise TypeError("iterations and max_steps mean the same. Give one of them.")
@@ -83,7 +85,6 @@ def solve(
         raise (
             KeyboardInterrupt() if stop.number == signal.SIGINT else SystemExit(128 + stop.number)
         ) from None
-    if solution.report and not solution.report.ok:
-        finding = "finds this solution poor" if solution.report.verdict == "poor" else "is unsure"
-        warnings.warn(f"The check {finding}. {solution.report.advice}", stacklevel=2)
+    if (report := solution.report) and not report.ok:
+        warnings.warn(f"The check {FINDINGS[report.verdict]}. {report.advice}", stacklevel=2)
     return solution

@@ -104,7 +104,7 @@ def _launcher_of(trainer: Trainer) -> Any:
     return launcher if isinstance(launcher, _MultiProcessingLauncher) else None
 
 
-def assemble(module: ActorCritic, options: dict[str, Any], run: Run) -> Trainer:
+def assemble(module: ActorCritic, options: dict[str, Any], run: Run, resumes: bool) -> Trainer:
     """The trainer for a prepared module."""
     given = _as_list(options.get("callbacks"))
     callbacks = [*given, Survival(run, options.get("enable_checkpointing", True))]
@@ -130,6 +130,8 @@ def assemble(module: ActorCritic, options: dict[str, Any], run: Run) -> Trainer:
     trainer = _trainer(defaults | options | _hardware(options) | fixed)
     if _launcher_of(trainer):  # this process is already one of its ranks
         trainer.strategy._launcher = None  # noqa: SLF001 (Lightning has no public way)
+    # Or under SLURM it would resume any hpc_ckpt_* that lies in its folder.
+    trainer._checkpoint_connector._user_managed = not resumes  # noqa: SLF001 (likewise)
     return trainer
 
 

@@ -8,8 +8,10 @@ import torch
 
 from hjb_lightning.formats.sets import ARGUMENTS
 from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.outline import Outline
+from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import Choices
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.solution import Solution, load
@@ -47,6 +49,32 @@ def with_its_networks(request: Request, source: Snapshot, least_squares: bool) -
         critic=replace(request.critic, **for_critic),
         actor=replace(request.actor, network=blueprint.actor, head=blueprint.head),
     )
+
+
+def scales_for(source: Snapshot, probed: Scales) -> Scales:
+    """The new problem's own, but for those of the inputs, so that each unit keeps its place."""
+    old = source.networks.scales
+    is_raw = old.value_scale == 1 and bool((old.length == 1).all())  # as with normalize=False
+    return replace(probed.unit() if is_raw else probed, center=old.center, length=old.length)
+
+
+def fits(networks: Networks, source: Snapshot) -> bool:
+    def shapes(some: Networks) -> dict[str, torch.Size]:
+        return {name: part.shape for name, part in _weights(some).items()}
+
+    return shapes(networks) == shapes(source.networks)
+
+
+def with_weights(networks: Networks, source: Snapshot) -> Networks:
+    """Units, bounds, kinks and sources remain those that were found for the new problem."""
+    networks.load_state_dict(networks.state_dict() | _weights(source.networks))
+    return networks
+
+
+def _weights(networks: Networks) -> dict[str, torch.Tensor]:
+    """Of the layers, without the scaling and the inputs around them."""
+    stored = networks.state_dict().items()
+    return {name: part for name, part in stored if ".network." in name or "stopping." in name}
 
 
 def require_same_frame(source: Snapshot, request: Request, equation: Equation) -> None:

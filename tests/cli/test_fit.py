@@ -26,6 +26,7 @@ from hjb_lightning.cli import main
 from hjb_lightning.cli.fit_options import OPTIONS
 from hjb_lightning.cli.parser import choices_of
 from hjb_lightning.cli.program import Program
+from hjb_lightning.solution.verdict import Report
 from hjb_lightning.support import configs
 
 LQR = (
@@ -233,3 +234,12 @@ def test_the_help_lists_the_parsers_options_and_their_choices():
     for name in ours - groups - {"model.problem"}:
         listed = OPTIONS[name].partition("One of ")[2]
         assert set(re.findall(r"\w+", listed)) == set(choices_of(actions[name])), name
+
+
+def test_an_unsure_check_is_not_called_poor(monkeypatch, capsys):
+    unsure = Report(0.0, (0.0, 0.0), *[0.0] * 7, level_measured=False)
+    monkeypatch.setattr(hjb.Solution, "check", lambda *_, **__: unsure)
+    flags = ["--trainer.max_steps=1", "--trainer.logger=false", "--check=true"]
+    assert main(["fit", "--config=lqr_5d", *flags]) == 0
+    said = capsys.readouterr().err
+    assert "the check is unsure" in said and "poor" not in said

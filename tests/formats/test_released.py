@@ -99,6 +99,7 @@ def test_a_released_config_runs(name):
 
 
 @pytest.mark.parametrize("first", ["import hjb_lightning", "pass"], ids=["our code", "its code"])
+@pytest.mark.slow
 def test_a_released_model_is_served(first):
     with tarfile.open(FIXTURES / "version_2_model.tar.gz") as archive:
         archive.extractall(filter="data")

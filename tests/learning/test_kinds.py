@@ -58,6 +58,7 @@ def test_closed_forms_and_the_cost_of_their_paths(make, extras):
     ],
     ids=lambda item: getattr(item, "__name__", ""),
 )
+@pytest.mark.slow
 def test_references(problem, reference):
     solution, (x, value, control, extras) = (
         quick_solve(
@@ -69,6 +70,7 @@ def test_references(problem, reference):
     assert error(solution.control(x, **extras), control) < 1e-2
 
 
+@pytest.mark.slow
 def test_a_queue_in_the_long_run_and_a_wrong_average():
     solution = quick_solve(Queues(1, "smooth"), effort="quick")
     assert solution.average_cost == pytest.approx(0.8017553, rel=1e-4)
@@ -87,6 +89,7 @@ def test_the_check_sees_a_wrong_cost_of_pushing():
     assert not solution.check(free).ok
 
 
+@pytest.mark.slow
 def test_a_puts_bounds_hold_its_price(monkeypatch):
     solution = quick_solve(Basket(1), effort="quick", iterations=30)
     assert solution.value([100.0], t=0) == pytest.approx(6.0904, rel=5e-3)
@@ -98,6 +101,7 @@ def test_a_puts_bounds_hold_its_price(monkeypatch):
     assert thrifty != (low, high) and 5.95 < thrifty[0] < 6.0904 < thrifty[1] < 6.25
 
 
+@pytest.mark.slow
 def test_a_large_unstable_regulator_heads_straight_for_the_stable_root():
     problem = Regulator(30, draw=1)
     x, _, control, _ = problem.reference()
@@ -118,6 +122,7 @@ def test_any_angle_is_as_good_as_its_remainder():
     np.testing.assert_allclose(solution.gradient(x - 7 * math.pi), solution.gradient(x), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_papers_critic_learns_the_cost_of_pushing():
     (problem, value), x = kinds.pushed(), kinds.LINE.sample(100, generator())
     critic = parts.Critic(
@@ -161,6 +166,7 @@ def test_a_warm_start_is_near_at_once():
         quick_solve(Growth(), start_from=first)
 
 
+@pytest.mark.slow
 def test_samples_of_the_long_run_wait_for_a_slow_state():
     slow = {"drift": lambda self, x: -0.2 * x, "diffusion": lambda self, x: 0}
     problem = kinds.stated(
@@ -170,6 +176,7 @@ def test_samples_of_the_long_run_wait_for_a_slow_state():
     assert state.mean() < 0.01 and regime.mean() == pytest.approx(2 / 3, abs=0.05)
 
 
+@pytest.mark.slow
 def test_a_policy_does_not_learn_to_run_off_the_window():
     solution = quick_solve(
         Queues(1, "slow"), seed=12
@@ -223,3 +230,14 @@ def test_oblique_pushes_in_many_dimensions_balance_the_drift():
     assert torch.allclose(starts.sum(0) + free + pushed, paths.end.sum(0))
     idling = pushes.amount.new_zeros(10).index_add(0, pushes.x.argmin(-1), pushes.amount) / 2000
     assert idling.numpy() == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.slow
+def test_bounds_hold_the_mean_over_the_region_whatever_its_starts():
+    problem, value = kinds.abandon()
+    solution = quick_solve(problem, effort="quick")
+    region = solution.snapshot.region or problem.domain
+    mean = value(torch.linspace(*torch.cat(region.bounds()), 100_001).double()[:, None]).mean()
+    for seed in 0, 1:
+        low, high = solution.check(seed=seed).bounds
+        assert low < mean < high < low + 0.02 * abs(mean)

@@ -130,6 +130,7 @@ class Bent(Ridges):
         return self.gain(x) * super().exact_control(x)
 
 
+@pytest.mark.slow
 def test_the_actors_units_learn_what_its_last_layer_cannot(monkeypatch):
     moving = errors(quick_solve(Bent(3), iterations=60), Bent(3))[1]
     monkeypatch.setattr("hjb_lightning.learning.actor_step.TRAILING", torch.inf)
@@ -157,6 +158,7 @@ def test_a_set_length_is_kept_to():
     assert counted(LQR(2))[1] < 60 == counted(LQR(2), iterations=60)[1]
 
 
+@pytest.mark.slow
 def test_a_tolerance_stops_the_run_once_it_is_met():
     problem = Ridges(4)
     loose, few = counted(problem, tolerance=1e-2)

@@ -17,6 +17,7 @@ KNOWN = [
 
 
 @pytest.mark.parametrize(("make", "values", "limit"), KNOWN, ids=[row[0].__name__ for row in KNOWN])
+@pytest.mark.slow
 def test_known_values(make, values, limit):
     problem = make()
     solution = quick_solve(problem, effort="default" if problem.domain.dim == 1 else "quick")
@@ -35,12 +36,14 @@ def test_known_values(make, values, limit):
     ],
     ids=["small source", "two materials", "24 walls", "every axis"],
 )
+@pytest.mark.slow
 def test_closed_forms(make, limit):
     x, value, _ = make().reference()
     assert error(quick_solve(make(), effort="quick").value(x), value) < limit
 
 
 @pytest.mark.parametrize("make", [problems.two_sided_fixed_cost, problems.two_gears])
+@pytest.mark.slow
 def test_a_control_that_jumps_is_on_the_right_side(make):
     x, value, control = make().reference()
     solution = quick_solve(make(), effort="quick")

@@ -67,6 +67,7 @@ def test_a_solution_in_hundreds_of_dimensions_is_saved_whole():
     assert torch.equal(hjb.load("large.hjb").control(x), solution.control(x))
 
 
+@pytest.mark.slow
 def test_halfway_the_average_beats_the_latest_weights():
     problem, found = LQR(5), {}
     x = problem.domain.sample(2000, generator()).float()
@@ -103,6 +104,7 @@ def test_the_papers_optimiser_keeps_its_latest_weights():
     assert same_weights(solution.snapshot.networks.state_dict(), latest)
 
 
+@pytest.mark.slow
 def test_a_narrow_actor_follows_a_value_that_steepens():
     problem = SteepRim(20)
     x = problem.domain.sample(2000, generator())
@@ -113,6 +115,7 @@ def test_a_narrow_actor_follows_a_value_that_steepens():
     assert control_error(solution, problem) < linear / 10
 
 
+@pytest.mark.slow
 def test_a_control_on_the_rim_of_a_ball_finds_its_direction():
     solution = quick_solve(Eikonal(5), learn="actor", iterations=1200)
     assert control_error(solution, Eikonal(5)) < 1e-3

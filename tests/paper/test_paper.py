@@ -114,6 +114,7 @@ def test_what_the_converter_does_not_know_is_named(theirs, words, capsys):
     assert words in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_reproduce_continues_where_it_was_interrupted(monkeypatch):
     steps, training_step = [], ActorCritic.training_step
 
@@ -137,6 +138,7 @@ def test_reproduce_continues_where_it_was_interrupted(monkeypatch):
     assert "(controls.png)" in report and Path("reproduction/controls.png").exists()
 
 
+@pytest.mark.slow
 def test_reproduce_runs_jobs_at_once_and_draws_the_papers_figures(monkeypatch):
     few = [experiments.Experiment(name, (0.5, 0.25)) for name in ("lqr_5d", "eikonal_5d")]
     monkeypatch.setitem(experiments.SECTIONS, "figures", few)
@@ -150,6 +152,7 @@ def test_reproduce_runs_jobs_at_once_and_draws_the_papers_figures(monkeypatch):
         assert f"({name}.png)" in report and Path(f"reproduction/{name}.png").exists()
 
 
+@pytest.mark.slow
 def test_no_job_starts_after_one_has_failed(monkeypatch):
     broken = [experiments.Experiment("lqr_5d", (0, 0), f"NoSuchStep{one}") for one in range(3)]
     monkeypatch.setitem(experiments.SECTIONS, "table1", broken)

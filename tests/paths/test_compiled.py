@@ -17,6 +17,7 @@ def costs_and_slope(problem, scheme):
     return costs.detach(), torch.autograd.grad(costs.sum(), gain)[0], kicks.detach(), paths.exited
 
 
+@pytest.mark.slow
 def test_compiled_paths_are_the_plain_ones():
     scheme = paper_scheme(10, 0.2, 64)
     plain = costs_and_slope(LQR(2), scheme)

@@ -34,6 +34,7 @@ def test_the_adaptive_step_follows_the_papers_formula():
     ],
 )
 @pytest.mark.parametrize("step", [0.01, 0.0025])
+@pytest.mark.slow
 def test_exit_rules_against_the_mean_exit_time(exit_rule, shift, step):
     """Looking only at whole steps moves the boundary out by 0.58 √Δt, which adds as much time."""
     scheme = paper_scheme(round(6 / step), 6.0, 10_000, exit_rule=exit_rule)

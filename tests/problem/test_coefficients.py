@@ -99,6 +99,7 @@ class ByMethod(Fading):
     [ByMethod(), Fading(discount=lambda x, u, slope=4: 1 + slope * x)],
     ids=["method", "argument"],
 )
+@pytest.mark.slow
 def test_a_discount_that_varies_is_solved_checked_and_simulated(problem):
     solution = quick_solve(problem, check=True)
     assert solution.value([1.0]) == pytest.approx(0.1862, abs=1e-4) and solution.report.ok
@@ -107,6 +108,7 @@ def test_a_discount_that_varies_is_solved_checked_and_simulated(problem):
     assert not solution.check(Fading()).ok
 
 
+@pytest.mark.slow
 def test_a_discount_that_varies_is_solved_by_gradient_steps():
     solution = quick_solve(ByMethod(), iterations=400, **BY_GRADIENTS)
     assert solution.value([1.0]) == pytest.approx(0.1862, rel=0.02)

@@ -1,8 +1,11 @@
 """What the searches before training find."""
 
+import math
+
 import pytest
 import torch
-from helpers import generator, variant
+from helpers import generator, quick_solve, variant
+from kinds import stated
 
 import hjb_lightning as hjb
 from hjb_lightning.problem.inspection import examine, survey
@@ -64,3 +67,40 @@ def test_a_cut_leads_out_from_each_jump_of_g(domain, cost, feet):
     assert torch.allclose(cuts[cuts[:, 0, 0].argsort(), 0], torch.tensor(feet).double(), atol=1e-5)
     along = cuts[:, 0].lerp(cuts[:, 1], torch.rand(50, 1, 1, generator=generator()).double())
     assert not domain.contains(along.flatten(0, 1)).any()
+
+
+def point_source(dim, width, **arguments):
+    """Of mass 1, at the center of a ball. With any extras, they change nothing at t = 0."""
+
+    def cost(self, x):
+        return (-x.square().sum(-1) / 2 / width**2).exp() / (2 * math.pi * width**2) ** (dim / 2)
+
+    ends = {name: lambda self, x: 0 for name in ("boundary_cost", "terminal_cost")}
+    return stated(hjb.Ball(dim), methods=ends | {"running_cost": cost}, **arguments)
+
+
+EXTRAS = [
+    ({"horizon": 8.0}, {"t": 0}),
+    ({"parameters": {"q": (1, 2)}}, {"q": 1.5}),
+    ({"regimes": [[-1, 1], [1, -1]]}, {"regime": 1}),
+]
+
+
+@pytest.mark.parametrize("arguments", [arguments for arguments, _ in EXTRAS])
+def test_look_at_holds_beside_time_parameters_and_regimes(arguments):
+    (spot,) = surveyed(point_source(4, 1e-2, look_at=[[2e-3] * 4], **arguments)).spots
+    assert spot[:4].abs().max() < 1e-3 and 5e-3 < spot[-1] < 2e-2
+
+
+@pytest.mark.filterwarnings("ignore:.* is ignored")
+@pytest.mark.parametrize(("arguments", "at"), EXTRAS)
+@pytest.mark.slow
+def test_a_narrow_source_gives_greens_function(arguments, at):
+    solution = quick_solve(point_source(1, 1e-3, look_at=[[0]], **arguments), effort="quick")
+    assert solution.value([0.5], **at) == pytest.approx(0.5, rel=1e-2)
+
+
+@pytest.mark.slow
+def test_a_narrow_source_in_the_plane_with_a_horizon():
+    solution = quick_solve(point_source(2, 3e-3, horizon=3.0), effort="quick")
+    assert solution.value([0.5, 0], t=0) == pytest.approx(math.log(2) / math.pi, rel=1e-2)

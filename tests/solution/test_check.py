@@ -77,6 +77,7 @@ def test_a_poor_verdict_names_the_row_its_limit_and_the_place():
     assert re.search(r"V is furthest off near x = \(\S+, \S+\)", str(report))
 
 
+@pytest.mark.slow
 def test_a_level_that_paths_cannot_measure_is_not_called_good_or_poor():
     trapped = variant(
         hjb.Box([-1], [1]),
@@ -90,6 +91,7 @@ def test_a_level_that_paths_cannot_measure_is_not_called_good_or_poor():
     assert report.verdict == "unsure" and not report.ok and "could not be measured" in str(report)
 
 
+@pytest.mark.slow
 def test_the_check_finds_a_minimum_that_the_actor_never_tried():
     problem = fixed_cost()
     report = quick_solve(problem, iterations=300, **BY_GRADIENTS).check()
@@ -107,6 +109,7 @@ def test_the_control_error_is_within_three_times_the_true_one(iterations):
     assert true / 3 < solution.check().control_error < 3 * true
 
 
+@pytest.mark.slow
 def test_two_names_of_one_angle_are_no_error():
     report = quick_solve(heading(), effort="quick", iterations=40).check()
     assert report.wrong_side < 1e-2 and report.control_error < 0.1
@@ -129,6 +132,7 @@ def test_a_source_that_training_missed_is_seen():
     )
 
 
+@pytest.mark.slow
 def test_a_source_that_gradient_steps_miss_is_named():
     report = quick_solve(small_source(), iterations=200, **BY_GRADIENTS).check()
     assert report.verdict == "poor" and "narrow source" in report.advice
@@ -149,6 +153,7 @@ def test_a_layer_too_thin_for_any_step_is_seen(monkeypatch):
     assert report.boundary_error < 1e-3 and report.value_error == pytest.approx(true, rel=0.4)
 
 
+@pytest.mark.slow
 def test_simulated_rewards_average_to_v(solved, tmp_path):
     simulation = solved.simulate([0.3, -0.2], paths=400)
     assert simulation.costs.mean() == pytest.approx(

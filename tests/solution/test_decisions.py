@@ -109,6 +109,7 @@ def test_policies_are_compared_on_the_same_noise():
         busy.compare(solution.simulate([0.1, 0], paths=200, max_steps=1))
 
 
+@pytest.mark.slow
 def test_the_noise_stays_common_when_policies_move_the_state(solved):
     best = solved.simulate([0.3, 0.0], paths=100)
     contrary = solved.simulate([0.3, 0.0], paths=100, policy=lambda x: -solved.control(x) / 2)

@@ -47,6 +47,7 @@ def door_behind_a_block():
     ],
     ids=["log utility", "simplex in float64", "own set", "paper", "cells", "faces and a cut"],
 )
+@pytest.mark.slow
 def test_exports_agree_with_the_solution(make):
     make().save("solution.hjb")
     solution = hjb.load("solution.hjb")

@@ -50,6 +50,7 @@ def test_a_file_a_graph_and_a_model_give_the_same(whole):
             np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_a_graph_goes_on_beyond_the_window_of_a_geometric_axis():
     solution, x = quick_solve(Investor(), **SHORT), torch.tensor([[1e-3], [2.0], [1e4]]).double()
     solution.export("investor.pt2")
@@ -96,6 +97,7 @@ def test_paths_keep_to_the_walls_and_end_in_time(whole):
 
 
 @pytest.mark.parametrize("make", [kinds.everything, kinds.open_space])
+@pytest.mark.slow
 def test_a_resumed_run_and_a_device_give_the_same(make):
     settings = SHORT | {"default_root_dir": "runs", "precision": "64-true"}
     straight = quick_solve(make(), **SHORT, precision="64-true")

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow.parquet
 import pytest
 
 from hjb_lightning.cli import main
@@ -136,3 +137,42 @@ def test_a_served_model_reads_a_data_frame_by_name(named):
     model = mlflow.pyfunc.load_model("model")
     assert model.predict(FRAME)["value"].equals(named.value(FRAME))
     assert (model.predict(X)["value"] == named.value(X)).all()
+
+
+@pytest.mark.parametrize("later", ["plain", '"quoted"'])
+@pytest.mark.parametrize("count", [200, 20_000])
+def test_a_quote_that_is_left_open_drops_no_rows(later, count, capsys):
+    rows = ["0.5,0.1,plain"] * count
+    rows[149], rows[180] = '0.5,0.1,"open', f"0.5,0.1,{later}"
+    assert status("\n".join(["q,s,note", *rows])) == 2
+    assert "row 151: a quote is not closed" in capsys.readouterr().err
+    assert not Path("out.csv").exists()
+
+
+def test_text_may_span_lines_and_is_doubted_only_if_they_look_like_points(capsys):
+    assert status('q,s,note\n0.5,0.1,"a\nb, ""c"""\n0.3,0.1,"d" \n') == 0
+    assert list(pd.read_csv("out.csv")["note"]) == ['a\nb, "c"', "d"]
+    assert "Warning" not in capsys.readouterr().out
+    assert status('q,s,note\n0.1,0.1,x\n0.5,0.1,"a\n0.4,0.1,b\n0.3,0.1,12"\n') == 0
+    assert capsys.readouterr().out.count("one row of lines 3 to 5") == 1
+
+
+def test_a_workbooks_numbers_and_dates_stay_so_in_parquet(monkeypatch):
+    monkeypatch.setattr("hjb_lightning.tables.points.ROWS", 2)  # the last piece decides some types
+    day = datetime.datetime(2026, 12, 21, 9, 30)
+    carried = {
+        "lots": [1, None, 3],
+        "size": [1, 2, 2.5],
+        "day": [None, None, day],
+        "open": [True, False, True],
+        "mixed": [1, 2, "n/a"],
+        "code": ["007", "8", None],
+    }
+    book = openpyxl.Workbook()
+    for row in [["q", "s", *carried], *zip(*X.T, *carried.values(), strict=True)]:
+        book.active.append(row)
+    book.save("in")
+    assert status(None, output="out.parquet") == 0
+    table = pyarrow.parquet.read_table("out.parquet", columns=list(carried))
+    assert table.to_pydict() == carried | {"mixed": ["1", "2", "n/a"]}
+    assert list(map(str, table.schema.types[:4])) == ["int64", "double", "timestamp[us]", "bool"]

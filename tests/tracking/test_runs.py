@@ -74,6 +74,7 @@ def test_a_store_that_fails_to_open_after_training_does_not_cost_the_fit(caplog)
     assert solution.run_id is None and "this fit is not tracked" in caplog.text
 
 
+@pytest.mark.slow
 def test_mlflows_own_calls_decide_where_a_fit_goes():
     script = """
         import mlflow, hjb_lightning as hjb
@@ -100,6 +101,7 @@ def test_mlflows_own_calls_decide_where_a_fit_goes():
 
 
 @pytest.mark.parametrize("move", [shutil.copytree, shutil.move])
+@pytest.mark.slow
 def test_artifacts_follow_a_folder_whatever_its_name(move, tmp_path, monkeypatch):
     old, new = tmp_path / "50%20 off?", tmp_path / "c# é%41"
     old.mkdir()

@@ -140,6 +140,7 @@ def test_a_gradient_iteration_waits_once(problem, recipe):
 
 
 @pytest.mark.parametrize("make", [docking, Merton, Inventory, kinds.everything])
+@pytest.mark.slow
 def test_a_least_squares_iteration_waits_once_for_each_try_of_its_step(make, monkeypatch):
     monkeypatch.setattr(critic_step, "ATTEMPTS", 1)
     _, waits = on_device(make(), iterations=5, effort="quick")

@@ -33,6 +33,7 @@ def assert_ranks_agree():
     return first
 
 
+@pytest.mark.slow
 def test_two_processes_survive_a_death_and_a_stop_and_match_two_nodes():
     command = [*TRAIN, *FIT, "--trainer.max_steps", 150]
     two = [*command, "--trainer.devices", 2, "--ckpt_path", "last"]
@@ -73,6 +74,7 @@ def test_two_processes_survive_a_death_and_a_stop_and_match_two_nodes():
     ("strategy", "number", "kill"),
     [("ddp_spawn", signal.SIGTERM, os.kill), ("ddp_fork", signal.SIGINT, os.killpg)],
 )
+@pytest.mark.slow
 def test_launched_ranks_stop_on_a_signal_and_finish_the_run(strategy, number, kill):
     command = [*TRAIN, *FIT, "--trainer.strategy", strategy, "--trainer.devices", 2]
     command += ["--trainer.max_steps", 100, "--ckpt_path", "last"]
@@ -91,6 +93,7 @@ def test_launched_ranks_stop_on_a_signal_and_finish_the_run(strategy, number, ki
     assert [tracked.info.status for tracked in tracked_runs()[1]] == ["FINISHED"]
 
 
+@pytest.mark.slow
 def test_a_notebook_can_fork_again_since_it_runs_no_autograd():
     script = """
         import os, sys
@@ -118,6 +121,7 @@ def test_a_notebook_can_fork_again_since_it_runs_no_autograd():
         assert process.wait(timeout=300) == 0
 
 
+@pytest.mark.slow
 def test_torchrun():
     launcher = [
         sys.executable,
@@ -139,6 +143,7 @@ def test_torchrun():
     assert len(tracked_runs()[1]) == 1
 
 
+@pytest.mark.slow
 def test_ranks_agree_on_regimes_and_a_state_constraint():
     command = [*TRAIN, "fit", "--config", ROOT / "examples" / "household.yaml", *FIT[3:]]
     options = ["--trainer.devices", 2, "--trainer.max_steps", 20, "--model.effort", "quick"]

@@ -70,6 +70,7 @@ def test_resuming_from_a_stock_checkpoint_is_exact(when):
 
 @both_ways
 @pytest.mark.parametrize("weights_only", [False, True])
+@pytest.mark.slow
 def test_a_monitored_checkpoint_is_the_best_one(fit, weights_only):
     # The worst error, so that the best is not also the last.
     keeper = ModelCheckpoint(

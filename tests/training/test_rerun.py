@@ -33,6 +33,7 @@ if __name__ == "__main__":
 """
 
 
+@pytest.mark.slow
 def test_the_config_of_a_script_repeats_its_fit():
     Path("tilted.py").write_text(SCRIPT)
     subprocess.run([sys.executable, "tilted.py"], check=True, timeout=300)

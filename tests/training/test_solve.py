@@ -20,6 +20,7 @@ def errors(solution, problem, value="exact_value", control="exact_control"):
     )
 
 
+@pytest.mark.slow
 def test_a_short_fit_by_gradients_beats_the_paper():
     value, control = errors(quick_solve(LQR(5), iterations=500, **BY_GRADIENTS), LQR(5))
     assert value < 1e-3 and control < 4e-3
@@ -36,6 +37,7 @@ def test_a_short_fit_by_gradients_beats_the_paper():
     ids=["plain", "large", "small and far"],
 )
 @pytest.mark.parametrize("recipe", [{"effort": "quick"}, BY_GRADIENTS | {"iterations": 400}])
+@pytest.mark.slow
 def test_units_do_not_matter(units, recipe):
     problem = Bowl(**units)
     solution = quick_solve(problem, **recipe)
@@ -127,6 +129,7 @@ class Inflow(hjb.Problem):
 
 
 @pytest.mark.parametrize("recipe", [{}, BY_GRADIENTS | {"iterations": 400}])
+@pytest.mark.slow
 def test_an_unreachable_boundary_is_ignored_and_a_linear_cost_saturates(recipe):
     solution, x = quick_solve(Inflow(), **recipe), torch.linspace(0, 1, 50)[:, None]
     assert error(solution.value(x), (1 - x[:, 0]) / 2) < 1e-2
@@ -146,6 +149,7 @@ def paper_parts():
     }
 
 
+@pytest.mark.slow
 def test_the_papers_critic_learns_v_and_g_from_the_exact_control():
     critic = parts.Critic(loss=parts.VRLSTD(), gradient_network=True, **paper_parts())
     solution = quick_solve(
@@ -161,6 +165,7 @@ def test_the_papers_critic_learns_v_and_g_from_the_exact_control():
     assert error(solution.gradient(x), 2 * LQR(3).k * x) < 0.1
 
 
+@pytest.mark.slow
 def test_the_control_variate_lets_the_papers_actor_learn_a_control_of_the_noise():
     problem, found = VariableDiffusionLQR(3), []
     critic = parts.Critic(loss=parts.VRLSTD(), gradient_network=True, **paper_parts())
@@ -192,6 +197,7 @@ def learned_from_the_exact_value(head):
     )
 
 
+@pytest.mark.slow
 def test_the_papers_actor_learns_u_and_its_head_beats_the_penalty():
     by_head, by_penalty = map(learned_from_the_exact_value, (parts.UnitBall(), parts.Penalty(0.07)))
     assert errors(by_head, Eikonal(3))[1] < 0.15

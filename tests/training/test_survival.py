@@ -4,6 +4,7 @@ import signal
 import subprocess
 import sys
 from contextlib import ExitStack
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -24,18 +25,22 @@ from helpers import (
     tracked_runs,
     wait_for,
 )
+from kinds import stated
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback
 from ordinary_problems import fixed_cost
 
 import hjb_lightning as hjb
 from hjb_lightning.benchmarks import LQR
 from hjb_lightning.cli import main
+from hjb_lightning.problem.equation import Equation
 from hjb_lightning.support import files
 from hjb_lightning.tracking import store
+from hjb_lightning.training.fingerprint import changed_functions
 
 FIT = ["fit", "--config", "lqr_5d", "--trainer.max_steps", "200"]
 
 
+@pytest.mark.slow
 def test_a_run_survives_three_kinds_of_stop():
     reached = 0  # a run goes on for a while after its step, so the next must be seen to pass that
     for number, step, code, status in [
@@ -62,6 +67,7 @@ def test_a_run_survives_three_kinds_of_stop():
     assert same_weights(last_checkpoint()["state_dict"], last_checkpoint("straight")["state_dict"])
 
 
+@pytest.mark.slow
 def test_rows_logged_after_the_checkpoint_are_not_logged_again():
     settings = {"iterations": 60, "log_every_n_steps": 1, "enable_progress_bar": False}
     keep = at_step(
@@ -164,6 +170,7 @@ def test_a_url_as_the_root_holds_the_run():
     assert steps == [6] and not list(Path().iterdir())
 
 
+@pytest.mark.slow
 def test_a_nan_stops_the_run_and_saves_no_solution():
     broken = []
 
@@ -200,6 +207,7 @@ def test_a_full_disk_leaves_the_previous_checkpoint_whole(monkeypatch, caplog):
     assert [path.name for path in Path("mlruns/runs").glob("*/*")] == ["last.ckpt"]
 
 
+@pytest.mark.slow
 def test_four_runs_at_once_on_a_new_store():
     with ExitStack() as stack:
         processes = [
@@ -210,6 +218,7 @@ def test_four_runs_at_once_on_a_new_store():
     assert [tracked.info.status for tracked in tracked_runs()[1]] == ["FINISHED"] * 4
 
 
+@pytest.mark.slow
 def test_a_server_that_is_down_then_up_then_gone(monkeypatch, caplog):
     port = free_port()
     monkeypatch.setenv("MLFLOW_TRACKING_URI", f"http://127.0.0.1:{port}")
@@ -261,6 +270,7 @@ def test_a_server_that_is_down_then_up_then_gone(monkeypatch, caplog):
         (fixed_cost(), 33),
     ],
 )
+@pytest.mark.slow
 def test_a_run_that_ends_by_itself_resumes_to_the_same_bits(problem, stop):
     settings = {"effort": "quick"}
     quick_solve(problem, default_root_dir="straight", **settings)
@@ -276,6 +286,7 @@ def test_a_run_that_ends_by_itself_resumes_to_the_same_bits(problem, stop):
     assert same_weights(last_checkpoint("here")["state_dict"], straight["state_dict"])
 
 
+@pytest.mark.slow
 def test_a_run_that_trains_before_its_store_is_open_loses_nothing(monkeypatch):
     waiting = []
     connect = store.connect
@@ -289,3 +300,39 @@ def test_a_run_that_trains_before_its_store_is_open_loses_nothing(monkeypatch):
     assert sorted(steps) == list(range(1, last_checkpoint()["global_step"] + 1))
     stored = {item.path for item in client.list_artifacts(solution.run_id)}
     assert stored == {"config.yaml", "figures", "last.ckpt", "model", "solution.hjb"}
+
+
+def odd_one(**changed):
+    functions = {
+        "drift": lambda x, u: x + u,
+        "diffusion": lambda x, u: 1 + x / 2,
+        "running_cost": lambda x, u: x[:, 0] * u[:, 1] + u.square().sum(-1),
+        "boundary_cost": lambda x: x[:, 0],
+        "terminal_cost": lambda x: x[:, 1],
+        "stopping_cost": lambda x: 9 + x[:, 0],
+        "discount": lambda x: 2 + x[:, 0],
+    }
+    methods = {name: staticmethod(one) for name, one in (functions | changed).items()}
+    terms = {"horizon": 1.0, "stopping": True}
+    return functions, stated(hjb.Ball(2), hjb.Reals(2), methods=methods, **terms)
+
+
+def test_resuming_notices_a_change_of_sign_or_of_axes_in_any_function():
+    settings, (functions, problem) = {"iterations": 1, "effort": "quick"}, odd_one()
+    quick_solve(problem, default_root_dir="here", **settings)
+    (path,) = Path("here").glob("runs/*/last.ckpt")
+    plan = hjb.ActorCritic.load_from_checkpoint(path, problem=problem).plan
+    for name, function in functions.items():
+        inputs = function.__code__.co_argcount
+        for sign, axes in (-1, [0, 1]), (1, [1, 0]):
+
+            def changed(x, u=None, function=function, sign=sign, axes=axes, inputs=inputs):
+                return sign * function(*(x[:, axes], u)[:inputs])
+
+            old, twin = plan.equation, odd_one(**{name: changed})[1]
+            other = Equation(twin, old.dtype, "cpu", old.problem_dtype, old.habits, old.space)
+            assert changed_functions(replace(plan, equation=other), last_checkpoint("here")) == [
+                name
+            ]
+    with pytest.raises(ValueError, match="boundary_cost has changed"):
+        quick_solve(odd_one(boundary_cost=lambda x: -x[:, 0])[1], ckpt_path=path, **settings)

@@ -69,7 +69,7 @@ class Pictures(Callback):
             for send in _senders(trainer):
                 try:
                     send(figure, f"figures/{name}.png", step)
-                except OSError as error:
+                except Exception as error:  # a logger may write to any file system
                     log.warning("Warning: cannot write the figure %s (%s).", name, error)
 
 
