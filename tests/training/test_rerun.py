@@ -4,6 +4,7 @@ from importlib import import_module
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 import yaml
 from helpers import run, same_weights, variant
@@ -15,6 +16,7 @@ from hjb_lightning.training.rerun import config_text
 
 SCRIPT = """
 import numpy as np, torch
+import pytest
 import hjb_lightning as hjb
 
 class Tilted(hjb.Problem):
