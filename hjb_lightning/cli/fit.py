@@ -1,7 +1,5 @@
 """`fit`: solve a problem and track the run."""
 
-import atexit
-import gc
 import sys
 from dataclasses import replace
 from importlib import import_module
@@ -27,7 +25,6 @@ def main(arguments: list[str]) -> int:
 
     # This process is the command's own, unlike that of a program which calls `solve`.
     machine.keep_freed_memory()
-    atexit.register(gc.freeze)  # or Python spends a second on a last collection
     program = Program(arguments)
     module, settings = program.model, program.config_init
     if program.has_seed:

@@ -90,8 +90,9 @@ class BestResponse(ActorLoss):
             center, steps = admissible(policy.center.expand_as(u)), 3 * NEWTON_STEPS
             u = center.where((at(center) < at(u) - slack)[:, None], u)
         # A control that has not moved at any point may only be held by H's slope there.
-        if equation.controlled and not surely(output.abs().amax(0).min() > NUDGE):
-            u = dislodge(at, admissible, u, policy.unit(policy.output_for(u)), slack)
+        if equation.controlled and not surely(moved := output.abs().amax(0).min() > NUDGE):
+            unit = policy.unit(policy.output_for(u))
+            u = u.where(moved, dislodge(at, admissible, u, unit, slack))
         found = descend(at, policy, admissible, u, steps, slack)
         targets = Targets(inputs, basis, *_misses(policy, admissible, found, output))
         # Huber's weights: near a singularity a few targets are wild.

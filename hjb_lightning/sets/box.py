@@ -86,7 +86,8 @@ class Box(Domain, ControlSet):
     def signed_distance(self, x: Tensor) -> Tensor:
         low, high = self.walls(x)
         beyond = torch.maximum(low - x, x - high)
-        return beyond.relu().norm(dim=-1) + beyond.amax(-1).clamp(max=0)
+        # Not by clamp, whose slope exactly on the wall is 0 in some versions of torch.
+        return beyond.amax(-1).where((beyond <= 0).all(-1), beyond.relu().norm(dim=-1))
 
     def contains(self, x: Tensor) -> Tensor:
         low, high = self.walls(x)

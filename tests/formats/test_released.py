@@ -112,3 +112,14 @@ def test_a_released_model_is_served(first):
     )
     printed = subprocess.check_output([sys.executable, "-c", script], text=True)
     assert json.loads(printed) == pytest.approx(np.array(expected["control"]), rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "kind", "dim", "factor"),
+    [("version_3.ckpt", VariableDiffusionLQR, 3, 2), ("version_4.ckpt", LQR, 2, -1)],
+)
+def test_a_stored_fingerprint_tells_its_problem_from_another(name, kind, dim, factor):
+    hjb.ActorCritic.load_from_checkpoint(FIXTURES / name, problem=kind(dim))
+    methods = {"drift": lambda self, x, u: factor * kind.drift(self, x, u)}
+    with pytest.raises(ValueError, match="drift has changed"):
+        quick_solve(type(kind.__name__, (kind,), methods)(dim), ckpt_path=FIXTURES / name)
