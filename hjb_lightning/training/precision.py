@@ -29,7 +29,9 @@ def refuse_apple_gpu(device: torch.device) -> None:
 @contextmanager
 def whole_products() -> Iterator[None]:
     """Matrix products with all of float32's digits, even if the process allows TF32 or bfloat16."""
-    backends: tuple[Any, ...] = torch.backends.cuda.matmul, torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    backends: list[Any] = []
+    if hasattr(torch.backends.mkldnn, "matmul"):  # since torch 2.9 each has a setting of its own
+        backends = [torch.backends.cuda.matmul, torch.backends.mkldnn.matmul]
     each, overall = [backend.fp32_precision for backend in backends], "highest"
     with suppress(RuntimeError):  # torch will not say once the backends were set one by one
         overall = torch.get_float32_matmul_precision()

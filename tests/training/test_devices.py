@@ -13,9 +13,9 @@ from lightning.fabric.accelerators import MPSAccelerator
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import LambdaCallback
 from merton import Merton
-from ordinary_problems import fixed_cost
 
 import hjb_lightning as hjb
+from benchmarks.problems.ordinary import fixed_cost
 from hjb_lightning import parts
 from hjb_lightning.learning import critic_step, placing
 
@@ -192,9 +192,11 @@ def test_apples_gpu_is_passed_over_or_refused(monkeypatch, caplog):
 @pytest.mark.parametrize("by_backend", [False, True])
 def test_the_residual_keeps_all_of_float32s_digits(by_backend):
     seen, training, matmul = set(), [], torch.backends.cuda.matmul
+    if by_backend and torch.__version__ < "2.9":
+        pytest.skip("this torch has one setting for all backends")
 
     def cost(self, x, u):
-        seen.update([matmul.fp32_precision] if training else [])
+        seen.update([matmul.allow_tf32] if training else [])
         return 1 + u.square().sum(-1)
 
     watch = LambdaCallback(on_train_batch_start=lambda *_: training.append(True))
@@ -204,6 +206,7 @@ def test_the_residual_keeps_all_of_float32s_digits(by_backend):
         else:
             torch.set_float32_matmul_precision("high")
         quick_solve(variant(running_cost=cost), iterations=2, callbacks=[watch], **BY_GRADIENTS)
-        assert seen == {"ieee"} and matmul.fp32_precision == "tf32"
+        assert seen == {False}
+        assert matmul.fp32_precision == "tf32" if by_backend else matmul.allow_tf32
     finally:
         torch.set_float32_matmul_precision("highest")
