@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 PYTEST := -m pytest -n 2 --dist worksteal
 
-.PHONY: run install test test-slow test-all test-floors test-newest lint docs
+.PHONY: run install test test-slow test-all test-floors test-newest score lint docs
 
 run: install
 	$(BIN)/python train.py fit --config configs/lqr_5d.yaml
@@ -27,6 +27,10 @@ test-floors test-newest: install
 	$(BIN)/uv pip install --quiet --python .venv/$@ --resolution $(RESOLUTION) \
 		--requirements pyproject.toml --extra test --editable .
 	.venv/$@/bin/python $(PYTEST) -m "not slow"
+
+# As in: make score ARGS="--fresh 7", or ARGS="options put_* --seeds 11 12".
+score: install
+	set -f; $(BIN)/python -m benchmarks run $(ARGS)
 
 lint: install
 	$(BIN)/ruff check .

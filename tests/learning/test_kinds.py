@@ -8,15 +8,15 @@ import numpy as np
 import pytest
 import torch
 from basket import Basket
-from endless_problems import Investor, Queues, Regulator
 from execution import Execution
 from growth import Growth
 from helpers import error, generator, paper_scheme, paths_of, quick_solve
 from household import Household
 from lightning.pytorch.callbacks import LambdaCallback
-from staged_problems import UncertainVolatility
 
 import hjb_lightning as hjb
+from benchmarks.problems.endless import Investor, Queues, Regulator
+from benchmarks.problems.staged import UncertainVolatility
 from hjb_lightning import parts
 from hjb_lightning.solution import closed_loop
 

@@ -1,10 +1,10 @@
 """The right values of problems that people bring, one of each kind. Most take quick effort."""
 
-import ordinary_problems as problems
 import pytest
 from helpers import error, quick_solve
 
 import hjb_lightning as hjb
+from benchmarks.problems import ordinary as problems
 
 KNOWN = [
     (problems.fixed_cost, {(1.0,): 2.9847, (1.5,): 4.1218}, 2e-4),

@@ -1,10 +1,10 @@
 import pytest
 from chain import Chain
-from further import PROBLEMS
 from helpers import quick_solve, variant
 from merton import Merton
 
 import hjb_lightning as hjb
+from benchmarks.problems.further import PROBLEMS
 from hjb_lightning.problem.ignored import ignored
 
 

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import torch
 from helpers import BY_GRADIENTS, Bowl, error, generator, quick_solve, variant
-from ordinary_problems import Stated, fixed_cost, heading, small_source
 
 import hjb_lightning as hjb
+from benchmarks.problems.ordinary import Stated, fixed_cost, heading, small_source
 from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR, Ridges
 from hjb_lightning.networks.value import Value, ValueNetwork

@@ -1,6 +1,5 @@
 import numpy as np
 import onnxruntime
-import ordinary_problems
 import pytest
 import torch
 from helpers import (
@@ -13,6 +12,7 @@ from helpers import (
 )
 
 import hjb_lightning as hjb
+from benchmarks.problems import ordinary as ordinary_problems
 from hjb_lightning import parts
 from hjb_lightning.benchmarks import Eikonal
 from hjb_lightning.cli import main

@@ -10,10 +10,10 @@ import onnxruntime
 import pretend
 import pytest
 import torch
-from endless_problems import Investor
 from helpers import at_step, interrupt, quick_solve, same_weights
 
 import hjb_lightning as hjb
+from benchmarks.problems.endless import Investor
 from hjb_lightning.cli import main
 from hjb_lightning.serving import save_model
 

@@ -27,9 +27,9 @@ from helpers import (
 )
 from kinds import stated
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback
-from ordinary_problems import fixed_cost
 
 import hjb_lightning as hjb
+from benchmarks.problems.ordinary import fixed_cost
 from hjb_lightning.benchmarks import LQR
 from hjb_lightning.cli import main
 from hjb_lightning.problem.equation import Equation

@@ -74,7 +74,7 @@ def solve_on_grid(problem, best, breaks=None, count=None):
     value = np.zeros(len(x))
     value[~free] = sign * np.asarray(problem.boundary_cost(x[~free]), dtype=float)
     slope = bend = np.zeros(y.shape)
-    for _ in range(60):
+    for _ in range(600):  # a far reward spreads by a few dozen nodes in each
         if callable(best):
             u = best(y, sign * torch.tensor(slope))
         else:

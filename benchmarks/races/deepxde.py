@@ -1,12 +1,15 @@
-"""DeepXDE on a regulator with dX = u dt + √2 dW and a cost of |u|², for `race.py`.
+"""DeepXDE on a regulator with dX = u dt + √2 dW and a cost of |u|².
 
 It is given the optimal control in closed form, u = -∇V/2, so it solves one semilinear equation.
 """
 
 import os
+import time
 
 import numpy as np
 import torch
+
+from benchmarks.entry import Lap, Rival, relative_error
 
 ADAM_ITERATIONS, LBFGS_ITERATIONS = 200, 500
 
@@ -16,7 +19,8 @@ def swish(a):
     return a * torch.sigmoid(a)
 
 
-def train(problem, seed, stopwatch):
+def train(problem, truth, seed):
+    """Its clock starts after the imports, and leaves out the measuring of errors."""
     os.environ["DDE_BACKEND"] = "pytorch"
     import deepxde as dde
 
@@ -36,12 +40,18 @@ def train(problem, seed, stopwatch):
             value = network(x)[:, 0]
             return value.detach(), -torch.autograd.grad(value.sum(), x)[0] / 2
 
+    def record():
+        nonlocal start
+        now, errors = time.process_time(), map(relative_error, answer(truth.x.clone()), truth[1:3])
+        laps.append(Lap(now - start, *errors))
+        start += time.process_time() - now
+
     class Watch(dde.callbacks.Callback):
         def on_epoch_end(self):
             if self.model.opt_name == "L-BFGS" or self.model.train_state.step % 100 == 0:
-                stopwatch.record(answer)
+                record()
 
-    stopwatch.start()
+    laps, start = [], time.process_time()
     dde.config.set_random_seed(seed)
     ball = dde.geometry.Hypersphere(np.zeros(dim), 1.0)
     # As a point set, the boundary points enter the network once and not twice.
@@ -57,4 +67,8 @@ def train(problem, seed, stopwatch):
     dde.optimizers.LBFGS_options.update(iter_per_step=100, fun_per_step=150)
     model.compile("L-BFGS", loss_weights=[1, 100], verbose=0)
     model.train(callbacks=[Watch()], verbose=0)
-    stopwatch.record(answer)
+    record()
+    return laps
+
+
+RIVAL = Rival("DeepXDE", "deepxde", train)

@@ -1,16 +1,17 @@
 """Problems of the kinds that people bring. These took part in tuning."""
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.interpolate
 import scipy.special
 import torch
-from further import Ruin
-from grids import solve_on_grid
-from smooth import Scrap, Waves
 
 import hjb_lightning as hjb
+from benchmarks.entry import Entry
+from benchmarks.problems.writing import own_truth
+from benchmarks.references.grids import solve_on_grid
 from hjb_lightning import Ball, Box, Reals
 
 
@@ -31,15 +32,13 @@ class Stated(hjb.Problem):
     """A problem from functions b(x, u), σ(x, u), f(x, u) and g(x), or constants in their place.
 
     Its reference is `truth(x)`, which gives V and u, or else a grid's with the options `grid`.
-    With no `controls` it gets one that does nothing. `jumps` says that the best control does.
+    With no `controls` it gets one that does nothing.
     """
 
-    def __init__(
-        self, domain, controls, b, sigma, f, g=0.0, truth=None, grid=None, jumps=False, **options
-    ):
+    def __init__(self, domain, controls, b, sigma, f, g=0.0, truth=None, grid=None, **options):
         super().__init__(domain, controls or Box([0], [1]), **options)
         self._terms, self._truth, self._grid = (b, sigma, f, g), truth, grid
-        self.jumps_in_u, self.controlled = jumps, controls is not None
+        self._controlled = controls is not None
 
     def _term(self, index, *inputs):
         term = self._terms[index]
@@ -59,7 +58,8 @@ class Stated(hjb.Problem):
 
     def reference(self):
         if self._truth is None:
-            return solve_on_grid(self, **{"best": levels(0, 0, 1)} | (self._grid or {}))
+            found = solve_on_grid(self, **{"best": levels(0, 0, 1)} | (self._grid or {}))
+            return found if self._controlled else found[:2]
         x = self.domain.sample(10_000, torch.Generator().manual_seed(1))
         return x, *self._truth(x)
 
@@ -75,7 +75,7 @@ def fixed_cost():
     return Stated(
         Box([0], [2]), Box([0], [3]), lambda x, u: 0.3 - u, 0.5,
         lambda x, u: (x**2 + u**2 / 2 + 4 * (u > 0))[:, 0], lambda x: 2 * x[:, 0],
-        discount=0.5, grid={"best": levels(0, 3)}, jumps=True,
+        discount=0.5, grid={"best": levels(0, 3)},
     )  # fmt: skip
 
 
@@ -85,7 +85,7 @@ def two_sided_fixed_cost():
     return Stated(
         Box([-2], [2]), Box([-2], [2]), lambda x, u: u, 0.6,
         lambda x, u: (x**2 + u**2 / 2 + 0.5 * (u != 0))[:, 0], 4.0,
-        discount=0.5, grid={"best": choices}, jumps=True,
+        discount=0.5, grid={"best": choices},
     )  # fmt: skip
 
 
@@ -94,7 +94,7 @@ def two_gears():
     return Stated(
         Box([-1], [2]), Box([-2], [2]), lambda x, u: u, 0.7,
         lambda x, u: (x**2 + (u**2 - 1) ** 2 + 0.3 * u)[:, 0], 1.0,
-        discount=1.0, grid={"best": levels(-2, 2, 2001)}, jumps=True,
+        discount=1.0, grid={"best": levels(-2, 2, 2001)},
     )  # fmt: skip
 
 
@@ -104,13 +104,11 @@ def heading():
     def drift(x, u):
         return torch.cat([u.cos() + 0.5 * x[:, 1:], u.sin()], dim=1)
 
-    problem = Stated(
+    return Stated(
         Box([-1, -1], [1, 1]), Box([-math.pi], [math.pi]), drift, 0.5, 1.0,
-        lambda x: 0.3 * x[:, 0], jumps=True,
+        lambda x: 0.3 * x[:, 0],
         grid={"best": lambda x, slope: torch.atan2(-slope[:, 1:], -slope[:, :1])},
     )  # fmt: skip
-    problem.period = 2 * math.pi
-    return problem
 
 
 def small_source(width=1e-3):
@@ -241,11 +239,19 @@ def every_axis(dim):
     )  # fmt: skip
 
 
-TUNED = {
-    make.__name__.lower(): make
-    for make in (
-        varying_discount, fixed_cost, two_sided_fixed_cost, two_gears, heading, small_source,
-        thin_wall, unreachable_wall, avoided_wall, two_materials, one_hot_side, measured_current,
-        desk, low_discount, harvest, many_obstacles, Scrap, Waves, Ruin,
-    )
-} | {f"every_axis_{dim}d": lambda dim=dim: every_axis(dim) for dim in (10, 40, 100)}  # fmt: skip
+def entry(make, kind="ordinary", **judging):
+    return Entry(make.__name__.lower(), kind, make, own_truth, **judging)
+
+
+ENTRIES = [
+    *map(entry, (
+        varying_discount, small_source, thin_wall, unreachable_wall, avoided_wall, two_materials,
+        one_hot_side, measured_current, desk, low_discount, harvest, many_obstacles,
+    )),
+    *(entry(make, jumps=True) for make in (fixed_cost, two_sided_fixed_cost, two_gears)),
+    entry(heading, jumps=True, period=2 * math.pi),
+    *(
+        Entry(f"every_axis_{dim}d", "ordinary", partial(every_axis, dim), own_truth)
+        for dim in (10, 40, 100)
+    ),
+]  # fmt: skip

@@ -1,15 +1,14 @@
-"""Smooth problems in one and two dimensions. Only Scrap and Waves took part in tuning.
-
-PYTHONPATH=examples python benchmarks/smooth.py [EFFORT] [--seeds 11 12 13]
-"""
+"""Smooth problems in one and two dimensions. Only Scrap and Waves took part in tuning."""
 
 import math
 
-import references
 import torch
-from further import Fitted, main
 
 import hjb_lightning as hjb
+from benchmarks.entry import Entry
+from benchmarks.problems.further import Fitted
+from benchmarks.problems.writing import own_truth
+from examples import references
 
 
 class Scrap(hjb.Problem):
@@ -106,5 +105,7 @@ class Waves(Steered):
         return torch.sin(3 * math.pi * x[:, 0]) * torch.cos(3 * math.pi * x[:, 1]) / 2
 
 
-if __name__ == "__main__":
-    main([Scrap, Wiggle, Wells, Swirl, Waves])
+ENTRIES = [
+    Entry(kind.__name__.lower(), "smooth", kind, own_truth)
+    for kind in (Scrap, Wiggle, Wells, Swirl, Waves)
+]

@@ -1,6 +1,6 @@
 """A least-squares iteration of each size in a run, against its bare Gram product and factor.
 
-python benchmarks/step.py CONFIG [FLAG …]
+python -m benchmarks.studies.step CONFIG [FLAG …]
 
 With `--trainer.devices 2 --trainer.strategy ddp` it shows what a second rank's rows cost.
 """
@@ -52,4 +52,14 @@ class Clock(Callback):
 
 if __name__ == "__main__":
     quiet = "--trainer.logger=false", "--trainer.enable_progress_bar=false"
-    sys.exit(main(["fit", "--trainer.callbacks+=step.Clock", *quiet, "--config", *sys.argv[1:]]))
+    sys.exit(
+        main(
+            [
+                "fit",
+                "--trainer.callbacks+=benchmarks.studies.step.Clock",
+                *quiet,
+                "--config",
+                *sys.argv[1:],
+            ]
+        )
+    )

@@ -1,6 +1,6 @@
 """Which gradients see that the exit time depends on the control?
 
-PYTHONPATH=benchmarks python benchmarks/exit_time.py [--seed 11]
+python -m benchmarks.studies.exit_time [--seed 11]
 
 For dX = u dt + dW on (-1, 1), with f = 1 and g = 0, the cost is the exit time itself. Each row
 estimates the derivative of its mean, from uniform starts, by a constant control at u = 1.

@@ -1,17 +1,13 @@
-"""Problems that stress the solver where the paper's do not. Each has a reference of its own.
+"""Problems that stress the solver where the paper's do not. Each has a reference of its own."""
 
-PYTHONPATH=examples python benchmarks/further.py [EFFORT] [--seeds 11 12 13]
-"""
-
-import argparse
 import math
-import time
 
-import references
 import torch
-from lightning.pytorch import Callback
 
 import hjb_lightning as hjb
+from benchmarks.entry import Entry
+from benchmarks.problems.writing import own_truth
+from examples import references
 
 
 class Fitted(hjb.Problem):
@@ -170,55 +166,4 @@ class Allocation(Fitted):
 
 
 PROBLEMS = Layer, Ruin, Hollow, Pendulum, Allocation
-
-
-def truth_of(problem):
-    if hasattr(problem, "reference"):
-        return problem.reference()
-    x = problem.domain.sample(10_000, torch.Generator().manual_seed(1))
-    return x, problem.exact_value(x), problem.exact_control(x)
-
-
-class Clock(Callback):
-    def on_train_start(self, *_):
-        self.began = time.monotonic()
-
-    def on_train_end(self, *_):
-        self.seconds = time.monotonic() - self.began
-
-
-def main(kinds):
-    """Prints the worst errors and training time over the seeds, and each seed's verdict."""
-    parser = argparse.ArgumentParser()
-    parser.add_argument("effort", nargs="?", default="default")
-    parser.add_argument("--seeds", type=int, nargs="+", default=[11, 12, 13])
-    options = parser.parse_args()
-    print("| Problem | V | u | training | verdicts |", "| --- " * 5 + "|", sep="\n")
-    for kind in kinds:
-        problem, rows, verdicts = kind(), [], []
-        truth = truth_of(problem)
-        for seed in options.seeds:
-            solution = hjb.solve(
-                problem,
-                seed=seed,
-                effort=options.effort,
-                check=True,
-                logger=False,
-                enable_progress_bar=False,
-                callbacks=[clock := Clock()],
-            )
-            rows.append([*references.errors(solution, *truth), clock.seconds])
-            verdicts.append(solution.report.verdict)
-        value, control, seconds = map(max, zip(*rows, strict=True))
-        cells = (
-            kind.__name__,
-            f"{value:.1e}",
-            f"{control:.1e}",
-            f"{seconds:.1f}",
-            ", ".join(verdicts),
-        )
-        print(f"| {' | '.join(cells)} |", flush=True)
-
-
-if __name__ == "__main__":
-    main(PROBLEMS)
+ENTRIES = [Entry(kind.__name__.lower(), "harder", kind, own_truth) for kind in PROBLEMS]

@@ -1,8 +1,8 @@
 """What an iteration costs.
 
-python benchmarks/cost.py paper FLAG…  at the paper's 5d settings, beside its bare matrix products
-python benchmarks/cost.py memory FLAG… the resident memory along `fit FLAG…`
-python benchmarks/cost.py predict      a million rows through `predict`, in each streamed format
+python -m benchmarks.studies.cost paper FLAG…  at the paper's 5d settings, beside its products
+python -m benchmarks.studies.cost memory FLAG… the resident memory along `fit FLAG…`
+python -m benchmarks.studies.cost predict      a million rows through `predict`, in each format
 """
 
 import resource
@@ -106,14 +106,14 @@ if __name__ == "__main__":
                 "fit",
                 "--config=paper/lqr_5d",
                 "--trainer.max_steps=20",
-                "--trainer.callbacks+=cost.Clock",
+                "--trainer.callbacks+=benchmarks.studies.cost.Clock",
                 "--trainer.logger=false",
                 *silent,
                 *rest,
             ]
         )
     elif kind == "memory":
-        main(["fit", *rest, "--trainer.callbacks+=cost.Memory", *silent])
+        main(["fit", *rest, "--trainer.callbacks+=benchmarks.studies.cost.Memory", *silent])
     elif kind == "predict":
         with tempfile.TemporaryDirectory() as scratch:
             time_predict(Path(scratch))

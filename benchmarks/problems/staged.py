@@ -4,6 +4,7 @@
 """
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.linalg
@@ -11,6 +12,8 @@ import scipy.stats
 import torch
 
 import hjb_lightning as hjb
+from benchmarks.entry import Entry
+from benchmarks.problems.writing import own_truth
 
 
 def at_start(point, value):
@@ -134,3 +137,14 @@ class Family(hjb.Problem):
             return x, *self.at(x, 0.25, 1.0, 0.5), {}
         given = {"coupling": 0.5, "price": 2.0, "noise": 0.3}
         return x, *self.at(x, **given), given
+
+
+PROBLEMS = {
+    "lqg_100d": Gaussian,
+    "lqg_100d_strong": partial(Gaussian, 100, 10.0),
+    "larger_of_two": LargerOfTwo,
+    "uncertain_volatility": UncertainVolatility,
+    "family": Family,
+    "family_member": partial(Family, fixed=True),
+}
+ENTRIES = [Entry(name, "staged", make, own_truth) for name, make in PROBLEMS.items()]

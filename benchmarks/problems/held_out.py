@@ -1,13 +1,13 @@
-"""Problems of the kinds in `ordinary_problems.py`, written after tuning. Never tune on them."""
+"""Problems of the kinds in `ordinary.py`, written after tuning. Never tune on them."""
 
 import math
 
 import numpy as np
 import scipy.linalg
 import torch
-from ordinary_problems import Stated, downhill, half_square, levels
-from smooth import Steered
 
+from benchmarks.problems.ordinary import Stated, downhill, entry, half_square, levels
+from benchmarks.problems.smooth import Steered
 from hjb_lightning import Ball, Box, Reals
 
 
@@ -28,7 +28,7 @@ def ordering():
 
     return Stated(
         Box([-2], [4]), Box([0], [5]), lambda x, u: u - 1, 0.8, cost, 12.0,
-        discount=0.3, grid={"best": levels(0, 5)}, jumps=True,
+        discount=0.3, grid={"best": levels(0, 5)},
     )  # fmt: skip
 
 
@@ -182,10 +182,10 @@ class Stations(Steered):
         return (0.4 * own + 0.2 * (1 + (x - x.roll(3, -1)).exp()).log()).sum(-1)
 
 
-HELD_OUT = {
-    make.__name__.lower(): make
+ENTRIES = [
+    entry(make, "held_out", jumps=make is ordering)
     for make in (
         upkeep, ordering, two_charges, pier, gene_share, inclusion, door, growth, double_well, gale,
         numpy_regulator, Ripples, Stations,
     )
-}  # fmt: skip
+]  # fmt: skip

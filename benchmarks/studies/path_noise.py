@@ -1,7 +1,7 @@
 """How much of u's error does the noise of the paper's actor gradient explain?
 
-python benchmarks/path_noise.py van_der_pol_10d … [--scale paper] [--epsilon 0.1] [--seed 11]
-    [--loss VRPathGradient]
+python -m benchmarks.studies.path_noise van_der_pol_10d … [--scale paper] [--epsilon 0.1]
+    [--seed 11] [--loss VRPathGradient]
 
 Each path gets a gain on each entry of the exact control, and ends in the exact V. The noise is
 the standard deviation of the cost's gradient by a gain, over the cost's curvature: the relative

@@ -4,12 +4,14 @@
 """
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.linalg
 import torch
 
 import hjb_lightning as hjb
+from benchmarks.entry import Entry, Truth
 
 # The cost of service, the most service, the average cost, and V(0) at a discount of 0.1.
 QUEUES = {
@@ -174,3 +176,25 @@ class Investor(hjb.Problem):
         share = (0.1 - self.power * (0.03 + 0.03 * weight)) / aversion
         value = (share * x[:, 0]) ** self.power / self.power / share
         return x, value, x.new_tensor([weight, share]).expand(200, -1), {}
+
+
+def truth(problem):
+    if hasattr(problem, "reference"):
+        average = None if problem.discount else problem.average_cost()
+        return Truth(*problem.reference(), average)
+    if not problem.discount:
+        return Truth(None, None, average=problem.figure())
+    origin = torch.zeros(1, problem.domain.dim, dtype=torch.float64)
+    return Truth(origin, origin.new_tensor([problem.figure()]))
+
+
+PROBLEMS = {
+    **{f"queue_{kind}": partial(Queues, 1, kind) for kind in QUEUES},
+    **{f"queue_{kind}_discounted": partial(Queues, 1, kind, False) for kind in QUEUES},
+    "queues_30d": partial(Queues, 30),
+    "tandem_30d": Tandem,
+    "queues_100d": partial(Queues, 100, "smooth", False),
+    **{f"regulator_{dim}d": partial(Regulator, dim, dim == 15, 1) for dim in (5, 15, 30)},
+    "investor": partial(Investor, 3.0),
+}
+ENTRIES = [Entry(name, "endless", make, truth) for name, make in PROBLEMS.items()]

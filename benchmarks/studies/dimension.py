@@ -1,6 +1,6 @@
 """An iteration's time and memory from 10 to 1000 dimensions, on one thread.
 
-python benchmarks/dimension.py
+python -m benchmarks.studies.dimension
 
 The problem is LQR, with as many controls as states. The batch and the networks' widths are fixed.
 """

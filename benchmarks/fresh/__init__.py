@@ -1,0 +1,1 @@
+"""Endless problems with exact answers, drawn from a seed."""

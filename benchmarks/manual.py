@@ -1,0 +1,147 @@
+"""The manual's tables, written from the stored results.
+
+In a page, the text between <!-- score: WORDS --> and <!-- end --> is replaced. The words are
+"headline" or "fresh" for the drawn problems, "kinds" or "races", or else the names of kinds.
+"""
+
+import math
+import re
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from benchmarks import registry
+from benchmarks.reports import figure, headline, table, tally
+from benchmarks.running import OUTCOMES, Result, read
+from hjb_lightning.benchmarks.published import BENCHMARKS
+
+PAGES = "README.md", "docs/performance.md"
+BLOCK = re.compile(r"(<!-- score: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
+SIZES = {"1": 1, "2 to 3": 3, "4 to 8": 8, "9 to 32": 32}
+
+
+def stored(root: Path) -> tuple[list[Result], list[Result]]:
+    """Those of the drawn problems, and of the fixed ones in the registry's order."""
+    drawn, fixed = (
+        read(root / "benchmarks/results" / f"{name}.jsonl") for name in ("fresh", "fixed")
+    )
+    order = list(registry.fixed())
+    return drawn, sorted(fixed, key=lambda result: order.index(result["name"]))
+
+
+def filled(text: str, drawn: list[Result], fixed: list[Result]) -> str:
+    def block(words: str) -> str:
+        if words == "headline":
+            return headline(drawn)
+        if words == "fresh":
+            by_size = sorted(drawn, key=lambda result: result["states"])
+            parts = tally(drawn, "Kind", _kind), tally(by_size, "States", _size)
+            return "\n\n".join([headline(drawn), *parts, _origin(drawn)])
+        if words == "kinds":
+            return f"{tally(fixed, 'Kind', _kind)}\n\n{_origin(fixed)}"
+        if words == "races":
+            return _races([result for result in fixed if "rival_laps" in result])
+        return _entries([result for result in fixed if result["kind"] in words.split()])
+
+    return BLOCK.sub(lambda found: f"{found[1]}\n{block(found[2])}\n\n{found[3]}", text)
+
+
+def write(root: Path) -> None:
+    drawn, fixed = stored(root)
+    for page in (root / name for name in PAGES):
+        page.write_text(filled(page.read_text("utf-8"), drawn, fixed), "utf-8")
+    raced = [result for result in fixed if "rival_laps" in result]
+    _picture(raced).savefig(root / "docs/pictures/race.png", dpi=80)
+
+
+def _kind(result: Result) -> str:
+    return result["kind"]
+
+
+def _size(result: Result) -> str:
+    return next(name for name, most in SIZES.items() if result["states"] <= most)
+
+
+def _origin(results: list[Result]) -> str:
+    engines, seeds, machines = (
+        ", ".join(map(str, sorted({result[name] for result in results})))
+        for name in ("engine", "seed", "machine")
+    )
+    return f"Commit `{engines}`; the solver's seed {seeds}; {machines}."
+
+
+def _entries(results: list[Result]) -> str:
+    def row(result: Result) -> list[str]:
+        jumps, of_control = registry.find(result["name"]).jumps, result.get("control_error")
+        outcome = result["outcome"]
+        return [
+            f"`{result['name']}`",
+            figure(result.get("value_error")),
+            figure(result.get("value_estimate")),
+            f"{of_control:.1%}" if jumps and of_control is not None else figure(of_control),
+            *[" / ".join(map(figure, BENCHMARKS.get(result["name"], ())))] * published,
+            f"{result.get('fit_seconds', result.get('seconds', 0)):.0f}",
+            f"**{outcome}**" if outcome == OUTCOMES[3] else outcome,
+        ]
+
+    published = any(result["name"] in BENCHMARKS for result in results)
+    header = (
+        "Entry",
+        "V",
+        "By the check",
+        "u",
+        *["The paper's V / u"] * published,
+        "Fit, s",
+        "Outcome",
+    )
+    return table(header, map(row, results))
+
+
+def seconds_to(laps: list[list], errors: list) -> float:
+    """The time from which a solver's errors stay at or under these."""
+    reached = math.inf
+    for seconds, *own in reversed(laps):
+        if not all(ours <= theirs for ours, theirs in zip(own, errors, strict=True) if theirs):
+            break
+        reached = seconds
+    return reached
+
+
+def _races(results: list[Result]) -> str:
+    def row(result: Result) -> list[str]:
+        sides = result["rival_laps"], result["laps"]
+        # Both are timed to the worse of their final errors, which each of them reaches.
+        finals = zip(*(laps[-1][1:] for laps in sides), strict=True)
+        bar = [None if None in pair else 1.05 * max(pair) for pair in finals]
+        theirs, ours = (seconds_to(laps, bar) for laps in sides)
+        ends = [
+            " / ".join(figure(one) for one in laps[-1][1:] if one is not None) for laps in sides
+        ]
+        winner = f"{theirs / ours:.0f}× sooner" if ours < theirs else f"{ours / theirs:.0f}× later"
+        return [
+            f"`{result['name']}`",
+            result["rival"],
+            *ends,
+            f"{theirs:.2g}",
+            f"{ours:.2g}",
+            winner,
+        ]
+
+    header = "Entry", "Rival", "Its errors", "Ours", "Its seconds", "Ours", "We are"
+    return table(header, map(row, results))
+
+
+def _picture(results: list[Result]) -> Figure:
+    columns = math.ceil(len(results) / 2)
+    sheet = Figure(figsize=(3.3 * columns, 5.6), layout="constrained")
+    for place, result in enumerate(results, 1):
+        axes = sheet.add_subplot(2, columns, place)
+        for name, laps in (
+            ("hjb-lightning", result["laps"]),
+            (result["rival"], result["rival_laps"]),
+        ):
+            axes.loglog(*list(zip(*laps, strict=True))[:2], label=name)
+        axes.set(title=result["name"], xlabel="CPU seconds", ylabel="relative error of V")
+        axes.grid(alpha=0.3)
+        axes.legend()
+    return sheet

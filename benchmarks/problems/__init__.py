@@ -1,0 +1,1 @@
+"""Fixed problems, each stated on the public interface."""

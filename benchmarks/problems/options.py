@@ -1,0 +1,149 @@
+"""Options, each judged at the worst of its quoted prices. The tests recompute those."""
+
+import math
+
+import numpy as np
+import scipy.stats
+import torch
+
+import hjb_lightning as hjb
+from benchmarks.entry import Entry
+from benchmarks.problems.writing import PRICES, quoted, written
+from benchmarks.races import quantlib
+
+QUADRANT = hjb.Box([0, 0], [math.inf] * 2)
+
+
+def option(rate, noise, payoff, region, domain=PRICES, dividend=0.0, horizon=1.0, **terms):
+    """On prices with dS = (r - q)S dt + σS dW."""
+    terms |= {
+        "b": lambda x: (rate - dividend) * x,
+        "sigma": lambda x: noise * x,
+        "terminal": payoff,
+    }
+    return written(domain, discount=rate, maximize=True, horizon=horizon, region=region, **terms)
+
+
+def put(strike):
+    return lambda x: (strike - x[:, 0]).relu()
+
+
+def american_put():
+    """Of BENCHOP (von Sydow and others, 2015)."""
+    return option(0.03, 0.15, put(100), hjb.Box([90], [110]), stop=put(100))
+
+
+def negative_rate():
+    return option(-0.012, 0.2, put(40), [36], stop=put(40))
+
+
+def week_of_exercise():
+    def stop(x, t):
+        return put(100)(x) * ((t >= 0.48) & (t <= 0.5))
+
+    return option(0.08, 0.2, put(100), [90], stop=stop)
+
+
+def bermudan_put():
+    """Quarterly, stated as a payoff that is 0 except within a minute of each date."""
+
+    def stop(x, t):
+        return put(100)(x) * ((4 * t - (4 * t).round()).abs() < 8e-6)
+
+    return option(0.05, 0.2, put(100), [100], stop=stop)
+
+
+def american_barrier():
+    """An up-and-out call with no rebate, which one exercises just short of the barrier."""
+
+    def call(x):
+        return (x[:, 0] - 100).relu()
+
+    return option(0.05, 0.2, call, [100], hjb.Box([0], [120]), dividend=0.02, stop=call)
+
+
+def largest_of_five():
+    def call(x):
+        return (x.amax(-1) - 100).relu()
+
+    prices = hjb.Box([0] * 5, [math.inf] * 5)
+    return option(0.05, 0.2, call, [100] * 5, prices, dividend=0.1, horizon=3.0)
+
+
+def of_largest(problem):
+    """The integral of the chance that some price ends above each level."""
+    levels = np.linspace(100, 2000, 200_001)
+    below = scipy.stats.norm.cdf(np.log(levels / 100), -0.07 * 3, 0.2 * 3**0.5)
+    return quoted([[100] * 5], [math.exp(-0.15) * np.trapezoid(1 - below**5, levels)], t=0)(problem)
+
+
+def heston(rate, pull, mean, noise, strike, **terms):
+    """A put whose variance follows dv = pull (mean - v) dt + noise √v dW, correlated by 0.1."""
+
+    def drift(x):
+        return torch.stack([rate * x[:, 0], pull * (mean - x[:, 1])], -1)
+
+    def diffusion(x):
+        sizes = x[:, 1:].sqrt() * torch.stack([x[:, 0], 0 * x[:, 0] + noise], -1)
+        return sizes[:, :, None] * x.new_tensor([[1, 0], [0.1, 0.99**0.5]])
+
+    terms |= {"b": drift, "sigma": diffusion, "terminal": put(strike)}
+    return written(QUADRANT, discount=rate, maximize=True, **terms)
+
+
+def heston_american():
+    """Of Ikonen and Toivanen."""
+    region = hjb.Box([8, 0.06], [12, 0.065])
+    return heston(0.1, 5, 0.16, 0.9, 10, horizon=0.25, stop=put(10), region=region)
+
+
+def heston_touching():
+    """Feller's condition fails: the variance reaches 0, and its drift carries it back."""
+    wall = hjb.Confine(lambda x: x[:, 1] == 0)
+    return heston(0.0, 0.5, 0.04, 1.0, 1, horizon=1.0, region=[1, 0.04], boundary=wall)
+
+
+def asian_call():
+    """Of Linetsky. The second state is the price's integral so far."""
+    terms = {
+        "b": lambda x: x[:, :1] * x.new_tensor([0.05, 1]),
+        "sigma": lambda x: x[:, :1] * x.new_tensor([0.5, 0]),
+        "terminal": lambda x: (x[:, 1] - 2).relu(),
+    }
+    return written(QUADRANT, discount=0.05, maximize=True, horizon=1.0, region=[2, 0], **terms)
+
+
+def entry(make, points, prices, target=1e-3, **more):
+    truth = quoted(points, prices, t=0)
+    return Entry(make.__name__, "options", make, truth, (target, 1e-2), worst=True, **more)
+
+
+ENTRIES = [
+    entry(
+        american_put,
+        [90, 100, 110],
+        [10.726486710, 4.820608185, 1.828207584],
+        target=1e-4,
+        rival=quantlib.black_scholes(rate=0.03, noise=0.15, strike=100, horizon=1.0),
+    ),
+    entry(
+        heston_american,
+        [[price, 0.0625] for price in range(8, 13)],
+        [2, 1.10763, 0.520038, 0.213681, 0.082046],
+        rival=quantlib.heston(rate=0.1, terms=(5, 0.16, 0.9, 0.1), strike=10, horizon=0.25),
+    ),
+    entry(
+        heston_touching,
+        [[1, 0.04]],
+        [0.05531],
+        rival=quantlib.heston(
+            rate=0.0, terms=(0.5, 0.04, 1.0, 0.1), strike=1, horizon=1.0, american=False
+        ),
+    ),
+    entry(asian_call, [[2, 0]], [0.2464156905]),
+    entry(american_barrier, [100], [8.5203]),
+    entry(week_of_exercise, [90], [9.7325]),
+    entry(bermudan_put, [100], [5.95663]),
+    entry(negative_rate, [36], [5.7951]),
+    Entry("largest_of_five", "options", largest_of_five, of_largest),
+]

@@ -1,0 +1,1 @@
+"""Answers by other methods, which share no code with the solver."""

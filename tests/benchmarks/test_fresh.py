@@ -1,0 +1,101 @@
+"""Each drawn answer solves its disguised equation. Autograd checks it, and not the solver."""
+
+from dataclasses import replace
+
+import pytest
+import torch
+from helpers import generator
+
+from benchmarks.fresh import draw
+from benchmarks.fresh.known import stated
+from hjb_lightning.problem.inspection import examine
+
+SEED, COUNT = 0, 120  # no score is ever reported on this seed
+
+
+def hamiltonian(known, x, at):
+    """As a function of u, the equation's left side and the size of its terms."""
+    x, t = x.clone().requires_grad_(), at.t.clone().requires_grad_()
+    value = known.value(x, at._replace(t=t))
+    slope, ageing = torch.autograd.grad(value.sum() + 0 * t.sum(), (x, t), create_graph=True)
+    rows = [
+        torch.autograd.grad(one.sum() + 0 * x.sum(), x, retain_graph=True)[0] for one in slope.T
+    ]
+    hessian, x, switching = torch.stack(rows, 1), x.detach(), 0 * value
+    for regime in range(0 if known.rates is None else len(known.rates)):
+        there = known.value(x, at._replace(regime=0 * at.regime + regime))
+        switching = switching + known.rates[at.regime, regime] * there
+
+    def left_side(u):
+        noise = known.diffusion(x, u, at)
+        terms = [
+            ageing,
+            (known.drift(x, u, at) * slope).sum(-1),
+            (hessian @ noise * noise).sum((1, 2)) / 2,
+            known.cost(x, u, at),
+            -known.rate(x, at) * value - (known.average or 0.0),
+            switching,
+        ]
+        terms = torch.stack(terms).detach()
+        return terms.sum(0), terms.abs().sum(0).mean()
+
+    return left_side
+
+
+def worst_fault(known):
+    """The largest relative residual, or gain from another control, or excess of V over ψ."""
+    x, at = known.somewhere(40, random := generator())
+    at_control, best = hamiltonian(known, x, at), known.control(x, at)
+    residual, size = at_control(best)
+    faults = [residual.abs() / size]
+    if known.stopping_cost:
+        value = known.value(x, at)
+        gap = (known.stopping_cost(x, at) - value) / value.abs().mean()
+        faults = [torch.minimum(residual / size, gap).abs()]
+    for spread in (1e-2, 1e-1, 1, 3) if best.numel() else ():
+        tried = best + spread * best.abs().mean(0) * torch.randn(best.shape, generator=random)
+        tried = tried.clamp(known.controls.low, known.controls.high).lerp(best, 1e-3)
+        if known.choices is not None:
+            tried = known.choices[torch.randint(3, (len(x),), generator=random)]
+        faults.append((residual - at_control(tried)[0]) / size)
+    return torch.cat(faults).max().item()
+
+
+@pytest.mark.parametrize("number", range(COUNT))
+def test_a_drawn_answer_solves_its_equation(number):
+    assert worst_fault(draw.drawn(SEED, number)[0]) < 1e-6
+
+
+def test_a_wrong_answer_does_not():
+    known = draw.drawn(SEED, 8)[0]  # regimes, which always have a control
+    assert worst_fault(replace(known, value=lambda *given: 1.001 * known.value(*given))) > 1e-4
+    assert worst_fault(replace(known, control=lambda *given: 1.1 * known.control(*given))) > 1e-4
+
+
+def test_those_draws_hold_every_family_and_disguise():
+    drawn = [draw.drawn(SEED, number)[0] for number in range(COUNT)]
+    told = " ".join(word for known in drawn for word in known.story)
+    words = "regulator regimes tracking backward choices geometric mixture perpetual abandoning"
+    words += " Merton saving beside dummy moved clock bent stretched prices shear rotation warp"
+    assert [word for word in words.split() if word not in told] == []
+    assert min(known.dim for known in drawn) == 1 and 28 <= max(known.dim for known in drawn) <= 32
+
+
+@pytest.mark.parametrize("number", range(30))
+def test_the_stated_problem_has_the_answers_data_at_its_walls_and_its_end(number):
+    known, sign = draw.drawn(SEED, number)
+    problem, truth = stated(known, sign), known.truth(sign)
+    assert problem.domain.contains(truth.x).all()
+    _, at = known.somewhere(20, generator())
+    if known.walls in ("exit", "reflect"):
+        walls = problem.domain.sample_boundary(20, generator())
+        width = problem.domain.frame()[1].min()
+        assert problem.domain.signed_distance(walls).abs().max() < 1e-9 * width
+    if known.walls == "exit":
+        assert torch.equal(problem.boundary_cost(walls, *at), sign * known.value(walls, at))
+    if known.horizon:
+        x, late = truth.x[:20], at._replace(t=0 * at.t + known.horizon * (1 - 1e-12))
+        near_end = sign * known.value(x, late)
+        assert (problem.terminal_cost(x, *at) - near_end).abs().max() < 1e-4 * near_end.abs().max()
+    if known.dim <= 4:
+        examine(problem, torch.float64)
