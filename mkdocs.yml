@@ -34,5 +34,6 @@ nav:
   - method.md
   - paper.md
   - performance.md
+  - scoreboard.md
   - formats.md
   - contributing.md

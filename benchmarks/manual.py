@@ -51,7 +51,7 @@ def write(root: Path) -> None:
     for page in (root / name for name in PAGES):
         page.write_text(filled(page.read_text("utf-8"), drawn, fixed), "utf-8")
     raced = [result for result in fixed if "rival_laps" in result]
-    _picture(raced).savefig(root / "docs/pictures/race.png", dpi=80)
+    _picture(raced).savefig(root / "docs/pictures/rivals.png", dpi=80)
 
 
 def _kind(result: Result) -> str:
@@ -132,10 +132,11 @@ def _races(results: list[Result]) -> str:
 
 
 def _picture(results: list[Result]) -> Figure:
-    columns = math.ceil(len(results) / 2)
-    sheet = Figure(figsize=(3.3 * columns, 5.6), layout="constrained")
+    rows = math.ceil(len(results) / 4)
+    columns = math.ceil(len(results) / rows)
+    sheet = Figure(figsize=(3.6 * columns, 3 * rows), layout="constrained")
     for place, result in enumerate(results, 1):
-        axes = sheet.add_subplot(2, columns, place)
+        axes = sheet.add_subplot(rows, columns, place)
         for name, laps in (
             ("hjb-lightning", result["laps"]),
             (result["rival"], result["rival_laps"]),

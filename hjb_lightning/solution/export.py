@@ -1,6 +1,5 @@
 """A solution as a self-contained graph: ONNX or torch.export."""
 
-import logging
 import warnings
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,6 +9,7 @@ import torch
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.solution.answers import Answers
 from hjb_lightning.support import files
+from hjb_lightning.support.logs import only_errors
 
 
 def export(snapshot: Snapshot, path: Path) -> None:
@@ -20,12 +20,11 @@ def export(snapshot: Snapshot, path: Path) -> None:
         raise ImportError("ONNX needs two more packages: pip install onnx onnxscript")
     graph = Answers(snapshot, snapshot.networks.blueprint.working_dtype(snapshot.dtype)).eval()
     example = snapshot.outline.example(3).to(snapshot.dtype)
-    for talker in ("torch.onnx", "onnxscript", "onnx_ir"):
-        logging.getLogger(talker).setLevel(logging.ERROR)
-    with warnings.catch_warnings(), files.replacing(path) as scratch:
+    quiet = only_errors("torch.onnx", "onnxscript", "onnx_ir")
+    with quiet, warnings.catch_warnings(), files.replacing(path) as scratch:
         warnings.simplefilter("ignore")  # the exporters warn about their own internals
         program = torch.export.export(
-            graph, (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},)
+            graph, (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},), strict=False
         )
         if path.suffix == ".pt2":
             torch.export.save(program, scratch)

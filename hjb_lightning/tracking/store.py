@@ -1,6 +1,5 @@
 """Where runs are tracked, and how to reach that place."""
 
-import logging
 import os
 import re
 import shlex
@@ -17,6 +16,8 @@ from urllib.parse import quote, unquote, urlparse
 
 from filelock import FileLock
 
+from hjb_lightning.support.logs import only_errors
+
 if TYPE_CHECKING:
     from mlflow import MlflowClient
 
@@ -29,7 +30,6 @@ ENVIRONMENT = {
     "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
     "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
 }
-LOGGERS = "mlflow", "alembic", "urllib3"
 
 
 @contextmanager
@@ -41,10 +41,8 @@ def own_settings() -> Iterator[ModuleType]:
             undo.callback(os.environ.pop, name, None)
         os.environ.update(ours)
         mlflow = import_module("mlflow")  # only now, since its import starts the telemetry
-        for logger in map(logging.getLogger, LOGGERS):
-            undo.callback(logger.setLevel, logger.level)
-            logger.setLevel(logging.ERROR)
-        yield mlflow
+        with only_errors("mlflow", "alembic", "urllib3"):
+            yield mlflow
 
 
 def tracking_uri() -> str:

@@ -91,8 +91,6 @@ def test_metrics_with_no_step_and_long_parameters_are_kept_whole():
 
 @pytest.mark.parametrize("uri", ["file://{}/store", "store"])
 def test_a_folder_as_the_store_gets_its_own_advice(uri, monkeypatch, tmp_path):
-    if not hasattr(pytest.importorskip("mlflow").environment_variables, "MLFLOW_ALLOW_FILE_STORE"):
-        pytest.skip("this MLflow still takes a folder")
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri.format(tmp_path))
     for attempt in lambda: hjb.solve(LQR(2), iterations=1), lambda: hjb.load("a" * 32):
         with pytest.raises(ConnectionError, match="no longer takes a folder"):
