@@ -28,6 +28,7 @@ def executed(page):
     return names
 
 
+@pytest.mark.slow
 def test_the_readme_runs(monkeypatch):
     monkeypatch.setattr(hjb, "solve", partial(hjb.solve, iterations=40), raising=False)
     solution = executed("README.md")["solution"]

@@ -1,6 +1,7 @@
 """Measure a problem's scales from its coefficients alone."""
 
 import math
+from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
@@ -15,6 +16,17 @@ from hjb_lightning.sets.extent import FAR, extent, extremes, is_separable, typic
 
 POINTS = 256
 SHARPEST = 500.0  # the actor's output may range over this many times the control set
+RUNAWAY = 10.0  # an excess of both V's size and the rate that random controls cannot explain
+
+
+class Turn(NamedTuple):
+    """The controls' size for a given size of V, and the rate and the size of V that follow."""
+
+    size: Tensor
+    wanted: Tensor  # the size, if the control set did not limit it
+    u: Tensor
+    rate: float
+    value: float
 
 
 @torch.no_grad()
@@ -67,12 +79,6 @@ def probe(
         if geometric.any() and (equation.extras.horizon or torch.as_tensor(discount).any()):
             others = span.where(~geometric, torch.inf)
             fading = crossing_rate(drift, diffusion, others, discount).nanmean().item()
-            # A control's cost buys speed there too. Else V and u would inflate each other for good.
-            idle = controls.project(shape.center(shape.size / 1e3).expand_as(u))
-            own = unit.where(geometric, torch.inf)
-            resting = equation.drift(x, idle), equation.diffusion(x, idle)
-            bought = crossing_rate(drift - resting[0], diffusion - resting[1], own, 0.0)
-            fading += bought.nanmean().item()
         fading = min(fading, fastest)
         source = (equation.running_cost(x, u).double() - discount * offset).abs()
         if equation.statement.average:  # a constant cost goes into the average, not into V
@@ -83,34 +89,46 @@ def probe(
         ) or 1.0
 
     # V's size depends on the controls in use, and their size on V's slope, so the two take turns.
-    def settled(fastest: float) -> tuple[Tensor, Tensor, Tensor, float, float]:
-        size = shape.size
+    def idle(size: Tensor) -> Tensor:
+        return controls.project(shape.center(size / 1e3).expand(len(x), -1))
+
+    def turn(size: Tensor, value: float, fastest: float) -> Turn:
+        start = shape.center(size / 1e3)
+        moved, wanted = best_responses(equation, x, start, unit, value, generator)
+        size = torch.where(moved.isfinite(), moved, size)
+        u = typical_controls(controls, len(x), dtype, generator, size)
+        return Turn(size, wanted, u, *rate_and_value(u, fastest))
+
+    def settled(fastest: float) -> Turn:
         value = (
             from_boundary
             or rate_and_value(typical_controls(controls, len(x), dtype, generator), fastest)[1]
         )
-        for _ in range(6):
-            moved, wanted = best_responses(
-                equation, x, shape.center(size / 1e3), unit, value, generator
-            )
-            size = torch.where(moved.isfinite(), moved, size)
-            u = typical_controls(controls, len(x), dtype, generator, size)
-            rate, value = rate_and_value(u, fastest)
-        return size, wanted, u, rate, value
+        last = turn(shape.size, value, fastest)
+        for _ in range(5):
+            last = turn(last.size, last.value, fastest)
+        if not (geometric.any() and equation.controlled):
+            return last
+        # There speed shortens no path, so the two may inflate each other without end. The cost of
+        # doing nothing then gives V's size.
+        calm = turn(shape.size, rate_and_value(idle(shape.size), fastest)[1], fastest)
+        return (
+            calm if last.rate > RUNAWAY * calm.rate and last.value > RUNAWAY * calm.value else last
+        )
 
     size, wanted, u, rate, value = settled(math.inf)
     if not (equation.has(Exit) or geometric.any()):
         # Using up the state fast, as by consuming, shortens no path here. Then V is larger, and u
         # smaller, than the control's own speed suggests.
-        idle = controls.project(shape.center(size / 1e3).expand_as(u))
+        still = idle(size)
         given = (
-            equation.drift(x, idle),
-            equation.diffusion(x, idle),
+            equation.drift(x, still),
+            equation.diffusion(x, still),
             span,
-            equation.discount(x, idle),
+            equation.discount(x, still),
         )
         slow = settled(crossing_rate(*given).nanmean().item() or math.inf)
-        if (slow[0] / size).log().mean() < -0.5:
+        if (slow.size / size).log().mean() < -0.5:
             size, wanted, u, rate, value = slow
     wanted = torch.where(wanted.isfinite(), wanted, size)
     if not is_separable(controls):  # a projection that mixes the axes needs one unit for all

@@ -138,8 +138,8 @@ class Report:
             )
         elif not self.level_measured:
             faults.append(
-                "The paths did not exit or fade enough for V's level to be measured, and it may "
-                "be infinite. Raise the discount, or check that the policy can leave."
+                "The paths did not exit or fade enough, so V's level could not be measured, and "
+                "may be infinite. Raise the discount, or check that the policy can leave."
             )
         return faults
 

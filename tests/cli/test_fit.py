@@ -35,6 +35,7 @@ LQR = (
 )
 
 
+@pytest.mark.slow
 def test_a_run_is_read_back_from_the_store_and_served(capsys):
     done = run(
         "fit",

@@ -148,6 +148,7 @@ def test_the_cost_of_ones_own_policy_is_stored_with_it():
     assert loaded.control([0.25]) == pytest.approx([0.75]) and loaded.check(problem).ok
 
 
+@pytest.mark.slow
 def test_a_warm_start_is_near_at_once():
     def run(problem, **settings):
         losses = []
@@ -184,6 +185,7 @@ def test_a_policy_does_not_learn_to_run_off_the_window():
     assert solution.average_cost == pytest.approx(1.5, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_noise_that_switches_with_the_curvature():
     solution = quick_solve(UncertainVolatility(), effort="quick", iterations=30)
     assert solution.value([100.0], t=0) == pytest.approx(11.2046, rel=1e-2)
@@ -192,6 +194,7 @@ def test_noise_that_switches_with_the_curvature():
 
 @pytest.mark.filterwarnings("ignore:Mine.stopping_cost is ignored")
 @pytest.mark.parametrize("stopping", [False, True])
+@pytest.mark.slow
 def test_the_check_sees_a_jump_in_the_last_moments(stopping):
     methods = {
         "running_cost": lambda self, x: 0,

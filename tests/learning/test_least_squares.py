@@ -77,6 +77,7 @@ def test_a_system_that_cannot_be_solved_does_not_end_the_run(spoilt, monkeypatch
         ("lqr_variable_diffusion_5d", VariableDiffusionLQR(5)),
     ],
 )
+@pytest.mark.slow
 def test_the_default_is_a_hundred_times_under_the_paper(name, problem):
     solution, steps = counted(problem)
     for ours, theirs in zip(errors(solution, problem), BENCHMARKS[name], strict=True):

@@ -36,7 +36,7 @@ def on_interval(curvature):
     return found.sol(0.0)[0]
 
 
-@pytest.mark.parametrize("unit", [1.0, 100.0])
+@pytest.mark.parametrize("unit", [0.01, 1.0, 100.0])
 def test_a_firm_invests_though_its_control_has_no_bound(unit):
     def reward(self, x, u):
         return x[:, 0] * (0.17 - u[:, 0] / unit - 10 * (u[:, 0] / unit - 0.1) ** 2)

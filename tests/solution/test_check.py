@@ -31,6 +31,7 @@ def test_a_shifted_value_fails_by_its_shift(solved):
     assert report.boundary_error == pytest.approx(expected, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_poor_policy_fails_though_it_is_evaluated_well():
     class Lazy(LQR):
         def exact_control(self, x):
@@ -59,6 +60,7 @@ def test_a_relu_network_is_checked_too():
     assert solution.check().value_error == pytest.approx(true_error.item(), rel=0.4)
 
 
+@pytest.mark.slow
 def test_paths_that_never_end_are_reported():
     class Trapped(LQR):
         def drift(self, x, u):

@@ -112,6 +112,7 @@ def test_stock_loggers_get_parameters_metrics_and_figures(fit):
     assert "figures/error_curves" in EventAccumulator(board.log_dir).Reload().Tags()["images"]
 
 
+@pytest.mark.slow
 def test_the_profiler_prints_its_table():
     flags = "--trainer.max_steps=2", "--trainer.logger=false", "--trainer.profiler=simple"
     done = run("fit", "--config=lqr_5d", *flags)
