@@ -7,8 +7,11 @@ import tarfile
 
 import numpy as np
 import pytest
-from helpers import FIXTURES, METHODS, last_checkpoint, quick_solve, variant
+import torch
+from helpers import FIXTURES, METHODS, error, last_checkpoint, quick_solve, variant
 from lightning.pytorch import Trainer
+from lightning.pytorch.callbacks import LambdaCallback
+from released import PROBLEMS
 
 import hjb_lightning as hjb
 from hjb_lightning.benchmarks import LQR, Eikonal, VariableDiffusionLQR
@@ -19,7 +22,7 @@ EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
 
 
 def assert_numbers(solution, name, **tolerance):
-    for method in METHODS:
+    for method in (*METHODS, *["stops"] * ("stops" in EXPECTED[name])):
         assert getattr(solution, method)(
             EXPECTED[name]["x"], **EXPECTED[name].get("at", {})
         ) == pytest.approx(np.array(EXPECTED[name][method]), **tolerance or {"rel": 1e-9})
@@ -72,6 +75,16 @@ def test_an_interrupted_run_ends_where_its_release_would_have(name, problem):
     module = hjb.ActorCritic(problem)
     Trainer(accelerator="cpu", logger=False).fit(module, ckpt_path=FIXTURES / name)
     assert_numbers(module.solution, **finished)
+
+
+@pytest.mark.parametrize("kind", PROBLEMS)
+def test_an_interrupted_run_of_each_kind_goes_on_from_what_it_had_learned(kind):
+    name, (make, at), begun = f"version_3_{kind}.ckpt", PROBLEMS[kind], []
+    (problem, value), x = make(), torch.tensor(EXPECTED[name]["x"], dtype=torch.float64)
+    watch = LambdaCallback(on_train_start=lambda _, module: begun.append(module.solution))
+    solution = quick_solve(problem, ckpt_path=FIXTURES / name, callbacks=[watch])
+    assert_numbers(begun[0], name)
+    assert error(solution.value(x, **at), value(x, **at)) < 1e-3
 
 
 def test_a_released_checkpoint_with_obstacles_resumes():
