@@ -15,7 +15,7 @@ from hjb_lightning.problem.calling import Action
 from hjb_lightning.problem.outline import Outline
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.statement import MOST_REGIMES
+from hjb_lightning.problem.terms.regimes import MOST_REGIMES
 from hjb_lightning.sets import Domain
 
 PARTS: dict[str, Any] = {

@@ -45,7 +45,7 @@ def inside(
     equation: Equation, value: Value, x: Tensor, u: Tensor, drift: Tensor, diffusion: Tensor
 ) -> Conditions:
     errors, ones = hjb_residual(equation, value, x, u, drift, diffusion), x.new_ones(len(x))
-    return Conditions(errors, x, drift, diffusion, ones * equation.fading(x, u), ones, u)
+    return Conditions(errors, x, drift, diffusion, ones * equation.killing_rate(x, u), ones, u)
 
 
 def on_walls(
@@ -75,12 +75,15 @@ def on_walls(
     return found, holds
 
 
-def in_other_regimes(equation: Equation, own: Conditions) -> list[Conditions]:
-    """The points that each condition reads as well. Its error holds their part already."""
-    zero, rates = 0 * own.errors, equation.switching(own.x, own.u).T * own.lasting
+def of_terms(equation: Equation, own: Conditions) -> list[Conditions]:
+    """Σⱼ λⱼ V(yⱼ): the further points that each row reads. Its error holds their part already."""
+    zero = 0 * own.errors
     return [
-        Conditions(zero, x, 0 * x, 0 * own.diffusion, -rate, zero, own.u)
-        for x, rate in zip(equation.elsewhere(own.x), rates, strict=True)
+        Conditions(zero, y, 0 * y, 0 * own.diffusion, -rate * own.lasting, zero, own.u)
+        for term in equation.terms
+        for y, rate in zip(
+            term.destinations(equation, own.x), term.rates(equation, own.x, own.u).T, strict=True
+        )
     ]
 
 
@@ -121,7 +124,7 @@ def on_edges(
     factors = factors[:, None].expand(-1, count)
     points = [x - step * gap for step in range(4)]
     values, rise = [value(y) for y in points], torch.zeros_like(weights)
-    if equation.controlled and not (equation.extras.horizon or equation.statement.stopping):
+    if equation.controlled and not equation.statement.final_costs:
         leaks = holds & _leaks(equation, policy, points, values)
         factors = sent([[1], [-1], [0], [0]], x).where(leaks, factors)
         weights = weights.masked_fill(leaks, 1.0)

@@ -1,24 +1,24 @@
 """Policy evaluation: temporal-difference losses for V."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from hjb_lightning.learning.residual import hjb_residual
+from hjb_lightning.learning.residual import (
+    Gradient,
+    exit_mismatch,
+    hjb_residual,
+    push_mismatch,
+    wall_mismatch,
+)
 from hjb_lightning.networks.value import Value
 from hjb_lightning.paths.rollout import Paths
-from hjb_lightning.paths.turning import Pushes
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.walls import Exit
-from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.support import arguments
 from hjb_lightning.support.deterministic import running_sum
-
-Gradient = Callable[[Tensor], Tensor]
 
 
 @dataclass
@@ -157,34 +157,3 @@ def _huber(errors: Tensor, limit: Tensor) -> Tensor:
     """The square, but linear beyond the limit, so that a few wild points cannot wreck V."""
     capped = errors.detach().clamp(-limit, limit)
     return capped * (2 * errors - capped)
-
-
-def wall_mismatch(
-    equation: Equation, scales: Scales, value: Value, gradient: Gradient, x: Tensor
-) -> Tensor:
-    """g - V where the wall exits, and where it reflects ∇V·direction + cost over one length."""
-    mismatch = equation.boundary_cost(x) - value(x)
-    if equation.statement.only_exits or not len(x):
-        return mismatch
-    sides, normals = equation.sides(x), outward_normals(equation.domain, x, scales.length.to(x))
-    direction, cost = equation.push(x, normals)
-    slope = ((gradient(x) * direction).sum(-1) + cost) / (direction / scales.length.to(x)).norm(
-        dim=-1
-    )
-    return mismatch.where(sides.exits, slope * sides.reflects)
-
-
-def push_mismatch(gradient: Gradient, pushes: Pushes) -> Tensor:
-    return (gradient(pushes.x) * pushes.direction).sum(-1) + pushes.cost
-
-
-def exit_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:
-    """g - V where each path exits, and 0 for a path that does not, (paths,)."""
-    if not equation.has(Exit):
-        return torch.zeros_like(paths.end_time)
-    if not paths.end.is_cpu:  # all of them, since picking rows would make the host wait
-        ends = equation.domain.snap_to_boundary(paths.end)
-        return torch.where(paths.exited, equation.boundary_cost(ends) - value(ends), 0.0)
-    exits = equation.domain.snap_to_boundary(paths.end[paths.exited])
-    mismatch = equation.boundary_cost(exits) - value(exits)
-    return torch.zeros_like(paths.end_time).masked_scatter(paths.exited, mismatch)

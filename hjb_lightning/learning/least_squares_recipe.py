@@ -47,7 +47,7 @@ def least_squares_parts(
     # be within reach in any dimension.
     units, rungs = min(level.units, max(2 * level.rows // inputs, level.units // 4)), 64
     if (
-        dim - bool(scales.regimes) == 1
+        scales.continuous == 1
     ):  # a finer ladder can stand for any V, and leaves the units little to do
         units, rungs = units // 4, 128
     # The actor's units have a system of their own, of half the size.
@@ -55,10 +55,7 @@ def least_squares_parts(
     actor_units = max(4, min(level.units // 2, level.rows // 2 // (inputs + dim)))
     actor = Wide([actor_units], max(rungs, 8 * dim))
     columns = (
-        inputs
-        + 2 * dim
-        + actor.widths[0]
-        + len(ladders(dim, inputs, actor.rungs)) * max(1, scales.regimes)
+        inputs + 2 * dim + actor.widths[0] + len(ladders(dim, inputs, actor.rungs)) * scales.sheets
     )
     if scales.extras:  # see `WideRegression.modulate`; its products need many points
         states = equation.states
@@ -69,7 +66,7 @@ def least_squares_parts(
             * (states > 1)
         )
     spares = level.spares * max(1, dim / 64)
-    if 1 < dim - bool(scales.regimes) <= 4 and not (
+    if 1 < scales.continuous <= 4 and not (
         equation.enclosed or equation.extras.horizon
     ):  # paths live long, and V has ridges where routes tie
         spares *= 2

@@ -33,20 +33,20 @@ def refuse_mismatches(
             "for the critic, and BestResponse, Wide, Regression and the Projection head for "
             "the actor. Leave the other parts out, or all of these."
         )
-    terms = {
-        "Confine": equation.has(Confine),
-        "stopping": scales.stopping,
-        "regimes": scales.regimes,
-        "Choices": isinstance(equation.controls, Choices),
-    }
-    for name, stated in terms.items():
-        if stated and not whole and (dim := equation.space.dim) > FULL_QUADRATIC_UP_TO:
-            raise ValueError(
-                f"{name} is solved in up to {FULL_QUADRATIC_UP_TO} dimensions, and this problem "
-                f"has {dim}, counting t, each parameter and the regime. Use fewer."
-            )
-        if stated and not whole:
-            raise ValueError(f"{name} needs the default least-squares parts. Leave the others out.")
+    stated = [
+        *["Confine"] * equation.has(Confine),
+        *(one.name for one in (equation.obstacle, *equation.terms) if one),
+        *["Choices"] * isinstance(equation.controls, Choices),
+    ]
+    if stated and not whole and (dim := equation.space.dim) > FULL_QUADRATIC_UP_TO:
+        raise ValueError(
+            f"{stated[0]} is solved in up to {FULL_QUADRATIC_UP_TO} dimensions, and this problem "
+            f"has {dim}, counting t, each parameter and the regime. Use fewer."
+        )
+    if stated and not whole:
+        raise ValueError(
+            f"{stated[0]} needs the default least-squares parts. Leave the others out."
+        )
     descends = isinstance(actor.loss, HamiltonianDescent)
     needs_hessian = isinstance(critic.loss, ItoTD) or (descends and scales.controlled_diffusion)
     if needs_hessian and not isinstance(critic.network, Gated):

@@ -21,10 +21,10 @@ from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.paths.rollout import Paths, rollout
 from hjb_lightning.paths.visits import FAINT, Visits, visits
+from hjb_lightning.problem.coefficients import ProblemError
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import examine
-from hjb_lightning.problem.methods import ProblemError
 from hjb_lightning.problem.ridges import find_ridges
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import (

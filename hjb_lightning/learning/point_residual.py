@@ -83,7 +83,7 @@ class PointResidual(CriticLoss):
         inner = conditions.inside(equation, value, x, u, drift, diffusion)
         outer, holds = conditions.on_walls(equation, scales, value, policy, boundary, diffusion)
         own, inside, edges = conditions.joined([inner, outer]), len(x), len(x) + len(boundary)
-        further = conditions.in_other_regimes(equation, own) if scales.regimes else []
+        further = conditions.of_terms(equation, own)
         owners, at_edges = torch.arange(edges, device=x.device).repeat(len(further)), x[:0, 0]
         if is_unbounded(window := equation.domain):
             (there, *others), at_edges = conditions.on_edges(
@@ -103,9 +103,9 @@ class PointResidual(CriticLoss):
         weight = torch.cat([weights.inside(equation, scales, operator, x), on_walls, at_edges])
         operator = operator._replace(decay=operator.decay + inertia * every.lasting)
         kept, stopping = torch.ones_like(weight), None
-        if scales.stopping:
+        if obstacle := equation.obstacle:
             # min(residual, ψ - V) = 0, and the row is that of the smaller.
-            gaps = (equation.stopping_cost(x) - value(x)) / size[:inside] / scales.value_scale
+            gaps = obstacle.gap(equation, value, x) / size[:inside] / scales.value_scale
             gaps = GAP_WEIGHT * gaps
             going = (errors * weight)[:inside]
             stopping = going - gaps > UNSURE + 2 * torch.minimum(going, gaps).abs().mean()
@@ -119,7 +119,7 @@ class PointResidual(CriticLoss):
             weight[:inside] /= 1 + 4 * window.remoteness(x)
         weight[:edges] *= weights.tempered((errors * weight)[:edges], inside)
         if edges < count:
-            weight[edges:] *= weights.modest(errors * weight, edges, scales.stopping).where(
+            weight[edges:] *= weights.modest(errors * weight, edges, bool(obstacle)).where(
                 at_edges != 1, 1.0
             )
 

@@ -5,13 +5,13 @@ import torch
 from hjb_lightning.learning.linear_algebra import factor, gram, solved
 from hjb_lightning.learning.point_residual import Rows
 from hjb_lightning.learning.ranks import Ranks
-from hjb_lightning.networks.stopping import StoppingRule
+from hjb_lightning.networks.contact import ContactSet
 
 RIDGE = 1e-7  # for each row: the target jumps, and a closer fit would ring beside that
 
 
 @torch.no_grad()
-def fit_stopping(rule: StoppingRule, rows: Rows, ranks: Ranks, length: float) -> None:
+def fit_stopping(rule: ContactSet, rows: Rows, ranks: Ranks, length: float) -> None:
     """The shorter steps at a run's end average the rule over several batches."""
     assert rows.stopping is not None
     basis = rule.basis(rows.operator.inputs[: rows.inside])

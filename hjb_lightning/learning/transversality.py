@@ -41,7 +41,7 @@ def growth_of_costs(
     found = []
     for _ in range(LEGS):
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
-        leg = rollout(equation, scales, policy, scheme, draw, stops=ends)
+        leg = rollout(equation, scales, policy, scheme, draw, ends=ends)
         kept = leg.end_discount * ~leg.exited
         if not (weights := (kept * size(leg.end) / size(x)).nan_to_num(0.0, 0.0)).any():
             return -math.inf, -math.inf
@@ -57,7 +57,7 @@ def growth_of_costs(
 
 def require_finite_cost(equation: Equation, scales: Scales) -> None:
     """Before training, where there is no choice that could change the answer."""
-    if equation.controlled or scales.stopping or scales.timed or scales.average:
+    if equation.controlled or equation.obstacle or scales.timed or scales.average:
         return
     equation, idle = equation.to(torch.float64), scales.control_center
     x = sample_typical(equation.space, PARTICLES, Generator().manual_seed(0))

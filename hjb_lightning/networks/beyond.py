@@ -11,7 +11,8 @@ from torch import Tensor
 
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.policy import BranchedControl, GuidedControl
-from hjb_lightning.networks.value import Derivatives, Value
+from hjb_lightning.networks.value import Value
+from hjb_lightning.problem.hamiltonian import Derivatives
 from hjb_lightning.support.waits import sent, surely
 
 BASE = 0.3  # of `Scales.length`: the gap between the points that a polynomial goes through
@@ -62,8 +63,8 @@ class Extended(Value):
         found.value[out], found.gradient[out] = self(x[out]), self.gradient(x[out])
         return found
 
-    def stops(self, x: Tensor) -> Tensor:
-        return self._along(self.networks.stops, x, 0)
+    def in_contact(self, x: Tensor) -> Tensor:
+        return self._along(self.networks.in_contact, x, 0)
 
     def wanted_control(self, x: Tensor) -> Tensor:
         """Before its last projection."""

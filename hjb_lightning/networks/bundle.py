@@ -7,11 +7,11 @@ import torch
 from torch import Generator, Tensor, nn
 
 from hjb_lightning.networks.architectures import Architecture, Gated, Wide
+from hjb_lightning.networks.contact import ContactSet
 from hjb_lightning.networks.envelope import Envelope
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.modulation import Modulated, degree_for
 from hjb_lightning.networks.policy import BranchedControl, ControlNetwork, GuidedControl, Head
-from hjb_lightning.networks.stopping import StoppingRule
 from hjb_lightning.networks.value import GradientNetwork, ValueNetwork
 from hjb_lightning.networks.wide import WideLayer
 from hjb_lightning.problem.scales import Scales
@@ -76,7 +76,7 @@ class Networks(nn.Module):
                 layer.modulated = Modulated(states, columns, degree).double()
             layer.ridges = len(scales.ridges)
             layer.freedom = len(scales.center) - bool(scales.regimes)
-            self.stopping = StoppingRule(layer) if scales.stopping else None
+            self.stopping = ContactSet(layer) if scales.stopping else None
         else:
             layer, self.stopping = build(blueprint.critic, 1), None  # type: ignore[assignment]
         self.value = ValueNetwork(
@@ -124,7 +124,12 @@ class Networks(nn.Module):
         if isinstance(network := self.control.network, WideLayer):
             network.spread_over(nn.functional.pad(y, (0, x.shape[1])), generator)
 
-    def stops(self, x: Tensor) -> Tensor:
+    @property
+    def contact_set(self) -> ContactSet | None:
+        return self.stopping  # the name that its weights have in stored files
+
+    def in_contact(self, x: Tensor) -> Tensor:
+        """Whether V meets its obstacle at each point."""
         assert self.stopping
         features = self.value.features
         return self.stopping(features(features.entries(x))) > 0

@@ -1,7 +1,6 @@
 """Value functions, and their derivatives."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -11,12 +10,7 @@ from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.gated import GatedNetwork
 from hjb_lightning.networks.wide import Operator, WideNetwork
 from hjb_lightning.problem.equation import noise
-
-
-class Derivatives(NamedTuple):
-    value: Tensor  # (batch,)
-    gradient: Tensor  # (batch, d)
-    curvatures: Tensor  # σₖᵀ (Hess V) σₖ for each column of σ, (batch, d_w)
+from hjb_lightning.problem.hamiltonian import Derivatives, column_curvatures
 
 
 class Value(nn.Module):
@@ -51,13 +45,6 @@ class Value(nn.Module):
         value, gradient, hessian = self.hessian(x)
         second = hessian.diagonal(dim1=1, dim2=2) if diffusion.ndim == 2 else hessian
         return Derivatives(value, gradient, column_curvatures(second, diffusion))
-
-
-def column_curvatures(second: Tensor, diffusion: Tensor) -> Tensor:
-    """σₖᵀ (Hess V) σₖ. For a diagonal σ, `second` is the Hessian's diagonal alone."""
-    if diffusion.ndim == 2:
-        return diffusion.square() * second
-    return (second @ diffusion * diffusion).sum(1)
 
 
 class KnownValue(Value):

@@ -73,14 +73,14 @@ def rollout(
     scheme: Scheme,
     draw: Draw,
     to_any_wall: bool = False,
-    stops: Policy | None = None,
+    ends: Policy | None = None,
 ) -> Paths:
     """Xₙ₊₁ = Xₙ + b h + σ ξ √h, until the path exits or has taken all its steps.
 
-    With `to_any_wall`, every wall ends a path. So does any point at which `stops` holds.
+    With `to_any_wall`, every wall ends a path. So does any point at which `ends` holds.
     """
     steps, paths = draw.coins.shape
-    stepper = Stepper(equation, scales, policy, scheme, steps, to_any_wall, stops)
+    stepper = Stepper(equation, scales, policy, scheme, steps, to_any_wall, ends)
     pieces, pushes = (_in_strides if scheme.compiled else _step_by_step)(stepper, draw)
     taken = _gathered((steps, paths), *map(torch.cat, zip(*pieces, strict=True)))
     taken.discount, taken.end_discount = _discounts(equation, taken)

@@ -107,7 +107,7 @@ class ScaledStep(StepRule):
         steps: int,
     ) -> Tensor:
         with torch.no_grad():
-            discount = equation.fading(x, scales.control_center.to(x).expand(len(x), -1))
+            discount = equation.killing_rate(x, scales.control_center.to(x).expand(len(x), -1))
             rate = crossing_rate(drift, diffusion, scales.length, discount)
             return self.size / rate.clamp(min=scales.rate / 4)
 

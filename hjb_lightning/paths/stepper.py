@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.paths.scheme import Scheme
-from hjb_lightning.paths.switching import switched
 from hjb_lightning.paths.turning import Exits, Pushes, kept_inside, turned
 from hjb_lightning.paths.wall_rules import Move
 from hjb_lightning.problem.equation import Equation, noise
@@ -30,7 +29,7 @@ class Stepper:
     scheme: Scheme
     steps: int
     to_any_wall: bool
-    stops: Policy | None
+    ends: Policy | None
 
     def __call__(
         self, x: Tensor, stopped: Tensor, increments: Tensor, coin: Tensor
@@ -42,7 +41,7 @@ class Stepper:
         size = scheme.step_rule(equation, scales, x, drift, diffusion, self.steps)
         if horizon := equation.extras.horizon:  # a hair more, so that the last step arrives
             size = size.minimum(horizon * (1 + 1e-6) - x[:, equation.states])
-        halting = self.stops(x) if self.stops else None
+        halting = self.ends(x) if self.ends else None
         size = size if halting is None else size * ~halting
         if turns and equation.has(Confine):
             u = kept_inside(equation, scales, x, u, drift, diffusion, size)
@@ -57,8 +56,10 @@ class Stepper:
         move = move._replace(end=equation.domain.wrapped(move.end))
         if halting is not None:
             move = move._replace(exited=move.exited | halting)
-        if equation.extras.regimes and not self.to_any_wall:
-            move = switched(equation, x, u, move, move.time_share * size, coin)
+        for term in () if self.to_any_wall else equation.terms:
+            coin = (64 * coin).frac()  # its later digits: the first ones have been used
+            duration = move.time_share * size * ~move.exited
+            move = move._replace(end=move.end + term.displacement(equation, x, u, duration, coin))
         return (x, u, drift, diffusion, size, kick, stopped, *move), move, pushes
 
 

@@ -36,7 +36,7 @@ def stated_functions(problem: Problem) -> dict[str, Any]:
         for number, rule in enumerate(statement.walls)
         for name, item in vars(rule).items()
         if item is not None
-    } | ({} if statement.rates is None else {"regimes": statement.rates})
+    } | {name: item for term in statement.terms for name, item in term.functions.items()}
 
 
 def method(problem: Problem, name: str) -> Callable[..., Any]:
@@ -45,9 +45,10 @@ def method(problem: Problem, name: str) -> Callable[..., Any]:
     function = stated[name] if name in stated else getattr(problem, name)
     if not callable(function):
         return lambda *inputs: function
-    if name not in (*OF_STATE_AND_CONTROL, "regimes"):
+    of_a_term = name in statement_of(problem).owners
+    if name not in OF_STATE_AND_CONTROL and not of_a_term:
         return adapted(problem, name, function)
-    may_skip = problem.controls is None or name in ("discount", "regimes")
+    may_skip = problem.controls is None or name == "discount" or of_a_term
     call, action = adapted(problem, name, function, 2, may_skip), action_of(problem)
     return call if action is None else lambda points, u: call(points, action(points, u))
 
@@ -167,10 +168,10 @@ def controls_of(problem: Problem) -> ControlSet:
 def count_regimes(problem: Problem) -> None:
     """A function of rates tells their number only once it is called."""
     statement = statement_of(problem)
-    if statement.rates is None or statement.extras.regimes:
+    if "regimes" not in statement.owners or statement.extras.regimes:
         return
     count = replace(statement.extras, regimes=2)
-    statement.extras, rates = count, statement.rates
+    statement.extras, rates = count, stated_functions(problem)["regimes"]
     try:
         if callable(rates):
             controls = controls_of(problem)

@@ -7,7 +7,8 @@ from itertools import pairwise, product
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.hamiltonian import hamiltonian_at
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.extent import FAR, extremes, is_separable, typical_controls
 
@@ -72,11 +73,8 @@ def _made_up(equation: Equation, scales: Scales, x: Tensor, generator: Generator
     bend, value = sizes[1] / length**2, scales.value_offset + sizes[0, :, 0]
 
     def hamiltonian(state: Tensor, u: Tensor) -> Tensor:
-        y = x[state]
-        total = equation.running_cost(y, u) + (equation.drift(y, u) * slope[state]).sum(-1)
-        if scales.controlled_diffusion:
-            total = total + (variances(equation.diffusion(y, u)) * bend[state]).sum(-1) / 2
-        return total - equation.discount(y, u) * value[state]
+        second = bend[state] if scales.controlled_diffusion else None
+        return hamiltonian_at(equation, x[state], u, value[state], slope[state], second)
 
     return hamiltonian
 

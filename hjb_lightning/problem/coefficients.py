@@ -1,12 +1,13 @@
 """The user's methods as the solver needs them: tensors of one shape, with slopes."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from hjb_lightning.problem.extras import Extras
 from hjb_lightning.support.waits import sent
 
 Projection = Callable[[Tensor], Tensor]
@@ -35,11 +36,14 @@ def as_tensor(result: Any, like: Tensor) -> Tensor:
     return sent(np.ascontiguousarray(result).astype(float).reshape(np.shape(result)), like)
 
 
-def shaped(name: str, result: Tensor, x: Tensor, constant: bool) -> Tensor:
-    """With the axes that can be left out without ambiguity. Inspection refuses what is left."""
+def shaped(name: str, result: Tensor, x: Tensor, constant: bool, axes: int = 0) -> Tensor:
+    """With the axes that can be left out without ambiguity. Inspection refuses what is left.
+
+    `axes` is how many the function of a term has beyond the batch.
+    """
     batch, dim = x.shape
-    if name == "regimes":
-        return result.expand(batch, -1, -1) if result.ndim == 2 else result
+    if axes:
+        return result.expand(batch, *result.shape) if result.ndim == axes else result
     if name != "diffusion" and not is_vector(name):
         if result.shape == (batch, 1):
             return result[:, 0]
@@ -86,3 +90,13 @@ def _expansion(function: Callable[[Tensor], Tensor], point: Tensor, project: Pro
         slope, bend = (one.nan_to_num(0.0, 0.0, 0.0) for one in (high - low, high - 2 * mid + low))
         terms.append((slope * move + bend * move**2) / 2)
     return sum(terms)
+
+
+class Coefficients(Protocol):
+    """What a term or a constraint may ask of the `Equation` that it belongs to."""
+
+    extras: Extras
+    sign: float  # -1 if the user's costs are rewards
+
+    def evaluate(self, name: str, x: Tensor, *control: Tensor) -> Tensor:
+        """The user's function of this name, at the solver's points."""

@@ -7,10 +7,12 @@ from typing import Any
 
 from torch import Tensor
 
+from hjb_lightning.problem.constraints.stopping import Stopping
 from hjb_lightning.problem.construction import CALL, Call
 from hjb_lightning.problem.extras import Extras, checked_parameters
 from hjb_lightning.problem.names import Names
-from hjb_lightning.problem.statement import STATEMENT, Statement, checked_rates, checked_region
+from hjb_lightning.problem.statement import STATEMENT, Statement, checked_region
+from hjb_lightning.problem.terms.regimes import Regimes
 from hjb_lightning.problem.walls import Exit, Rule, rules
 from hjb_lightning.sets import Box, ControlSet, Domain
 from hjb_lightning.support import arguments
@@ -109,8 +111,8 @@ class Problem(ABC):
             average,
             checked_region(domain, region),
             extras,
-            stopping,
-            checked_rates(regimes),
+            Stopping() if stopping else None,
+            [] if regimes is None else [Regimes(regimes)],
             names=Names.checked(states, actions, domain.dim, getattr(controls, "dim", 0), extras),
         )
         vars(self)[CALL] = Call(self, inspect.currentframe())

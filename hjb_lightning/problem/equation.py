@@ -25,8 +25,6 @@ from hjb_lightning.problem.walls import Confine, Exit, Reflect
 from hjb_lightning.problem.window import Window
 from hjb_lightning.sets import ControlSet, Domain, VaryingBox
 
-FINAL_COSTS = "terminal_cost", "stopping_cost"
-
 
 class Sides(NamedTuple):
     """Which rule holds at each point of the boundary, as bools."""
@@ -57,12 +55,9 @@ class Equation:
         self.space, self.statement = space or problem.domain, statement_of(problem)
         names = [*OF_STATE_AND_CONTROL, *stated_functions(problem)]
         self.extras, self.states = self.statement.extras, problem.domain.dim
-        ends = {
-            "boundary_cost": True,
-            "terminal_cost": self.extras.horizon,
-            "stopping_cost": self.statement.stopping,
-        }
-        names += [name for name, stated in ends.items() if stated and is_written(problem, name)]
+        self.terms, self.obstacle = self.statement.terms, self.statement.obstacle
+        ends = "boundary_cost", *self.statement.final_costs
+        names += [name for name in ends if is_written(problem, name)]
         self._methods = placed_methods(problem, names, self.problem_dtype, device)
         self.domain: Domain = moved(self.space, dtype, device)
         self.stated_domain: Domain = moved(extended(problem.domain, self.extras), dtype, device)
@@ -100,13 +95,13 @@ class Equation:
     def enclosed(self) -> bool:
         """Whether exits surround the domain, and so hold V in place, as in the paper."""
         plain = self.statement.only_exits and not isinstance(self.space, Window | Product)
-        plain = plain and not self.statement.stopping
+        plain = plain and not self.obstacle
         return plain and not self.space.periods().any()
 
     @property
     def may_drift_off(self) -> bool:
         """Whether a path may go on for good, undiscounted, with a total cost that is finite."""
-        ends = self.statement.average or self.statement.stopping or self.extras.horizon
+        ends = self.statement.average or self.statement.final_costs
         return self.fixed_discount is not None and self.fixed_discount <= 0 and not ends
 
     def has(self, kind: type) -> bool:
@@ -121,9 +116,12 @@ class Equation:
 
     def _shaped(self, name: str, like: Tensor, *typed: Tensor) -> Tensor:
         result, habit = as_tensor(self._methods[name](*typed), like), self.habits.get(name, Habit())
-        return shaped(name, result, like[:, : self.states], habit.constant)
+        return shaped(
+            name, result, like[:, : self.states], habit.constant, self.statement.axes(name)
+        )
 
-    def _evaluate(self, name: str, x: Tensor, *control: Tensor) -> Tensor:
+    def evaluate(self, name: str, x: Tensor, *control: Tensor) -> Tensor:
+        """The user's function of this name at the solver's points, with a batch axis and slopes."""
         habit, plain = self.habits.get(name, Habit()), partial(self._shaped, name, x)
         stated = self.coordinates.outward(self.domain.wrapped(x))
         typed = tuple(part.to(self.problem_dtype) for part in (stated, *control))
@@ -139,7 +137,9 @@ class Equation:
             of_walls = name.startswith("boundary")
             if of_walls and not (len(walls) and name in self.habits):  # it never applies
                 continue
-            inputs = (walls,) if of_walls else (x,) if name in FINAL_COSTS else (x, u)
+            inputs = (
+                (walls,) if of_walls else (x,) if name in self.statement.final_costs else (x, u)
+            )
             result = self._shaped(name, inputs[0], *(one.to(self.problem_dtype) for one in inputs))
             found[name] = self.sign * result if name.endswith("cost") else result
         return found
@@ -154,7 +154,7 @@ class Equation:
         )
 
     def drift(self, x: Tensor, u: Tensor) -> Tensor:
-        drift = self._padded(self._evaluate("drift", x, u))
+        drift = self._padded(self.evaluate("drift", x, u))
         if self.extras.horizon:
             drift = drift + (torch.arange(x.shape[1], device=x.device) == self.states)
         if not self.coordinates.curved:
@@ -164,19 +164,19 @@ class Equation:
 
     def diffusion(self, x: Tensor, u: Tensor) -> Tensor:
         """(batch, d) for a diagonal, which a number is too, or (batch, d, d_w)."""
-        diffusion = self._padded(self._evaluate("diffusion", x, u))
+        diffusion = self._padded(self.evaluate("diffusion", x, u))
         if not self.coordinates.curved:
             return diffusion
         stretch = self.coordinates.stretch(x)
         return diffusion / (stretch if diffusion.ndim == 2 else stretch[:, :, None])
 
     def running_cost(self, x: Tensor, u: Tensor) -> Tensor:
-        return self.sign * self._evaluate("running_cost", x, u)
+        return self.sign * self.evaluate("running_cost", x, u)
 
     def discount(self, x: Tensor, u: Tensor) -> Tensor | float:
         """γ: (batch,), or a number if it is the same everywhere."""
         if self.fixed_discount is None:
-            return self._evaluate("discount", x, u)
+            return self.evaluate("discount", x, u)
         return self.fixed_discount
 
     def lowest_discount(self, x: Tensor, u: Tensor) -> Tensor:
@@ -206,37 +206,17 @@ class Equation:
         given = (part.to("cpu", self.problem_dtype) for part in (self.coordinates.outward(x), u))
         return action(*given).to(u)
 
-    def stopping_cost(self, x: Tensor) -> Tensor:
-        return self.sign * self._evaluate("stopping_cost", x)
+    def obstacle_height(self, x: Tensor) -> Tensor:
+        """ψ, (batch,)."""
+        assert self.obstacle
+        return self.obstacle.height(self, x)
 
     def terminal_cost(self, x: Tensor) -> Tensor:
-        return self.sign * self._evaluate("terminal_cost", x)
+        return self.sign * self.evaluate("terminal_cost", x)
 
-    def switching(self, x: Tensor, u: Tensor) -> Tensor:
-        """The rate from each point's regime to each of the others, in the order of `elsewhere`."""
-        count, regime = (
-            self.extras.regimes,
-            x[:, -1].round().long().clamp(0, self.extras.regimes - 1),
-        )
-        others = (regime[:, None] + torch.arange(1, count, device=x.device)) % count
-        return (
-            self._evaluate("regimes", x, u).flatten(1).gather(1, count * regime[:, None] + others)
-        )
-
-    def elsewhere(self, x: Tensor) -> Tensor:
-        """The points in each of the other regimes, (regimes - 1, batch, d)."""
-        count = self.extras.regimes
-        return torch.stack(
-            [
-                torch.cat([x[:, :-1], (x[:, -1:].round() + step) % count], dim=1)
-                for step in range(1, count)
-            ]
-        )
-
-    def fading(self, x: Tensor, u: Tensor) -> Tensor | float:
-        """The discount, and the rate of leaving the regime."""
-        discount = self.discount(x, u)
-        return discount + self.switching(x, u).sum(-1) if self.extras.regimes else discount
+    def killing_rate(self, x: Tensor, u: Tensor) -> Tensor | float:
+        """The factor of -V(x) in the equation: the discount, and the rates of the terms."""
+        return sum((term.rates(self, x, u).sum(-1) for term in self.terms), self.discount(x, u))
 
     def boundary_cost(self, x: Tensor) -> Tensor:
         """At the horizon, the terminal cost. It is 0 where the wall does not exit."""
@@ -244,7 +224,7 @@ class Equation:
         if not len(x):  # users' functions need not handle an empty batch
             return cost
         if "boundary_cost" in self._methods and self.has_side(Exit):
-            cost = self.sign * self._evaluate("boundary_cost", x)
+            cost = self.sign * self.evaluate("boundary_cost", x)
             cost = cost if self.statement.only_exits else cost.where(self.sides(x).exits, 0.0)
         return self.terminal_cost(x).where(self.is_over(x), cost) if self.extras.horizon else cost
 
@@ -258,7 +238,7 @@ class Equation:
         masks, left = [], ~self.is_over(x)
         for number, rule in enumerate(self.statement.walls):
             asked = rule.where is not None and len(x)
-            here = left & (self._evaluate(f"boundary[{number}].where", x) != 0) if asked else left
+            here = left & (self.evaluate(f"boundary[{number}].where", x) != 0) if asked else left
             masks.append(here)
             left = left & ~here
         return masks
@@ -276,10 +256,10 @@ class Equation:
         direction, cost = -normals, torch.zeros_like(x[:, 0])
         for number, here in enumerate(self.rule_masks(x) if len(x) else ()):
             if isinstance(rule := self.statement.walls[number], Reflect):
-                price = self.sign * self._evaluate(f"boundary[{number}].cost", x)
+                price = self.sign * self.evaluate(f"boundary[{number}].cost", x)
                 cost = price.where(here, cost)
                 if rule.direction is not None:
-                    given = self._padded(self._evaluate(f"boundary[{number}].direction", x))
+                    given = self._padded(self.evaluate(f"boundary[{number}].direction", x))
                     given = (
                         given / self.coordinates.stretch(x) if self.coordinates.curved else given
                     )

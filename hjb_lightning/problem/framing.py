@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.problem.calling import count_regimes
+from hjb_lightning.problem.coefficients import ProblemError
 from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.extras import base_of, extended, with_extras
-from hjb_lightning.problem.methods import ProblemError
 from hjb_lightning.problem.statement import ends_of, statement_of
 from hjb_lightning.problem.window import KNOTS, Window, is_unbounded, reach_of
 from hjb_lightning.sets import Box, Domain

@@ -51,19 +51,13 @@ def unread_parameters(problem: Problem) -> list[str]:
     statement = statement_of(problem)
     functions = [
         *(getattr(problem, name, None) for name in (*OF_STATE_AND_CONTROL, "boundary_cost")),
-        *(getattr(problem, name) for name in _final_costs(problem)),
+        *(getattr(problem, name) for name in statement.final_costs),
         *stated_functions(problem).values(),
         getattr(problem.controls, "bounds", None),
         statement.policy,
     ]
     named = {one.name for function in functions for one in arguments_of(function) or ()}
     return [name for name in statement.extras.parameters if name not in named]
-
-
-def _final_costs(problem: Problem) -> list[str]:
-    statement = statement_of(problem)
-    stated = {"terminal_cost": statement.extras.horizon, "stopping_cost": statement.stopping}
-    return [name for name, is_stated in stated.items() if is_stated]
 
 
 def ignored(problem: Problem) -> Iterator[tuple[str, str]]:
@@ -79,7 +73,7 @@ def ignored(problem: Problem) -> Iterator[tuple[str, str]]:
         if name.startswith("_") or name in (
             *read,
             *METHODS,
-            *_final_costs(problem),
+            *statement_of(problem).final_costs,
             "maximize",
             "domain",
             "controls",

@@ -16,11 +16,12 @@ from hjb_lightning.problem.calling import (
     stated_functions,
 )
 from hjb_lightning.problem.cells import control_cells
+from hjb_lightning.problem.coefficients import ProblemError
 from hjb_lightning.problem.corners import find_corners, find_cuts, find_junctions
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.framing import first_space, geometric_axes
-from hjb_lightning.problem.methods import ProblemError, check_method, require_finite, shown
+from hjb_lightning.problem.methods import check_method, require_finite, shown
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.pointwise import require_pointwise
 from hjb_lightning.problem.posing import require_an_end, require_sound_walls
@@ -98,7 +99,7 @@ def _needs_float64(equation: Equation, scales: Scales) -> bool:
     if any(habit.opaque for habit in equation.habits.values()):  # for finite differences
         return True
     # A power of a state that spans many decades may overflow, and kinks are found by differences.
-    if equation.coordinates.curved or equation.extras.horizon or equation.statement.stopping:
+    if equation.coordinates.curved or equation.statement.final_costs:
         return True
     sizes = torch.cat(
         [
@@ -130,19 +131,14 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     _check_controls(controls, dtype)
     x = inside[:batch].to(dtype)
     u = typical_controls(controls, batch, dtype, generator)
-    coefficients = [*OF_STATE_AND_CONTROL, *["regimes"] * (statement.rates is not None)]
+    coefficients = [*OF_STATE_AND_CONTROL, *statement.owners]
     habits = {name: check_method(typed, name, x, u) for name in coefficients}
-    ends = {
-        "terminal_cost": ("horizon", statement.extras.horizon),
-        "stopping_cost": ("stopping", statement.stopping),
-    }
-    for name, (argument, declared) in ends.items():
-        if declared and not is_written(problem, name):
+    for name, argument in statement.final_costs.items():
+        if not is_written(problem, name):
             raise ProblemError(
                 f"With {argument}, {type(problem).__name__} needs a method {name}(self, x)."
             )
-        if declared:
-            habits[name] = check_method(typed, name, x)
+        habits[name] = check_method(typed, name, x)
     for name in ("exact_value", "exact_control"):
         if hasattr(problem, name):
             check_method(typed, name, x)
@@ -161,7 +157,7 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     check_action(typed, stated)
     for name in coefficients:
         require_finite(typed, name, stated, u)
-    for name in ends.keys() & habits.keys():
+    for name in statement.final_costs:
         require_finite(typed, name, stated)
     require_sound_walls(equation, scales, boundary.to(dtype), u[: len(boundary)])
     require_an_end(equation, scales, x, u, generator)

@@ -10,7 +10,7 @@ from hjb_lightning.problem.calling import action_of, method
 from hjb_lightning.problem.coefficients import Habit, ProblemError, as_tensor, is_vector, shaped
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.pointwise import require_pointwise, require_untouched
-from hjb_lightning.problem.statement import require_rates, statement_of
+from hjb_lightning.problem.statement import statement_of
 
 
 def check_method(problem: Problem, name: str, *inputs: Tensor) -> Habit:
@@ -19,14 +19,14 @@ def check_method(problem: Problem, name: str, *inputs: Tensor) -> Habit:
     result_of = partial(_result, problem, name)
     written = require_untouched(title, result_of, *inputs)
     constant = written.shape[:1] != x.shape[:1]
-    exact = name.startswith("exact")
-    result = written if exact else shaped(name, written, x, constant)
+    statement, exact = statement_of(problem), name.startswith("exact")
+    result = written if exact else shaped(name, written, x, constant, statement.axes(name))
     if len(x) not in written.shape:  # before its shape is blamed for what an x[0] did
         require_pointwise(title, result_of, *inputs)
-    if name == "regimes":
-        require_rates(result)
-    else:
+    if not statement.axes(name):
         _check_shape(problem, name, x, result.shape, written.shape)
+    if term := statement.owners.get(name):
+        term.require_sound(name, result)
     require_finite(problem, name, *inputs)
     if len(x) in written.shape:
         require_pointwise(title, result_of, *inputs)

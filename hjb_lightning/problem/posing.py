@@ -3,9 +3,10 @@
 import torch
 from torch import Generator, Tensor
 
+from hjb_lightning.problem.coefficients import ProblemError
 from hjb_lightning.problem.confinement import Limit, confined
 from hjb_lightning.problem.equation import Equation, across, noise
-from hjb_lightning.problem.methods import ProblemError, shown
+from hjb_lightning.problem.methods import shown
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import is_unbounded
@@ -65,7 +66,7 @@ def require_an_end(
     discounted = bool((rates > 0).any() or (rates.any() and scales.growth.any()))
     if rates.any() and equation.statement.average:
         raise ProblemError("average=True takes no discount. Leave one of the two out.")
-    if discounted or equation.statement.stopping or equation.extras.horizon:
+    if discounted or equation.statement.final_costs:
         return
     leaves = _has_exit(equation, scales, x, u, generator)
     if leaves and equation.statement.average:

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.hamiltonian import hamiltonian_at
 from hjb_lightning.problem.scales import Scales, crossing_rate
 from hjb_lightning.problem.walls import Exit, Reflect
 from hjb_lightning.problem.window import is_unbounded
@@ -51,9 +52,14 @@ def probe(
     if growth.any():  # V's scale is then that at the center
         walls = walls.where(~geometric, center.to(x))
     g = equation.boundary_cost(walls[equation.sides(walls).exits]).double()
-    if equation.statement.stopping:
+    if equation.obstacle:
         g = torch.cat(
-            [g, equation.stopping_cost(x.where(~(geometric & growth.any()), center.to(x))).double()]
+            [
+                g,
+                equation.obstacle_height(
+                    x.where(~(geometric & growth.any()), center.to(x))
+                ).double(),
+            ]
         )
     g = g if len(g) > 1 else g.new_zeros(2)
     # On a sphere, a function with a slope of 1 / R spreads by only 1 / √d.
@@ -74,17 +80,17 @@ def probe(
     def rate_and_value(u: Tensor, fastest: float = math.inf) -> tuple[float, float]:
         discount = equation.discount(x, u)
         drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
-        rate = fading = crossing_rate(drift, diffusion, span, discount).nanmean().item()
-        rate += torch.as_tensor(equation.fading(x, u) - discount).mean().item()
+        rate = forgetting = crossing_rate(drift, diffusion, span, discount).nanmean().item()
+        rate += torch.as_tensor(equation.killing_rate(x, u) - discount).mean().item()
         if geometric.any() and (equation.extras.horizon or torch.as_tensor(discount).any()):
             others = span.where(~geometric, torch.inf)
-            fading = crossing_rate(drift, diffusion, others, discount).nanmean().item()
-        fading = min(fading, fastest)
+            forgetting = crossing_rate(drift, diffusion, others, discount).nanmean().item()
+        forgetting = min(forgetting, fastest)
         source = (equation.running_cost(x, u).double() - discount * offset).abs()
         if equation.statement.average:  # a constant cost goes into the average, not into V
             source = (source - source.nanmedian()).abs() + source.nanmedian() / 100
         typical = max(source.nanquantile(0.75).item() or source.nanmean().item(), unseen)
-        return rate, max(from_boundary, typical / fading if fading > 0 else 0.0) or abs(
+        return rate, max(from_boundary, typical / forgetting if forgetting > 0 else 0.0) or abs(
             offset
         ) or 1.0
 
@@ -169,7 +175,7 @@ def probe(
         extras=bool(equation.extras.horizon) + len(equation.extras.parameters),
         timed=bool(equation.extras.horizon),
         regimes=equation.extras.regimes,
-        stopping=equation.statement.stopping,
+        stopping=bool(equation.obstacle),
         control_cells=cells,
         average=equation.statement.average,
     )
@@ -184,7 +190,7 @@ def powers(equation: Equation, center: Tensor, u: Tensor) -> Tensor:
         x[:, :, axis] += center.new_tensor([-20, -10, 10, 20])[:, None]
         sizes = equation.running_cost(x := x.flatten(0, 1), u.repeat(4, 1)).abs()
         sizes = sizes + equation.terminal_cost(x).abs() if equation.extras.horizon else sizes
-        sizes = sizes + equation.stopping_cost(x).abs() if equation.statement.stopping else sizes
+        sizes = sizes + equation.obstacle_height(x).abs() if equation.obstacle else sizes
         found[:, axis] = (
             sizes.view(2, 2, -1).mean(-1).log().diff()[:, 0].nan_to_num(0.0, 0.0, 0.0) / 10
         )
@@ -219,13 +225,8 @@ def best_responses(
     def descent(distance: Tensor) -> Tensor:
         with torch.enable_grad():
             u = point(distance).requires_grad_()
-            curving = variances(equation.diffusion(x, u)) @ (value / length**2) / 2
-            hamiltonian = (
-                equation.running_cost(x, u) + (equation.drift(x, u) * slope).sum(-1) + curving
-            ) - equation.discount(x, u) * value
-            if not hamiltonian.requires_grad:
-                return torch.zeros_like(distance)
-            gradient = torch.autograd.grad(hamiltonian.sum(), u, materialize_grads=True)[0]
+            at = hamiltonian_at(equation, x, u, x.new_tensor(value), slope, value / length**2)
+            (gradient,) = torch.autograd.grad(at.sum(), u)
         return -(gradient * direction).sum(-1)
 
     first = descent(x.new_zeros(len(x)))

@@ -29,8 +29,8 @@ def find_ridges(equation: Equation, scales: Scales) -> Tensor:
     if equation.extras.horizon:
         found += _planes(equation, scales, equation.terminal_cost, generator)
         found += [_wearing_off(equation, scales, plane) for plane in found]
-    if equation.statement.stopping and not found:
-        found += _planes(equation, scales, equation.stopping_cost, generator)
+    if equation.obstacle and not found:
+        found += _planes(equation, scales, equation.obstacle_height, generator)
     window = equation.space
     # In a few dimensions, the units can make up any function of the distance themselves.
     wanted = equation.states > 3 and not (found or equation.has_side(Rule))

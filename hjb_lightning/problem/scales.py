@@ -50,6 +50,16 @@ class Scales:
     def states(self) -> int:
         return len(self.center) - self.extras - bool(self.regimes)
 
+    @property
+    def continuous(self) -> int:
+        """How many coordinates vary continuously."""
+        return self.states + self.extras
+
+    @property
+    def sheets(self) -> int:
+        """The copies of the domain, on each of which V is a function of its own."""
+        return max(1, self.regimes)
+
     def to(self, dtype: torch.dtype, device: torch.device) -> "Scales":
         tensors = {name: item for name, item in self.as_dict().items() if isinstance(item, Tensor)}
         return replace(self, **{name: item.to(device, dtype) for name, item in tensors.items()})  # type: ignore[arg-type]

@@ -7,15 +7,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjb_lightning.problem.constraints.obstacle import Obstacle
 from hjb_lightning.problem.extras import Extras
 from hjb_lightning.problem.names import Names
+from hjb_lightning.problem.terms.term import Term
 from hjb_lightning.problem.walls import Exit, Rule
 from hjb_lightning.sets import Domain
 from hjb_lightning.sets.domain import corners, is_bounded
 from hjb_lightning.support import arguments
 
 STATEMENT = "_hjb_statement"  # a name that no subclass has taken for something else
-MOST_REGIMES = 16  # each has ladders of its own, and a point in every row
 
 
 @dataclass
@@ -24,8 +25,8 @@ class Statement:
     average: bool = False
     region: Domain | Tensor | None = None
     extras: Extras = field(default_factory=Extras)
-    stopping: bool = False
-    rates: Callable[..., Any] | Tensor | None = None  # of switching between regimes
+    obstacle: Obstacle | None = None
+    terms: list[Term] = field(default_factory=list)
     policy: Callable[..., Any] | None = None  # the user's own, whose cost is wanted
     names: Names = field(default_factory=Names)
 
@@ -38,6 +39,21 @@ class Statement:
     def only_exits(self) -> bool:
         return all(isinstance(rule, Exit) for rule in self.walls)
 
+    @property
+    def final_costs(self) -> dict[str, str]:
+        """The methods of x that a path may end on, each with the argument that calls for it."""
+        found = {"terminal_cost": "horizon"} if self.extras.horizon else {}
+        return found | ({self.obstacle.method: self.obstacle.name} if self.obstacle else {})
+
+    @property
+    def owners(self) -> dict[str, Term]:
+        """The term that each of the terms' functions belongs to."""
+        return {name: term for term in self.terms for name in term.functions}
+
+    def axes(self, name: str) -> int:
+        """Those of a term's function, beyond the batch. It is 0 for any other function."""
+        return self.owners[name].axes(name) if name in self.owners else 0
+
     def as_text(self) -> dict[str, str]:
         """What differs from an exit problem, for a run's parameters."""
         region = self.region.tolist() if isinstance(self.region, Tensor) else self.region
@@ -48,8 +64,8 @@ class Statement:
             "region": region if plain else type(region).__name__,
             "horizon": self.extras.horizon,
             "parameters": self.extras.parameters,
-            "stopping": self.stopping,
-            "regimes": self.rates.tolist() if isinstance(self.rates, Tensor) else bool(self.rates),
+            **({self.obstacle.name: True} if self.obstacle else {}),
+            **{term.name: term.as_text() for term in self.terms},
             "policy": bool(self.policy),
         }
         return {name: str(item) for name, item in found.items() if item}
@@ -72,36 +88,6 @@ def checked_region(domain: Domain, region: Any) -> Domain | Tensor | None:
             f"region must be a bounded hjb.Domain or one point of {domain!r}, not {point.tolist()}."
         )
     return point
-
-
-def checked_rates(rates: Any) -> Callable[..., Any] | Tensor | None:
-    if rates is None or callable(rates):
-        return rates
-    try:
-        matrix = torch.as_tensor(rates, dtype=torch.float64).detach().cpu().clone()
-    except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(
-            f"regimes must be a matrix of rates or a function, not {rates!r}."
-        ) from error
-    require_rates(matrix[None])
-    return matrix
-
-
-def require_rates(rates: Tensor) -> None:
-    """(batch, k, k)."""
-    if rates.ndim != 3 or not 2 <= rates.shape[1] == rates.shape[2] <= MOST_REGIMES:
-        raise ValueError(
-            f"regimes must give a square matrix of 2 to {MOST_REGIMES} rows, not one of shape "
-            f"{tuple(rates.shape[1:])}."
-        )
-    off_diagonal = rates * (1 - torch.eye(rates.shape[1]))
-    sound = (rates.sum(-1).abs() <= 1e-5 * rates.abs().sum(-1)) & (off_diagonal >= 0).all(-1)
-    if not sound.all():
-        point, row = (~sound).nonzero()[0].tolist()
-        raise ValueError(
-            f"Row {row} of regimes is {rates[point, row].tolist()}. The rates to other regimes "
-            "must be 0 or more, and the diagonal minus their sum, so that the row sums to zero."
-        )
 
 
 def ends_of(region: Domain | Tensor) -> Tensor:

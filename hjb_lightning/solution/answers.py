@@ -82,7 +82,7 @@ class Answers(nn.Module):
         return self.action(x, u) if self.action else u
 
     def stops(self, x: Tensor) -> Tensor:
-        return self.extended.stops(self._inward(x))
+        return self.extended.in_contact(self._inward(x))
 
     def action_taken(self, x: Tensor, u: Tensor) -> Tensor:
         """`control` as an `Action`."""

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.learning.residual import terms_under
+from hjb_lightning.learning.residual import hjb_residual, summands_under
 from hjb_lightning.learning.transversality import growth_of_costs
 from hjb_lightning.networks.architectures import Wide
 from hjb_lightning.paths.reach import reachable
@@ -16,10 +16,10 @@ from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import Window, sample_typical, sample_wanted
 from hjb_lightning.sets.draws import directions, uniform
 from hjb_lightning.solution.closed_loop import ClosedLoop
+from hjb_lightning.solution.duality import follow_to_contact
 from hjb_lightning.solution.gaps import FADED, UNSEEN, Gaps, follow, mean_gap
 from hjb_lightning.solution.long_run import follow_for_good
 from hjb_lightning.solution.responses import responses
-from hjb_lightning.solution.stopping import follow_to_stops
 from hjb_lightning.solution.verdict import Report
 
 STARTS = 192
@@ -57,11 +57,10 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         x[POINTS // 2 :] = sample_typical(space, POINTS // 2, generator)
         spread = value(x).double().std().item()
     found = responses(loop, x, mean_gap(fine.gap - gap.mean())[0], generator)
-    if loop.scales.stopping:  # there the control is never used
-        going = ~loop.value.stops(x)
-        found = found._replace(
-            saving=found.saving * going, likely=found.likely.where(going[:, None], found.u)
-        )
+    going = ~loop.in_contact(x)  # elsewhere the control is never used
+    found = found._replace(
+        saving=found.saving * going, likely=found.likely.where(going[:, None], found.u)
+    )
     misses = (found.u - found.likely) * ~found.switching
     usual_control = max(_rms(found.best), 0.05 * _rms(loop.scales.control_size))
     policy_loss, average_error = (
@@ -106,7 +105,7 @@ def gaps_from(loop: ClosedLoop, starts: Tensor, generator: Generator, coarser: i
     step = coarser * min(loop.training_step, 0.1 if loop.networks.blueprint.smooth else 0.05) / 2
     if loop.scales.average:
         return follow_for_good(loop, starts, step, generator)
-    return (follow_to_stops if loop.scales.stopping else follow)(loop, starts, step, generator)
+    return (follow_to_contact if loop.equation.obstacle else follow)(loop, starts, step, generator)
 
 
 def _bounds(loop: ClosedLoop, gaps: tuple[float, float], seed: int) -> tuple[float, float]:
@@ -126,7 +125,7 @@ def _growth(loop: ClosedLoop, x: Tensor) -> tuple[float, float]:
         return -math.inf, -math.inf
 
     def ends(x: Tensor) -> Tensor:
-        return loop.lost(x) | loop.value.stops(x) if loop.scales.stopping else loop.lost(x)
+        return loop.lost(x) | loop.in_contact(x)
 
     return growth_of_costs(loop.equation, loop.scales, loop.policy, ends)
 
@@ -156,7 +155,7 @@ def _from_spots(loop: ClosedLoop, generator: Generator) -> float:
         inside = domain.contains(x)
         x = x[inside].to(loop.equation.dtype)
         u = loop.control(x)
-        residual = terms_under(loop.equation, loop.networks.value, x, u).residual
+        residual = hjb_residual(loop.equation, loop.networks.value, x, u)
         # Beside a wall most paths end at once. At the tip of a thin one, like the root of the gap.
         depth = -base_of(whole).signed_distance(x[:, :dim]) / length.min()
         residual = residual * (3 * depth / radius[inside].sqrt()).clamp(max=1)
@@ -197,9 +196,9 @@ def _cause(loop: ClosedLoop, gaps: Gaps, from_spots: float, generator: Generator
 
 def relative_residual(loop: ClosedLoop, x: Tensor, u: Tensor) -> float:
     """The norm of 𝓛V + f - γV over that of the sum of its terms' sizes."""
-    if loop.scales.stopping and (going := ~loop.value.stops(x)).any():
+    if (going := ~loop.in_contact(x)).any():
         x, u = x[going], u[going]
-    terms = terms_under(loop.equation, loop.networks.value, x, u)
+    terms = summands_under(loop.equation, loop.networks.value, x, u)
     return _rms(terms.residual) / max(
         _rms(torch.stack(terms).abs().sum(0)), 1e-6 * loop.scales.value_scale * loop.scales.rate
     )

@@ -67,6 +67,12 @@ class ClosedLoop:
             return torch.zeros_like(x[:, 0], dtype=torch.bool)
         return ~(self.domain.beyond(x) <= strays)
 
+    def in_contact(self, x: Tensor) -> Tensor:
+        """Whether a path ends at each point, since V meets an obstacle there."""
+        if not self.equation.obstacle:
+            return torch.zeros_like(x[:, 0], dtype=torch.bool)
+        return self.value.in_contact(x)
+
     def legs(
         self,
         starts: Tensor,
@@ -75,7 +81,7 @@ class ClosedLoop:
         generator: Generator,
         negligible: float = NEGLIGIBLE,
         strays: float = STRAYS,
-        stops: Policy | None = None,
+        ends: Policy | None = None,
         common_noise: bool = False,
     ) -> Iterator[tuple[Tensor, Tensor, Tensor, Paths]]:
         """Consecutive rollouts, each with its paths' indices, times and discounts so far.
@@ -101,7 +107,7 @@ class ClosedLoop:
                 draw = scheme.draw_from(x, self.scales.noise_dim, generator)
             draw = draw.to(x.dtype, x.device)
             with torch.no_grad():
-                paths = rollout(self.equation, self.scales, self.policy, scheme, draw, stops=stops)
+                paths = rollout(self.equation, self.scales, self.policy, scheme, draw, ends=ends)
             yield index, time, discount, paths
             time, discount = time + paths.end_time, discount * paths.end_discount
             going = ~paths.exited & (discount >= negligible) & ~self.lost(paths.end, strays)

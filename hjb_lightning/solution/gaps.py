@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.learning.critic_losses import VRLSTD, exit_mismatch, push_mismatch
-from hjb_lightning.learning.residual import hjb_residual
+from hjb_lightning.learning.critic_losses import VRLSTD
+from hjb_lightning.learning.residual import exit_mismatch, hjb_residual, push_mismatch
 from hjb_lightning.paths.reach import reachable
 from hjb_lightning.paths.rollout import Paths
 from hjb_lightning.paths.turning import Pushes
@@ -36,7 +36,9 @@ class Gaps(NamedTuple):
     mismatches: Tensor  # g - V at each
     lost: float = 0.0  # the mean discount factor of the paths that ran off
     average: tuple[float, float] | None = None  # ρ's error, and the margin of that
-    bounds: tuple[float, float] | None = None  # with stopping: of the best cost less V, as means
+    bounds: tuple[float, float] | None = (
+        None  # under an obstacle: of the best cost less V, as means
+    )
 
     @property
     def gap(self) -> Tensor:

@@ -7,7 +7,7 @@ quadrature across the layer, and the steps that do land in it leave that share o
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.learning.residual import terms_under
+from hjb_lightning.learning.residual import hjb_residual
 from hjb_lightning.paths.turning import Exits
 from hjb_lightning.problem.equation import across
 from hjb_lightning.sets.domain import outward_normals
@@ -43,7 +43,7 @@ def layer_residual(loop: ClosedLoop, exits: Tensor, generator: Generator) -> Ten
         speed = (
             variance / (2 * depth) + outward.abs() + loop.scales.rate * thickness * ~over[inside]
         )
-        residual = terms_under(equation, loop.networks.value, x, u).residual
+        residual = hjb_residual(equation, loop.networks.value, x, u)
         total[inside] = residual * (1 - depth / thickness) * depth / speed * SPAN / NODES
     return total.view(NODES, -1).sum(0)
 

@@ -78,7 +78,7 @@ def require_match(snapshot: Snapshot, problem: Problem) -> None:
     for name, ours, theirs in (
         ("horizon, parameters or regimes", snapshot.outline.extras, statement.extras),
         ("average", scales.average, statement.average),
-        ("stopping", scales.stopping, statement.stopping),
+        ("stopping", scales.stopping, bool(statement.obstacle)),
     ):
         if ours != theirs:
             raise ValueError(

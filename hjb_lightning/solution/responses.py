@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.learning.actor_losses import slope_and_bend
-from hjb_lightning.learning.residual import hamiltonian, terms_under
+from hjb_lightning.learning.residual import hamiltonian, hjb_residual
 from hjb_lightning.problem.equation import variances
 from hjb_lightning.sets import Choices
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
@@ -164,9 +164,9 @@ def _derivative_errors(
     wavenumber = 1.0
     if networks.blueprint.smooth:
         u, gap = loop.control(x), 2e-3
-        residual = terms_under(equation, networks.value, x, u).residual
+        residual = hjb_residual(equation, networks.value, x, u)
         y = _nearby(loop, x[:512], gap, generator)
-        beside = terms_under(equation, networks.value, y, loop.control(y)).residual
+        beside = hjb_residual(equation, networks.value, y, loop.control(y))
         change = (beside - residual[:512]).abs().mean() / residual[:512].abs().mean()
         wavenumber = max(1.0, change.nan_to_num(0.0).item() / gap)
         drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)

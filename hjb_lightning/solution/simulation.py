@@ -107,7 +107,7 @@ class Simulation:
 
 def _step(loop: ClosedLoop) -> float:
     """Longer where only a slow discount ends the paths, so that they fade in the usual steps."""
-    if loop.equation.has(Exit) or loop.scales.stopping or not loop.equation.fixed_discount:
+    if loop.equation.has(Exit) or loop.equation.obstacle or not loop.equation.fixed_discount:
         return STEP
     return min(max(STEP, 6 * loop.scales.rate / loop.equation.fixed_discount / 10_000), 10 * STEP)
 
@@ -139,7 +139,7 @@ def simulate(
         torch.Generator().manual_seed(seed),
         negligible=0.0 if equation.enclosed else FADED,
         strays=FAR,
-        stops=loop.value.stops if loop.scales.stopping else None,
+        ends=loop.in_contact if equation.obstacle else None,
         common_noise=True,
     ):
         costs[index] += discount * leg.running_cost(equation)
@@ -155,7 +155,7 @@ def simulate(
             )
         )
     stopped = torch.zeros_like(exited)
-    if loop.scales.stopping:
+    if equation.obstacle:
         at_wall = equation.domain.signed_distance(end) > -1e-9 * loop.scales.length.min()
         stopped = exited & ~(at_wall & equation.sides(equation.domain.snap_to_boundary(end)).exits)
     walled = exited & ~stopped
@@ -163,7 +163,7 @@ def simulate(
     final = loop.value(end)
     final[walled] = equation.boundary_cost(end[walled])
     if stopped.any():
-        final[stopped] = equation.stopping_cost(end[stopped])
+        final[stopped] = equation.obstacle_height(end[stopped])
     costs += end_discount * final
     unfinished = (end_discount * ~exited).mean().item()
     if foreign and unfinished > MOST_UNFINISHED and not loop.scales.average:

@@ -84,8 +84,8 @@ def _changed_since_version_3(plan: Plan, checkpoint: dict[str, Any]) -> list[str
         "drift": equation.drift(x, u),
         "diffusion": equation.diffusion(x, u),
         "running_cost": equation.running_cost(x, u)
-        + (equation.stopping_cost(x) if equation.statement.stopping else 0.0)
-        + (equation.switching(x, u).sum(-1) if equation.extras.regimes else 0.0)
+        + (equation.obstacle_height(x) if equation.obstacle else 0.0)
+        + sum(term.rates(equation, x, u).sum(-1) for term in equation.terms)
         + (equation.fixed_discount is None) * equation.discount(x, u),
         "boundary_cost": walls,
     }

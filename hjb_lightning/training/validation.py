@@ -8,8 +8,7 @@ import torch
 from torch import Tensor
 from torchmetrics import MeanSquaredError, Metric
 
-from hjb_lightning.learning.critic_losses import wall_mismatch
-from hjb_lightning.learning.residual import terms_under
+from hjb_lightning.learning.residual import hjb_residual, wall_mismatch
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.paths.starts import toward_center
 from hjb_lightning.problem.calling import method
@@ -78,11 +77,9 @@ def validate(
     if learn != "actor":
         few = x[: POINTS // 16]
         u = exact_control(few) if learn == "critic" else networks.control(few)
-        residual = terms_under(equation, networks.value, few, u).residual
-        if probed.stopping:
-            residual = residual.minimum(
-                probed.rate * (equation.stopping_cost(few) - networks.value(few))
-            )
+        residual = hjb_residual(equation, networks.value, few, u)
+        if obstacle := equation.obstacle:
+            residual = residual.minimum(probed.rate * obstacle.gap(equation, networks.value, few))
         measure_size("residual", residual / (probed.value_scale * probed.rate))
     if learn != "actor" and len(points.boundary):
         given = networks.value, networks.value_gradient, points.boundary

@@ -10,8 +10,7 @@ from helpers import (
 
 from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR, Ridges, VariableDiffusionLQR
-from hjb_lightning.learning.critic_losses import exit_mismatch
-from hjb_lightning.learning.residual import hjb_residual
+from hjb_lightning.learning.residual import exit_mismatch, hjb_residual
 from hjb_lightning.networks.value import KnownValue, PairedValue
 from hjb_lightning.paths.scheme import Scheme
 

@@ -1,14 +1,13 @@
-"""Bounds on the value of a stopping problem, from paths that go on where the rule would stop.
+"""Bounds on V under an obstacle, from paths that go on through the contact set.
 
-The rule's cost is one bound. The other is that of a prophet, who sees the whole path and pays for
-it by V's martingale (Rogers; Haugh and Kogan). Both are gaps from V, which have little noise.
+The cost of ending there is one bound. The other is that of a prophet, who sees the whole path and
+pays for it by V's martingale (Rogers; Haugh and Kogan). Both are gaps from V, with little noise.
 """
 
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.learning.critic_losses import push_mismatch
-from hjb_lightning.learning.residual import hjb_residual
+from hjb_lightning.learning.residual import hjb_residual, push_mismatch
 from hjb_lightning.paths.rollout import Paths
 from hjb_lightning.solution.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
 from hjb_lightning.solution.gaps import (
@@ -22,10 +21,10 @@ from hjb_lightning.solution.gaps import (
 )
 from hjb_lightning.solution.layers import share_outside_layer
 
-FINER = 8  # than the usual step: a path overshoots into the stopping region by one
+FINER = 8  # than the usual step: a path overshoots into the contact set by one
 
 
-def follow_to_stops(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) -> Gaps:
+def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) -> Gaps:
     """The gaps are those of the bound that is further from V."""
     equation, value, step = loop.equation, loop.value, step / FINER
     x = starts.repeat_interleave(REPEATS, 0)
@@ -35,19 +34,19 @@ def follow_to_stops(loop: ClosedLoop, starts: Tensor, step: float, generator: Ge
     for number, (index, _, discount, leg) in enumerate(legs, 1):
         added = discount * _residuals(loop, leg)
         before = total[index] + added.cumsum(0) - added
-        taken, stops = (leg.by_step(part) for part in (leg.running, value.stops(leg.x)))
+        taken, contacts = (leg.by_step(part) for part in (leg.running, loop.in_contact(leg.x)))
         gaps = before + discount * leg.by_step(
-            leg.discount * (equation.stopping_cost(leg.x) - value(leg.x))
+            leg.discount * (equation.obstacle_height(leg.x) - value(leg.x))
         )
         total[index] += added.sum(0)
         at_end = total[index] + discount * leg.end_discount * sum(exit_errors(loop, leg, generator))
-        # The path's end is one more chance to stop, and one that must be taken.
+        # The path's end is one more chance to end, and one that must be taken.
         gaps = torch.cat(
             [gaps.masked_fill(~taken, torch.inf), at_end.masked_fill(~leg.exited, torch.inf)[None]]
         )
-        stops, waiting = torch.cat([stops, leg.exited[None]]), ruled[index].isnan()
-        first = gaps.gather(0, stops.byte().argmax(0, keepdim=True))[0]
-        ruled[index] = first.where(waiting & stops.any(0), ruled[index])
+        contacts, waiting = torch.cat([contacts, leg.exited[None]]), ruled[index].isnan()
+        first = gaps.gather(0, contacts.byte().argmax(0, keepdim=True))[0]
+        ruled[index] = first.where(waiting & contacts.any(0), ruled[index])
         least[index] = least[index].minimum(gaps.amin(0))
         lifetime[index] += waiting * discount * leg.total(leg.discount * leg.duration)
         weight[index] = discount * leg.end_discount * ~leg.exited
@@ -75,7 +74,7 @@ def follow_to_stops(loop: ClosedLoop, starts: Tensor, step: float, generator: Ge
 
 def _residuals(loop: ClosedLoop, leg: Paths) -> Tensor:
     """What each step adds to the gap, (steps, paths)."""
-    # A costly residual is held for some steps, since only the stops need the finer ones.
+    # A costly residual is held for some steps, since only the contacts need the finer ones.
     late = leg.slot // leg.shape[1] % min(FINER, round(2 * loop.burden) - 1)
     along = leg.x, leg.u, leg.drift, leg.diffusion
     residual = torch.zeros_like(leg.time)

@@ -1,6 +1,6 @@
-"""Where to stop, as the sign of a further output of V's own units.
+"""Where V meets its obstacle, as the sign of a further output of V's own units.
 
-They crowd where V's curvature jumps, which is the edge of the stopping region.
+They crowd where V's curvature jumps, which is the edge of that set.
 """
 
 import torch
@@ -9,7 +9,7 @@ from torch import Tensor, nn
 from hjb_lightning.networks.wide import WideNetwork
 
 
-class StoppingRule(nn.Module):
+class ContactSet(nn.Module):
     last: Tensor
 
     def __init__(self, layer: WideNetwork) -> None:

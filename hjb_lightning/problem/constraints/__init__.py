@@ -1,0 +1,1 @@
+"""Obstacles that V is held under: one file for each kind."""

@@ -1,0 +1,69 @@
+"""H(u) = ½ tr(σσᵀ Hess V) + b·∇V + f - γV, written here alone."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.equation import Equation, variances
+
+
+class Derivatives(NamedTuple):
+    value: Tensor  # (batch,)
+    gradient: Tensor  # (batch, d)
+    curvatures: Tensor  # σₖᵀ (Hess V) σₖ for each column of σ, (batch, d_w)
+
+
+class Summands(NamedTuple):
+    """Of the equation's left side. Each is (batch,)."""
+
+    diffusion: Tensor
+    drift: Tensor
+    cost: Tensor
+    level: Tensor  # all that needs no derivative: -γV, the further terms and the average cost
+
+    @property
+    def residual(self) -> Tensor:
+        return self.diffusion + self.drift + self.cost + self.level
+
+
+def summands(
+    equation: Equation, here: Derivatives, x: Tensor, u: Tensor, drift: Tensor, rest: Tensor | float
+) -> Summands:
+    """From V's derivatives at x, taken along σ(x, u). `rest` is added to the level."""
+    return Summands(
+        here.curvatures.sum(-1) / 2,
+        (drift * here.gradient).sum(-1),
+        equation.running_cost(x, u),
+        -equation.discount(x, u) * here.value + rest,
+    )
+
+
+def hamiltonian_at(
+    equation: Equation,
+    x: Tensor,
+    u: Tensor,
+    value: Tensor,
+    gradient: Tensor,
+    second: Tensor | None,
+    rest: Tensor | float = 0.0,
+) -> Tensor:
+    """H, (batch,), for any V, ∇V and Hess V. With no `second`, the noise's part is left out."""
+    curvatures = torch.zeros_like(x[:, :1])
+    if second is not None:
+        curvatures = column_curvatures(second, equation.diffusion(x, u))
+    here = Derivatives(value, gradient, curvatures)
+    # The added zero keeps H twice differentiable if it ignores u.
+    return summands(equation, here, x, u, equation.drift(x, u), rest).residual + 0 * u.square().sum(
+        -1
+    )
+
+
+def column_curvatures(second: Tensor, diffusion: Tensor) -> Tensor:
+    """Parts that add up to tr(σσᵀ Hess V), (batch, d or d_w).
+
+    `second` is the Hessian, for which they are σₖᵀ (Hess V) σₖ, or the diagonal of a diagonal one.
+    """
+    if second.ndim < 3:
+        return variances(diffusion) * second
+    return (second @ diffusion * diffusion).sum(1)
