@@ -15,9 +15,9 @@ from lightning.pytorch.callbacks import LambdaCallback
 import hjb_lightning as hjb
 from hjb_lightning import parts
 from hjb_lightning.formats import archive
-from hjb_lightning.paths.rollout import rollout
-from hjb_lightning.paths.scheme import Scheme
 from hjb_lightning.problem.inspection import examine
+from hjb_lightning.simulate.rollout import rollout
+from hjb_lightning.simulate.scheme import Scheme
 from hjb_lightning.tracking import store
 from hjb_lightning.training.plan import make_plan
 

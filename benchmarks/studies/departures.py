@@ -6,7 +6,7 @@ import torch
 
 import hjb_lightning as hjb
 from hjb_lightning import parts
-from hjb_lightning.paths.starts import toward_center
+from hjb_lightning.simulate.starts import toward_center
 
 ITERATIONS = 500
 ADAM = parts.Adam([1e-2, 1e-3, 1e-4], [250, 375])

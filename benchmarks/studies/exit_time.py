@@ -12,9 +12,9 @@ import torch
 
 import hjb_lightning as hjb
 from hjb_lightning import parts
-from hjb_lightning.learning.residual import hamiltonian
-from hjb_lightning.paths.rollout import rollout
-from hjb_lightning.paths.scheme import Scheme
+from hjb_lightning.simulate.rollout import rollout
+from hjb_lightning.simulate.scheme import Scheme
+from hjb_lightning.solvers.residual import hamiltonian
 
 STEP, STEPS, BATCHES, PATHS = 0.004, 2000, 10, 4000  # the paper's Δt, until nearly all have left
 QUIET = {"check": False, "logger": False, "enable_progress_bar": False}

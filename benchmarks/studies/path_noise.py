@@ -24,7 +24,7 @@ from hjb_lightning.benchmarks import published
 from hjb_lightning.cli.program import Program
 from hjb_lightning.networks.value import KnownValue, PairedValue
 from hjb_lightning.paper.experiments import SCALES, Experiment
-from hjb_lightning.paths.rollout import rollout
+from hjb_lightning.simulate.rollout import rollout
 
 PATHS = 8000  # the gradient's tails are heavy
 NUDGE = 0.2  # of the gains, for the curvature

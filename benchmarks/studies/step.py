@@ -14,8 +14,9 @@ import torch
 from lightning.pytorch import Callback
 
 from hjb_lightning.cli import main
-from hjb_lightning.learning.linear_algebra import LeastSquares
-from hjb_lightning.learning.ranks import Ranks
+from hjb_lightning.solvers.least_squares.linear_algebra import LeastSquares
+from hjb_lightning.solvers.ranks import Ranks
+from hjb_lightning.solvers.solver import Progress
 
 
 class Clock(Callback):
@@ -23,9 +24,9 @@ class Clock(Callback):
         self.seconds = defaultdict(list)
 
     def on_train_batch_start(self, trainer, module, batch, index):
-        batch = module.updates.thinned(batch)
+        batch = module.solver.select(batch, Progress(trainer.global_step, trainer.max_steps, True))
         rows = trainer.world_size * (len(batch.critic.starts) + len(batch.boundary))
-        self.size, self.start = (rows, module.updates.steps.weights), time.perf_counter()
+        self.size, self.start = (rows, module.solver.weights), time.perf_counter()
 
     def on_train_batch_end(self, *_):
         self.seconds[self.size].append(time.perf_counter() - self.start)

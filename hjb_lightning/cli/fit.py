@@ -16,10 +16,10 @@ def main(arguments: list[str]) -> int:
     with without_collections():
         from hjb_lightning.cli.keys import public_path
         from hjb_lightning.cli.program import Program
-        from hjb_lightning.solution.verdict import FINDINGS
         from hjb_lightning.support import machine
         from hjb_lightning.training.callbacks.survival import Stopped
         from hjb_lightning.training.fit import fit
+        from hjb_lightning.verify.verdict import FINDINGS
 
         import_module("torch._dynamo")  # which the first optimiser would import
 

@@ -21,7 +21,7 @@ SINGLE = ("seed_everything", "ckpt_path", "check", "run_name")
 def public_path(text: str) -> str:
     """Class paths by way of `parts`, in place of today's modules and those of earlier releases."""
     return re.sub(
-        r"\bhjb_lightning\.(?:method|learning|networks|paths)\.\w+\.(?=[A-Z])",
+        r"\bhjb_lightning\.(?:method|learning|paths|networks|simulate|solvers)\.(?:[a-z_]+\.)+(?=[A-Z])",
         "hjb_lightning.parts.",
         text,
     )

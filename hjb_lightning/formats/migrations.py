@@ -12,6 +12,20 @@ def upgrade(content: dict[str, Any]) -> None:
         _from_version_1(content)
     if content["format_version"] <= 2 and "fingerprint" in content:
         _from_version_2(content)
+    if content["format_version"] <= 3 and "pace" in (content.get("optimizer_states") or [{}])[0]:
+        _from_version_3(content["optimizer_states"][0], content["global_step"])
+
+
+def _from_version_3(critic: dict[str, Any], iterations: int) -> None:
+    """One record of the critic's optimiser, "pace", held the continuation and the refinement."""
+    pace, (group,) = critic.pop("pace"), critic["param_groups"]
+    halvings, waited, rate = (pace.pop(name) for name in ("halvings", "waited", "inertia"))
+    # Between exits it kept no count, since the viscosity halved in every iteration.
+    halvings = halvings if halvings or waited else iterations
+    critic["continuation"] = {"halvings": halvings, "waited": waited, "rate": rate}
+    names = {"sparing": "lean", "settled": "final_steps", "just_placed": "just_enriched"}
+    critic["refinement"] = {names.get(name, name): item for name, item in pace.items()}
+    group["prior"] = group.pop("trust")
 
 
 def _from_version_2(checkpoint: dict[str, Any]) -> None:

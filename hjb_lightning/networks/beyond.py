@@ -53,7 +53,7 @@ class Extended(Value):
         return self._along(self.networks.value, x, 2)
 
     def gradient(self, x: Tensor) -> Tensor:
-        return self._along(self.networks.value_gradient, x, 1)
+        return self._along(self.networks.gradient, x, 1)
 
     def derivatives(self, x: Tensor, diffusion: Tensor) -> Derivatives:
         near = x.clamp(*self.edges.to(x)) if self.open else x

@@ -12,7 +12,7 @@ from hjb_lightning.networks.envelope import Envelope
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.modulation import Modulated, degree_for
 from hjb_lightning.networks.policy import BranchedControl, ControlNetwork, GuidedControl, Head
-from hjb_lightning.networks.value import GradientNetwork, ValueNetwork
+from hjb_lightning.networks.value import GradientNetwork, TiedGradient, ValueNetwork
 from hjb_lightning.networks.wide import WideLayer
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import ControlSet
@@ -87,7 +87,7 @@ class Networks(nn.Module):
             scales.rate * scales.average,
             Envelope(scales.growth, scales.center) if scales.growth.any() else None,
         )
-        self.gradient: GradientNetwork | None = None
+        self.gradient: GradientNetwork | TiedGradient = TiedGradient(self.value)
         if own := blueprint.gradient_network:
             network = build(blueprint.critic if own is True else own, features.dim)
             self.gradient = GradientNetwork(features, network, scales.value_scale)
@@ -134,14 +134,9 @@ class Networks(nn.Module):
         features = self.value.features
         return self.stopping(features(features.entries(x))) > 0
 
-    def value_gradient(self, x: Tensor) -> Tensor:
-        """G if it has a network of its own, else ∇V."""
-        return self.value.gradient(x) if self.gradient is None else self.gradient(x)
-
     def critic_parameters(self) -> Iterator[nn.Parameter]:
         yield from self.value.parameters()
-        if self.gradient is not None:
-            yield from self.gradient.parameters()
+        yield from self.gradient.parameters()
 
     def admissible_control(self, x: Tensor) -> Tensor:
         """u, in the control set with every head."""

@@ -175,14 +175,14 @@ class ValueNetwork(Value):
         )
 
     def operator(
-        self, x: Tensor, drift: Tensor, diffusion: Tensor, decay: Tensor, lasting: Tensor
+        self, x: Tensor, drift: Tensor, diffusion: Tensor, decay: Tensor, mass: Tensor
     ) -> Operator:
-        """𝓛V - decay·V - lasting·ρ at x, over `size`, carried over to the network's inputs."""
+        """𝓛V - decay·V - mass·ρ at x, over `size`, carried over to the network's inputs."""
         features = self.features
         if envelope := self.envelope:
             first, second = envelope.along(x, diffusion)
             decay = decay - (drift * envelope.slopes(x)).sum(-1) - second.sum(-1) / 2
-            drift, lasting = drift + noise(diffusion, first), lasting / envelope(x)
+            drift, mass = drift + noise(diffusion, first), mass / envelope(x)
         if chart := features.chart:
             diffusion, bends = chart.noise(x, diffusion)
             x, drift = chart(x), chart.slopes(x) * drift[:, chart.source] + bends.sum(-1) / 2
@@ -205,7 +205,7 @@ class ValueNetwork(Value):
             state,
             torch.cat([mixed, mixed[:, :, :-1] @ tangents.mT], dim=2),
             decay,
-            lasting * self.average_rate,
+            mass * self.average_rate,
         )
 
 
@@ -223,3 +223,14 @@ class GradientNetwork(nn.Module):
         features = self.features
         found = self.scale / features.length * self.network(features(features.entries(x)))
         return features.chart.pulled(found, x) if features.chart else found
+
+
+class TiedGradient(nn.Module):
+    """G = ∇V, with no weights of its own."""
+
+    def __init__(self, value: Value) -> None:
+        super().__init__()
+        self._value = (value,)  # in a tuple, so that its weights are stored once
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._value[0].gradient(x)

@@ -45,7 +45,7 @@ class Operator(NamedTuple):
     state_covariance: Tensor  # (batch, d) for a diagonal, or (batch, d, d)
     wall_covariance: Tensor  # of each wall's input with every input, (batch, walls, inputs)
     decay: Tensor  # (batch,)
-    lasting: Tensor  # the factor of the weight `average`, which is subtracted if there is one
+    mass: Tensor  # the factor of the weight `average`, which is subtracted if there is one
 
 
 class WideLayer(nn.Module):
@@ -277,7 +277,7 @@ class WideNetwork(WideLayer):
 
         Without `products`, that family has no columns.
         """
-        y, velocity, state, walls, decay, lasting = operator
+        y, velocity, state, walls, decay, mass = operator
         dim, learning = self.dim, self.learning
         weights = self.weights().to(y)
         hidden, outputs = weights[:learning], self.hidden_output[:learning].to(y)
@@ -309,7 +309,7 @@ class WideNetwork(WideLayer):
             by_pair += state[:, first, second]
         by_linear = velocity - decay[:, None] * y
         more = [self.modulated.jacobian(y, velocity, state, decay)] if self.modulated else []
-        more += [-lasting[:, None]] if hasattr(self, "average") else []
+        more += [-mass[:, None]] if hasattr(self, "average") else []
         return torch.cat([by_hidden.flatten(1), by_output, by_pair, by_linear, *more], dim=1)
 
 

@@ -10,13 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from hjb_lightning.paths.starts import toward_center
 from hjb_lightning.plots.panels import EXACT, LEARNED, panels_for
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.calling import method
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.sets import Domain
+from hjb_lightning.simulate.starts import toward_center
 
 
 class Answer(Protocol):

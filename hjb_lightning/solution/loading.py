@@ -9,9 +9,9 @@ from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.problem import Problem
 from hjb_lightning.solution.loops import require_match
 from hjb_lightning.solution.queries import Solution
-from hjb_lightning.solution.verdict import Report
 from hjb_lightning.support import files
 from hjb_lightning.tracking import store
+from hjb_lightning.verify.verdict import Report
 
 
 def load(source: str | os.PathLike[str], problem: Problem | None = None) -> Solution:

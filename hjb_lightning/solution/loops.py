@@ -16,7 +16,7 @@ from hjb_lightning.problem.placement import kept_action, moved
 from hjb_lightning.problem.policies import by_action, following
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import sample_typical
-from hjb_lightning.solution.closed_loop import ClosedLoop
+from hjb_lightning.simulate.closed_loop import ClosedLoop
 
 
 def closed_loop(snapshot: Snapshot, problem: Problem) -> ClosedLoop:

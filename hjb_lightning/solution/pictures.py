@@ -13,12 +13,12 @@ from hjb_lightning.plots.slices import Field, Tracks, slices
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.calling import method
 from hjb_lightning.problem.placement import moved
+from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.solution.answers import ROWS_AT_ONCE, Answers
-from hjb_lightning.solution.check import gaps_from
-from hjb_lightning.solution.closed_loop import ClosedLoop
 from hjb_lightning.solution.cuts import Cut, cut_of
 from hjb_lightning.solution.simulation import simulate
 from hjb_lightning.support import arguments
+from hjb_lightning.verify.check import gaps_from
 
 # Along one axis, and along each of two.
 CELLS, SIMULATED_CELLS, STARTS = (400, 120), (96, 20), (8, 3)

@@ -20,18 +20,18 @@ from hjb_lightning.problem.placement import kept_action, moved
 from hjb_lightning.problem.policies import by_action
 from hjb_lightning.problem.spots import find_spots
 from hjb_lightning.sets import Domain
+from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.solution import columns, coverage, frames, summary
 from hjb_lightning.solution.answers import ROWS_AT_ONCE, Answers, untrained
-from hjb_lightning.solution.check import check
-from hjb_lightning.solution.closed_loop import ClosedLoop
 from hjb_lightning.solution.export import export
 from hjb_lightning.solution.long_run import stationary
 from hjb_lightning.solution.loops import closed_loop, under
 from hjb_lightning.solution.points import joined
 from hjb_lightning.solution.simulation import Simulation, simulate
-from hjb_lightning.solution.verdict import Report
 from hjb_lightning.support import arguments
 from hjb_lightning.support.warning import warn
+from hjb_lightning.verify.check import check
+from hjb_lightning.verify.verdict import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from hjb_lightning.problem.framing import shown_part
 from hjb_lightning.problem.walls import Exit
-from hjb_lightning.solution.closed_loop import ClosedLoop
+from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.support import arguments
 
 if TYPE_CHECKING:

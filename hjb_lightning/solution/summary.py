@@ -3,7 +3,7 @@
 from html import escape
 
 from hjb_lightning.formats.snapshot import Snapshot
-from hjb_lightning.solution.verdict import Report
+from hjb_lightning.verify.verdict import Report
 
 LONGEST = 200  # characters in a cell
 

@@ -10,7 +10,7 @@ from hjb_lightning.problem.framing import first_space
 from hjb_lightning.problem.window import Window, sample_typical, sample_walls
 from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.sets.extent import typical_controls
-from hjb_lightning.training.batches import seeded
+from hjb_lightning.simulate.batches import seeded
 from hjb_lightning.training.plan import Plan
 
 POINTS = 128

@@ -14,14 +14,14 @@ from typing import Any
 import torch
 from lightning.pytorch.utilities import rank_zero_only
 
-from hjb_lightning.learning import recipe
-from hjb_lightning.learning.critic_losses import ItoTD
-from hjb_lightning.learning.point_residual import PointResidual
 from hjb_lightning.solution import Solution
+from hjb_lightning.solvers import recipe
+from hjb_lightning.solvers.divergence import DivergedError
+from hjb_lightning.solvers.gradient.critic_losses import ItoTD
+from hjb_lightning.solvers.least_squares.parts import PointResidual
 from hjb_lightning.support import encodings, machine
 from hjb_lightning.training import launching, record, rerun, resuming
 from hjb_lightning.training.callbacks.survival import Stopped, handle_signals
-from hjb_lightning.training.divergence import DivergedError
 from hjb_lightning.training.module import ActorCritic
 from hjb_lightning.training.outputs import Run
 from hjb_lightning.training.plan import make_plan

@@ -2,44 +2,47 @@
 
 import copy
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Self
 
 import torch
 from lightning.pytorch import Callback, LightningModule
-from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from hjb_lightning.formats import archive
 from hjb_lightning.formats.snapshot import Snapshot
-from hjb_lightning.learning.optimizers import GaussNewton
-from hjb_lightning.learning.recipe import Effort
-from hjb_lightning.learning.settings import Actor, Critic
-from hjb_lightning.networks.beyond import Extended
-from hjb_lightning.networks.value import KnownValue, Value
-from hjb_lightning.paths.rollout import Paths, rollout
-from hjb_lightning.paths.step_rules import relative_step
-from hjb_lightning.paths.stepper import Policy
+from hjb_lightning.networks.bundle import Networks
+from hjb_lightning.networks.policy import ControlNetwork
+from hjb_lightning.networks.value import (
+    GradientNetwork,
+    TiedGradient,
+    ValueNetwork,
+)
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.outline import Outline
-from hjb_lightning.problem.placement import kept_action, placed_methods
+from hjb_lightning.problem.placement import kept_action
 from hjb_lightning.problem.policies import following
-from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.sets import Domain
+from hjb_lightning.simulate.batches import Batch, Trajectories
+from hjb_lightning.simulate.step_rules import relative_step
 from hjb_lightning.solution import Solution
+from hjb_lightning.solvers.divergence import BrokenLossError, diagnosis
+from hjb_lightning.solvers.gradient.descent import GradientDescent
+from hjb_lightning.solvers.ranks import Ranks
+from hjb_lightning.solvers.recipe import Effort
+from hjb_lightning.solvers.settings import Actor, Critic
+from hjb_lightning.solvers.solver import Assignment, Progress, Solver, Steps
 from hjb_lightning.training import cadence, resuming
-from hjb_lightning.training.batches import Batch, Trajectories
 from hjb_lightning.training.callbacks.curves import Curves
+from hjb_lightning.training.callbacks.errors import Errors, FixedPoints, Points
 from hjb_lightning.training.callbacks.pictures import Pictures
 from hjb_lightning.training.callbacks.tolerance import Tolerance
-from hjb_lightning.training.divergence import BrokenLossError, diagnosis
 from hjb_lightning.training.fingerprint import fingerprint
 from hjb_lightning.training.plan import Plan, make_plan
 from hjb_lightning.training.precision import precision_for, refuse_apple_gpu, whole_products
 from hjb_lightning.training.request import Learn, Request
-from hjb_lightning.training.updates import GradientUpdates, LeastSquaresUpdates, Updates
-from hjb_lightning.training.validation import FixedPoints, Points, validate
 
 
 class CurrentSolution(Solution):
@@ -51,8 +54,9 @@ class CurrentSolution(Solution):
 class ActorCritic(LightningModule):
     """Learns a problem's value V, its gradient G and its control u.
 
-    It brings its own batches. What is left at None follows from the checkpoint that is loaded, if
-    there is one, and else from probing the problem.
+    They are its children `value`, `gradient` and `control`. It brings its own batches.
+    What is left at None follows from the checkpoint that is loaded, if there is one, and else from
+    probing the problem.
 
     Args:
         problem: The control problem.
@@ -68,7 +72,11 @@ class ActorCritic(LightningModule):
     """
 
     plan: Plan
-    updates: Updates
+    solver: Solver
+    value: ValueNetwork
+    gradient: GradientNetwork | TiedGradient
+    control: ControlNetwork
+    networks: Networks  # the same three, as the solver and the solution take them
 
     def __init__(
         self,
@@ -98,9 +106,8 @@ class ActorCritic(LightningModule):
             tolerance=tolerance,
             start_from=start_from,
         )
-        self.curves = Curves()
+        self.errors, self.curves = Errors(), Curves()
         self.open_ended = False  # whether the run may end before max_steps, once it gains no more
-        self._scores: dict[str, float] | None = None
 
     @property
     def problem(self) -> Problem:
@@ -123,7 +130,7 @@ class ActorCritic(LightningModule):
                 self.equation.problem_dtype,
                 Outline.of(problem, self.plan.equation.space, learned),
                 kept_action(problem, self.equation.problem_dtype, learned),
-                getattr(getattr(self, "updates", None), "critic_loss", 0.0) ** 0.5,
+                self.solver.loss**0.5 if hasattr(self, "solver") else 0.0,
                 region if isinstance(region, Domain) else None,
             ),
             problem,
@@ -131,84 +138,41 @@ class ActorCritic(LightningModule):
 
     @whole_products()
     def training_step(self, batch: Batch) -> dict[str, Tensor]:
-        learn, updates = self.plan.request.learn, self.updates
-        batch = updates.thinned(batch)
+        """One iteration: evaluate the policy, then improve it."""
+        solver, learn, (critic, actor) = self.solver, self.plan.request.learn, self._optimizers()
+        progress = Progress(self.global_step, self.trainer.max_steps, self.open_ended)
+        batch = solver.select(batch, progress)
         losses: dict[str, Tensor] = {}
-        try:
+        with self._finishing(batch):
             if learn != "actor":
-                losses |= updates.critic(self._paths(batch), batch.boundary, self._value())
+                losses |= solver.update_critic(batch, critic, progress)
             if learn != "critic":
-                losses |= updates.actor(batch.actor, self._value())
-            if cadence.validation_follows(self.trainer) or self._is_done():
-                updates.reader.now()
-        except BrokenLossError as broken:
-            paths, has_rates = self._paths(batch), isinstance(updates, GradientUpdates)
-            raise diagnosis(self.equation, paths, broken, self.global_step + 1, has_rates) from None
-        self._show({f"train/{name}_loss": loss for name, loss in losses.items()})
-        if self._is_done():
-            self.trainer.should_stop = True  # so Lightning validates once more
-        self._scores = None
-        if cadence.validation_follows(self.trainer):
-            # Already now, since callbacks of earlier releases read them when the batch ends.
-            self._scores = self._validate(self.fixed_points.points)
-            self.trainer.callback_metrics.update(
-                {name: torch.tensor(score) for name, score in self._scores.items()}
-            )
+                losses |= solver.update_actor(batch, actor, progress)
+        named = {f"train/{name}_loss": loss for name, loss in losses.items()}
+        self.log_dict(named, logger=False, batch_size=1)  # it is `Curves` that tells the loggers
         return losses
 
-    def _is_done(self) -> bool:
-        gains_no_more = self.updates.finished and self.open_ended
-        return gains_no_more or self.global_step == self.trainer.max_steps
+    def _optimizers(self) -> tuple[Steps, Steps]:
+        """Lightning counts each step of its wrappers, and an iteration must count once."""
+        critic, actor = self.optimizers()  # type: ignore[attr-defined]
+        return (critic if self.plan.request.learn == "critic" else critic.optimizer), actor
 
-    @whole_products()
-    def _validate(self, points: Points) -> dict[str, float]:
-        return validate(self.plan, self.equation, self.averaged, points)
+    @contextmanager
+    def _finishing(self, batch: Batch) -> Iterator[None]:
+        """Around an iteration: end the run if it is done, and explain a loss that broke."""
+        solver, trainer = self.solver, self.trainer
+        try:
+            yield
+            if (solver.finished and self.open_ended) or self.global_step == trainer.max_steps:
+                trainer.should_stop = True  # so Lightning validates once more
+            if trainer.should_stop or cadence.validation_follows(trainer):
+                solver.reader.now()
+        except BrokenLossError as broken:
+            paths, has_rates = solver.paths(batch), isinstance(solver, GradientDescent)
+            raise diagnosis(self.equation, paths, broken, self.global_step + 1, has_rates) from None
 
     def validation_step(self, batch: Points) -> dict[str, float]:
-        scores, self._scores = self._scores or self._validate(batch), None
-        self._show(scores)
-        return scores
-
-    def _show(self, scores: Mapping[str, Tensor | float]) -> None:
-        """To callbacks. In a fit, it is `Curves` that tells the loggers."""
-        for name, score in scores.items():
-            shown = name in ("val/value_error", "val/control_error", "val/residual")
-            self.log(
-                name,
-                score,
-                shown,
-                logger=self.trainer.state.fn != "fit",
-                batch_size=1,
-                sync_dist=not self.training,
-            )
-
-    @torch.no_grad()
-    def _paths(self, batch: Batch) -> Paths:
-        # Least squares use a path only to find points of the boundary.
-        scheme, brief = self.plan.critic.scheme, isinstance(self.updates, LeastSquaresUpdates)
-        return rollout(
-            self.equation, self.scales, self.followed_policy(), scheme, batch.critic, brief
-        )
-
-    def _value(self) -> Value:
-        """V as a cost to be minimised."""
-        if self.plan.request.learn == "actor":
-            exact = self._exact("exact_value")
-            return KnownValue(lambda x: self.equation.sign * exact(x))
-        return self.networks.value
-
-    def followed_policy(self) -> Policy:
-        known = self.plan.request.learn == "critic"
-        if known:
-            return self._exact("exact_control")
-        if is_unbounded(window := self.equation.domain) and self.networks.blueprint.cancels:
-            # Past the edges V is rough, and a policy that followed it there would head out.
-            return Extended(self.networks, window.edges).control
-        return self.networks.control
-
-    def _exact(self, name: str) -> Callable[[Tensor], Tensor]:
-        exact = placed_methods(self.problem, [name], self.equation.dtype, self.device)[name]
-        return lambda x: exact(self.equation.coordinates.outward(x))
+        return self.errors.scores
 
     def prepare(self, plan: Plan | None = None, checkpoint: dict[str, Any] | None = None) -> None:
         """Build the networks. By default the plan is that of this module's own request."""
@@ -216,7 +180,10 @@ class ActorCritic(LightningModule):
         seed = int(os.environ.get("PL_GLOBAL_SEED", 0))
         self.plan = plan or make_plan(self.request, checkpoint, seed)
         self.equation, self.scales = self.plan.equation, self.plan.scales
-        self.networks = self.plan.networks(checkpoint)
+        # Only the networks themselves are children, or each weight would be stored twice.
+        vars(self)["networks"] = self.plan.networks(checkpoint)
+        for name, network in self.networks.named_children():
+            self.add_module(name, network)
         self.to(self.equation.dtype)
         # Training uses the latest weights. Validation and the solution use their running average.
         self.averaged = copy.deepcopy(self.networks).requires_grad_(False)
@@ -224,7 +191,7 @@ class ActorCritic(LightningModule):
     def configure_callbacks(self) -> list[Callback]:
         # Now, since callbacks read it before `setup` to learn that validation is not by epochs.
         self.trainer.check_val_every_n_epoch = None
-        return [self.curves, Pictures(self.curves), Tolerance()]
+        return [self.errors, self.curves, Pictures(self.curves), Tolerance()]
 
     def setup(self, stage: str) -> None:
         refuse_apple_gpu(self.trainer.strategy.root_device)
@@ -243,7 +210,6 @@ class ActorCritic(LightningModule):
         if self.trainer.max_steps == -1:
             self.open_ended = self.plan.open_ended
         cadence.pace(self.trainer, self.plan.max_steps)
-        self._follow_device()
         measured = {f"scales.{name}": text for name, text in self.plan.probed.as_text().items()}
         for logger in self.loggers:
             logger.log_hyperparams(self.settings() | measured)
@@ -255,12 +221,16 @@ class ActorCritic(LightningModule):
     def _follow_device(self) -> None:
         self.equation = self.equation.to(self.equation.dtype, self.device)
         self.scales = self.plan.scales.to(self.equation.dtype, self.device)
-        self.networks.control.controls = self.averaged.control.controls = self.equation.controls
+        self.control.controls = self.averaged.control.controls = self.equation.controls
 
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
-        least_squares = isinstance(self.plan.critic.optimizer, GaussNewton)
-        self.updates = (LeastSquaresUpdates if least_squares else GradientUpdates)(self)
-        return self.updates.optimizers
+        self._follow_device()
+        plan, ranks = self.plan, Ranks(self.trainer.world_size, self.global_rank)
+        assignment = Assignment(
+            self.equation, self.scales, self.networks, self.averaged, plan.critic, plan.actor, ranks
+        )
+        self.solver = plan.solver(assignment, self.train_dataloader())
+        return self.solver.optimizers
 
     def train_dataloader(self) -> Trajectories:
         critic = self.plan.critic
@@ -276,18 +246,12 @@ class ActorCritic(LightningModule):
         )
 
     def val_dataloader(self) -> FixedPoints:
-        self.fixed_points = FixedPoints(
-            self.plan.equation.space, self.global_rank, self.trainer.world_size
-        )
-        return self.fixed_points
+        return self.errors.load(self.plan.equation.space, self.trainer)
 
     def transfer_batch_to_device(
         self, batch: Any, device: torch.device, dataloader_idx: int
     ) -> Any:
-        dtype = self.equation.dtype
-        return apply_to_collection(
-            batch, Tensor, lambda part: part.to(dtype).to(device, non_blocking=True)
-        )
+        return batch.to(self.equation.dtype, device)
 
     def settings(self) -> dict[str, str]:
         """All that decides the weights, as text."""
@@ -320,4 +284,6 @@ class ActorCritic(LightningModule):
     def load_state_dict(self, state_dict: Mapping[str, Any], *args: Any, **kwargs: Any) -> Any:
         if not hasattr(self, "plan"):  # as when ddp_spawn hands the weights back
             self.prepare()
+        # Up to version 3, the networks were children of one child.
+        state_dict = {name.removeprefix("networks."): part for name, part in state_dict.items()}
         return super().load_state_dict(state_dict, *args, **kwargs)

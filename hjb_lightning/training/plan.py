@@ -1,27 +1,35 @@
 """A request with every choice made, and the networks that follow from it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from hjb_lightning.formats.snapshot import Snapshot
-from hjb_lightning.learning import recipe
-from hjb_lightning.learning.mismatches import refuse_mismatches, refuse_oversize
-from hjb_lightning.learning.pilot import framed
-from hjb_lightning.learning.recipe import ActorRecipe, CriticRecipe
-from hjb_lightning.learning.setup import blueprint_of, features_for, fresh_networks
-from hjb_lightning.learning.transversality import require_finite_cost
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.features import Features
+from hjb_lightning.networks.value import KnownValue
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.ignored import warn_of_ignored
 from hjb_lightning.problem.inspection import examine, survey
+from hjb_lightning.problem.placement import placed_methods
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.simulate.batches import Batch, Trajectories, seeded
+from hjb_lightning.solvers import recipe
+from hjb_lightning.solvers.gradient.descent import GradientDescent
+from hjb_lightning.solvers.least_squares.parts import GaussNewton
+from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
+from hjb_lightning.solvers.mismatches import refuse_mismatches, refuse_oversize
+from hjb_lightning.solvers.pilot import framed
+from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
+from hjb_lightning.solvers.setup import blueprint_of, features_for, fresh_networks
+from hjb_lightning.solvers.solver import Assignment, Solver
 from hjb_lightning.support.warning import warn
 from hjb_lightning.training import warm
-from hjb_lightning.training.batches import seeded
 from hjb_lightning.training.request import Request
+from hjb_lightning.verify.transversality import require_finite_cost
 
 
 @dataclass
@@ -47,6 +55,25 @@ class Plan:
         features = Features.shaped_for(checkpoint["solution"]["weights"]).double()
         networks = Networks(blueprint, features, self.scales, equation.stated_controls, generator)
         return networks.to(equation.dtype)
+
+    def solver(self, assignment: Assignment, batches: Trajectories) -> Solver:
+        equation, learn = assignment.equation, self.request.learn
+
+        def draw(iteration: int, stream: int) -> Batch:
+            return batches.batch(iteration, stream).to(equation.dtype, equation.device)
+
+        def exact(name: str, sign: float = 1.0) -> Callable[[Tensor], Tensor]:
+            given = placed_methods(self.request.problem, [name], equation.dtype, equation.device)
+            return lambda x: sign * given[name](equation.coordinates.outward(x))
+
+        if isinstance(self.critic.optimizer, GaussNewton):
+            trained_to = self.source.loss if self.source else None
+            return PolicyIteration(assignment, draw, self.seed, trained_to)
+        return GradientDescent(
+            assignment,
+            KnownValue(exact("exact_value", equation.sign)) if learn == "actor" else None,
+            exact("exact_control") if learn == "critic" else None,
+        )
 
 
 def make_plan(

@@ -8,11 +8,11 @@ import torch
 
 from hjb_lightning import parts
 from hjb_lightning.formats.snapshot import DTYPES
-from hjb_lightning.learning.recipe import Effort
-from hjb_lightning.learning.settings import Actor, Critic, describe
-from hjb_lightning.paths.scheme import Scheme
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.statement import statement_of
+from hjb_lightning.simulate.scheme import Scheme
+from hjb_lightning.solvers.recipe import Effort
+from hjb_lightning.solvers.settings import Actor, Critic, describe
 from hjb_lightning.support import arguments
 
 Learn = Literal["both", "critic", "actor"]

@@ -6,16 +6,16 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from hjb_lightning.learning import recipe
-from hjb_lightning.learning.settings import Actor, Critic
 from hjb_lightning.problem import Problem
 from hjb_lightning.solution import Solution
-from hjb_lightning.solution.verdict import FINDINGS
+from hjb_lightning.solvers import recipe
+from hjb_lightning.solvers.settings import Actor, Critic
 from hjb_lightning.support import arguments
 from hjb_lightning.training.callbacks.survival import Stopped
 from hjb_lightning.training.fit import fit
 from hjb_lightning.training.module import ActorCritic
 from hjb_lightning.training.request import Learn
+from hjb_lightning.verify.verdict import FINDINGS
 
 
 def solve(

@@ -12,7 +12,7 @@ from lightning.pytorch.callbacks import ProgressBar
 from lightning.pytorch.strategies.launchers import _MultiProcessingLauncher  # noqa: PLC2701
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 
-from hjb_lightning.learning.optimizers import GaussNewton
+from hjb_lightning.solvers.least_squares.parts import GaussNewton
 from hjb_lightning.support import arguments, files
 from hjb_lightning.tracking import store
 from hjb_lightning.tracking.logger import RunLogger

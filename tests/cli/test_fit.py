@@ -26,8 +26,8 @@ from hjb_lightning.cli import main
 from hjb_lightning.cli.fit_options import OPTIONS
 from hjb_lightning.cli.parser import choices_of
 from hjb_lightning.cli.program import Program
-from hjb_lightning.solution.verdict import Report
 from hjb_lightning.support import configs
+from hjb_lightning.verify.verdict import Report
 
 LQR = (
     "model:\n  problem:\n    class_path: hjb_lightning.benchmarks.LQR\n    init_args:\n      "

@@ -8,12 +8,13 @@ from helpers import generator
 from kinds import stated
 
 import hjb_lightning as hjb
-from hjb_lightning.learning.conditions import inside, on_edges
-from hjb_lightning.learning.setup import fresh_networks
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Blueprint
 from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.inspection import examine, survey
+from hjb_lightning.solvers.least_squares.edges import on_edges
+from hjb_lightning.solvers.least_squares.stencils import inside
+from hjb_lightning.solvers.setup import fresh_networks
 
 inf = math.inf
 WIDE = hjb.parts.Wide([3], 4)
@@ -87,7 +88,7 @@ def assert_close(ours, autograds):
 def test_derivatives_by_the_state_and_by_the_weights(case):
     equation, networks, x = built(case)
     value, network = networks.value, networks.value.network
-    drift, (decay, lasting) = x.flip(0).sin(), torch.rand(2, len(x), generator=generator()).to(x)
+    drift, (decay, mass) = x.flip(0).sin(), torch.rand(2, len(x), generator=generator()).to(x)
     assert_close(value.gradient(x), Value.gradient(value, x))
     for dense in False, True:
         diffusion = noise_at(x, equation.states, dense)
@@ -96,10 +97,10 @@ def test_derivatives_by_the_state_and_by_the_weights(case):
             assert_close(found, wanted)
 
         applied = ours.curvatures.sum(-1) / 2 + (drift * ours.gradient).sum(-1)
-        applied = applied - decay * ours.value - lasting * value.average()
+        applied = applied - decay * ours.value - mass * value.average()
         rows = applied / value.size(x) / value.scale
         assert_close(
-            network.jacobian(value.operator(x, drift, diffusion, decay, lasting)),
+            network.jacobian(value.operator(x, drift, diffusion, decay, mass)),
             by_weights(rows, network),
         )
 

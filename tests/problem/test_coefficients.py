@@ -7,8 +7,8 @@ from helpers import BY_GRADIENTS, error, generator, quick_solve, variant
 
 import hjb_lightning as hjb
 from hjb_lightning import parts
-from hjb_lightning.learning.actor_losses import slope_and_bend
 from hjb_lightning.problem.inspection import examine
+from hjb_lightning.solvers.curvature import slope_and_bend
 
 MATRIX = [[1.0, 0.5, 0.0], [0.0, 2.0, 1.0]]
 

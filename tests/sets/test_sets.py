@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hjb_lightning as hjb
-from hjb_lightning.paths.increments import Bounded, Normal, Signs
-from hjb_lightning.paths.starts import Mixed, toward_center
+from hjb_lightning.simulate.increments import Bounded, Normal, Signs
+from hjb_lightning.simulate.starts import Mixed, toward_center
 
 
 def ramp(dim):

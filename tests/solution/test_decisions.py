@@ -12,7 +12,7 @@ from helpers import Bowl, Wander, quick_solve
 
 import hjb_lightning as hjb
 from hjb_lightning.cli import main
-from hjb_lightning.solution.verdict import Report
+from hjb_lightning.verify.verdict import Report
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,9 @@ from merton import Merton
 import hjb_lightning as hjb
 from benchmarks.problems.ordinary import fixed_cost
 from hjb_lightning import parts
-from hjb_lightning.learning import critic_step, placing
+from hjb_lightning.solvers.least_squares import enrichment
+from hjb_lightning.solvers.least_squares.evaluation import PolicyEvaluation
+from hjb_lightning.solvers.least_squares.tuning import TUNING
 
 GLOBAL = torch.tensor([0.3, 0.1])
 
@@ -142,7 +144,7 @@ def test_a_gradient_iteration_waits_once(problem, recipe):
 @pytest.mark.parametrize("make", [docking, Merton, Inventory, kinds.everything])
 @pytest.mark.slow
 def test_a_least_squares_iteration_waits_once_for_each_try_of_its_step(make, monkeypatch):
-    monkeypatch.setattr(critic_step, "ATTEMPTS", 1)
+    monkeypatch.setattr(TUNING, "attempts", 1)
     _, waits = on_device(make(), iterations=5, effort="quick")
     assert [len(each) for each in waits] == [1] * 4, waits
 
@@ -150,16 +152,16 @@ def test_a_least_squares_iteration_waits_once_for_each_try_of_its_step(make, mon
 def test_a_device_places_the_cpus_units_for_one_wait():
     columns = torch.randn(200, 41, generator=generator(), dtype=torch.float64)
     columns[:, -1] = columns[:, [3, 17, 29]].sum(-1) + 0.01 * columns[:, -1]
-    here, gain = placing.greedy(columns.T @ columns, 20, 0.2)
+    here, gain = enrichment.greedy(columns.T @ columns, 20, 0.2)
     with pretend.accelerator() as (device, _):
         product = (columns.T @ columns).to(pretend.DEVICE, non_blocking=True)
-        assert placing.greedy(product, 20, 0.2) == (here, pytest.approx(gain))
+        assert enrichment.greedy(product, 20, 0.2) == (here, pytest.approx(gain))
     assert sorted(here) == [3, 17, 29] and len(device.waits) == 1
 
 
 @pytest.mark.parametrize("learner", ["critic", "actor"])
 def test_a_broken_loss_is_noticed_on_a_device(learner, monkeypatch):
-    owner = {"critic": parts.PointResidual, "actor": parts.BestResponse}[learner]
+    owner = {"critic": PolicyEvaluation, "actor": parts.BestResponse}[learner]
     rows_of, field = owner.__call__, {"critic": "errors", "actor": "miss"}[learner]
 
     def broken(*arguments):

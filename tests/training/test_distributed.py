@@ -20,7 +20,7 @@ from helpers import (
 )
 
 import hjb_lightning as hjb
-from hjb_lightning.training.batches import seeded
+from hjb_lightning.simulate.batches import seeded
 
 FIT = ["fit", "--config", "lqr_5d", "--trainer.strategy", "ddp", "--trainer.callbacks+=spy.Spy"]
 LOCAL = {"PYTHONPATH": ROOT / "tests", "MASTER_ADDR": "127.0.0.1", "GLOO_SOCKET_IFNAME": "lo"}

@@ -8,9 +8,9 @@ from helpers import BY_GRADIENTS, Bowl, error, generator, quick_solve, same_weig
 import hjb_lightning as hjb
 from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR, Eikonal, VariableDiffusionLQR
-from hjb_lightning.paths.scheme import Scheme
 from hjb_lightning.problem.inspection import examine
-from hjb_lightning.training.batches import Trajectories
+from hjb_lightning.simulate.batches import Trajectories
+from hjb_lightning.simulate.scheme import Scheme
 
 
 def errors(solution, problem, value="exact_value", control="exact_control"):

@@ -17,4 +17,4 @@ class Threads(Callback):
 
     def on_train_batch_start(self, trainer: Trainer, module: Any, *args: Any) -> None:
         if "OMP_NUM_THREADS" not in os.environ:
-            torch.set_num_threads(1 if module.updates.steps.weights < FEW_WEIGHTS else self.most)
+            torch.set_num_threads(1 if module.solver.weights < FEW_WEIGHTS else self.most)

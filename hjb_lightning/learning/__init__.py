@@ -1,1 +1,0 @@
-"""The one residual, the losses, the optimisers and the default recipe."""

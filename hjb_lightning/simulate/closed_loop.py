@@ -1,0 +1,116 @@
+"""Long paths under a learned policy, for the check and for simulation."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.networks.beyond import Extended
+from hjb_lightning.networks.bundle import Networks
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Confine, Exit
+from hjb_lightning.problem.window import edges_of, is_unbounded
+from hjb_lightning.sets import Domain
+from hjb_lightning.simulate.increments import Normal, Signs
+from hjb_lightning.simulate.rollout import Paths, rollout
+from hjb_lightning.simulate.scheme import Draw, Scheme
+from hjb_lightning.simulate.starts import loosened
+from hjb_lightning.simulate.step_rules import EvenStep, ScaledStep
+from hjb_lightning.simulate.stepper import Policy
+
+LEG = 25  # steps
+USUAL_ENTRIES = 1000  # of σ, up to which they take less of a step than the networks do
+STRAYS = 0.5  # widths of the window
+NEGLIGIBLE = 1e-3  # a path counts as finished once its discount factor is below this
+
+
+@dataclass
+class ClosedLoop:
+    """A solution's networks beside their problem, all in one dtype."""
+
+    equation: Equation
+    scales: Scales
+    networks: Networks
+    domain: Domain  # in float64, for sampling
+    training_step: float
+    rule: Policy | None = None  # in place of the learned policy
+
+    @cached_property
+    def value(self) -> Extended:
+        """V and u wherever paths may go."""
+        return Extended(self.networks, edges_of(self.domain))
+
+    @cached_property
+    def burden(self) -> float:
+        """About how many times dearer than usual a step is. A large, dense σ makes it so."""
+        x = self.domain.frame()[0][None].to(self.equation.dtype)
+        diffusion = self.equation.diffusion(
+            self.equation.domain.project(x), self.scales.control_center[None].to(x)
+        )
+        return max(1.0, diffusion.numel() / USUAL_ENTRIES)
+
+    def control(self, x: Tensor) -> Tensor:
+        """Within the window."""
+        return (self.rule or self.networks.admissible_control)(x)
+
+    def policy(self, x: Tensor) -> Tensor:
+        if self.rule:
+            return self.rule(x)
+        return self.value.control(x) if self.equation.controlled else torch.zeros_like(x[:, :1])
+
+    def lost(self, x: Tensor, strays: float = STRAYS) -> Tensor:
+        """Whether each point is so far beyond the window that V means nothing there."""
+        if not is_unbounded(self.domain):
+            return torch.zeros_like(x[:, 0], dtype=torch.bool)
+        return ~(self.domain.beyond(x) <= strays)
+
+    def in_contact(self, x: Tensor) -> Tensor:
+        """Whether a path ends at each point, since V meets an obstacle there."""
+        if not self.equation.obstacle:
+            return torch.zeros_like(x[:, 0], dtype=torch.bool)
+        return self.value.in_contact(x)
+
+    def legs(
+        self,
+        starts: Tensor,
+        step: float,
+        max_steps: int,
+        generator: Generator,
+        negligible: float = NEGLIGIBLE,
+        strays: float = STRAYS,
+        ends: Policy | None = None,
+        common_noise: bool = False,
+    ) -> Iterator[tuple[Tensor, Tensor, Tensor, Paths]]:
+        """Consecutive rollouts, each with its paths' indices, times and discounts so far.
+
+        With `common_noise`, a path's increments and times depend neither on its policy nor on
+        which of the others have ended.
+        """
+        if not self.equation.statement.only_exits:
+            starts = loosened(self.domain, starts.double(), generator)
+        x, index = starts.to(self.equation.dtype), torch.arange(len(starts))
+        time, discount = x.new_zeros(len(x)), x.new_ones(len(x))
+        rule = (EvenStep if common_noise else ScaledStep)(step)
+        # Steps of one size keep to a lattice, which could miss a thin residual or dwell on it.
+        # Exits and state constraints count on that size.
+        bounded = self.equation.has_side(Exit) or self.equation.has_side(Confine)
+        whole = Scheme(len(x), LEG, step_rule=rule, increments=Signs() if bounded else Normal())
+        for taken in range(0, max_steps, LEG):
+            scheme = replace(whole, steps=min(LEG, max_steps - taken))
+            if common_noise:
+                _, *every = whole.draw_from(starts, self.scales.noise_dim, generator)
+                draw = Draw(x, *(part[: scheme.steps, index] for part in every))
+            else:
+                draw = scheme.draw_from(x, self.scales.noise_dim, generator)
+            draw = draw.to(x.dtype, x.device)
+            with torch.no_grad():
+                paths = rollout(self.equation, self.scales, self.policy, scheme, draw, ends=ends)
+            yield index, time, discount, paths
+            time, discount = time + paths.end_time, discount * paths.end_discount
+            going = ~paths.exited & (discount >= negligible) & ~self.lost(paths.end, strays)
+            x, index, time, discount = (part[going] for part in (paths.end, index, time, discount))
+            if len(x) == 0:
+                return

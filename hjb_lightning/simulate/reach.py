@@ -1,0 +1,30 @@
+"""Which parts of the boundary a path can reach. V must equal g there, and only there."""
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.equation import Equation, across
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.sets.domain import outward_normals
+from hjb_lightning.simulate.stepper import Policy
+
+DEPTH = 1e-4  # of the domain's size: a thinner boundary layer counts as none
+PROMPT = 30  # times the rate of crossing the domain; noise like σx never gets above about 1
+
+
+def reachable(equation: Equation, scales: Scales, policy: Policy, boundary: Tensor) -> Tensor:
+    """Feller's test at a small depth ε behind each point, (batch,).
+
+    With variance a and outward drift b across the wall, a path gets out promptly if a/ε² + 2b/ε is
+    large. For √x noise this is the Feller condition, and with no noise it is the drift's sign.
+    """
+    if not len(boundary):
+        return torch.zeros_like(boundary[:, 0], dtype=torch.bool)
+    normals = outward_normals(equation.domain, boundary, scales.length)
+    depth = DEPTH * (normals * scales.length).norm(dim=-1)
+    x = boundary - depth[:, None] * normals
+    inside = equation.domain.contains(x)  # not so at a sharp corner, which has no area
+    x = torch.where(inside[:, None], x, x[inside.int().argmax(0, keepdim=True)])
+    u = policy(x)
+    variance, outward = across(equation.drift(x, u), equation.diffusion(x, u), normals)
+    return inside & (variance / depth**2 + 2 * outward / depth > PROMPT * scales.rate)

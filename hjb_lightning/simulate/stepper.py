@@ -1,0 +1,105 @@
+"""One step of every path, and a few such steps compiled together."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.equation import Equation, noise
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Confine
+from hjb_lightning.simulate.reflection import Exits, Pushes, kept_inside, reflected
+from hjb_lightning.simulate.scheme import Scheme
+from hjb_lightning.simulate.wall_rules import Move
+
+Policy = Callable[[Tensor], Tensor]
+Rows = tuple[Tensor, ...]  # x, u, b, σ, h, σ ΔW, whether the path has stopped, and the `Move`
+STRIDE = 5  # steps in one compiled call: each takes seconds to compile, and more gain little
+MOST_VARIANTS = 1000  # torch's own limit of 8 would leave a process's fifth problem uncompiled
+
+
+@dataclass
+class Stepper:
+    equation: Equation
+    scales: Scales
+    policy: Policy
+    scheme: Scheme
+    steps: int
+    to_any_wall: bool
+    ends: Policy | None
+
+    def __call__(
+        self, x: Tensor, stopped: Tensor, increments: Tensor, coin: Tensor
+    ) -> tuple[Rows, Move, list[Pushes]]:
+        equation, scales, scheme = self.equation, self.scales, self.scheme
+        reflects = not (self.to_any_wall or equation.statement.only_exits)
+        u = self.policy(x)
+        drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
+        size = scheme.step_rule(equation, scales, x, drift, diffusion, self.steps)
+        if horizon := equation.extras.horizon:  # a hair more, so that the last step arrives
+            size = size.minimum(horizon * (1 + 1e-6) - x[:, equation.states])
+        halting = self.ends(x) if self.ends else None
+        size = size if halting is None else size * ~halting
+        if reflects and equation.has(Confine):
+            u = kept_inside(equation, scales, x, u, drift, diffusion, size)
+            drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
+        column = size.unsqueeze(1)
+        shock = noise(diffusion, increments) * column.sqrt()
+        domain = Exits(equation) if reflects else equation.domain
+        move = scheme.exit_rule(domain, x, drift * column, shock, coin)
+        pushes: list[Pushes] = []
+        if reflects:
+            move, pushes = reflected(
+                equation, scales, x, move._replace(exited=move.exited | stopped)
+            )
+        move = move._replace(end=equation.domain.wrapped(move.end))
+        if halting is not None:
+            move = move._replace(exited=move.exited | halting)
+        for term in () if self.to_any_wall else equation.terms:
+            coin = (64 * coin).frac()  # its later digits: the first ones have been used
+            duration = move.time_share * size * ~move.exited
+            move = move._replace(end=move.end + term.displacement(equation, x, u, duration, coin))
+        return (x, u, drift, diffusion, size, shock, stopped, *move), move, pushes
+
+
+def idling(x: Tensor, stopped: Tensor, move: Move) -> tuple[Tensor, Tensor]:
+    """The next points of a batch that keeps its size: a path that has stopped waits inside."""
+    stopped = stopped | move.exited
+    return torch.where(stopped[:, None], x, move.end), stopped
+
+
+def _stride(
+    stepper: Stepper, x: Tensor, stopped: Tensor, increments: Tensor, coins: Tensor
+) -> tuple[Tensor, Tensor, Rows]:
+    pieces = []
+    for step in range(len(coins)):
+        rows, move, _ = stepper(x, stopped, increments[step], coins[step])
+        pieces.append(rows)
+        x, stopped = idling(x, stopped, move)
+    return x, stopped, tuple(map(torch.cat, zip(*pieces, strict=True)))
+
+
+def stride(stepper: Stepper, *arguments: Tensor) -> tuple[Tensor, Tensor, Rows]:
+    """`_stride`, compiled when it first meets a problem."""
+    if os.environ.get("TORCH_COMPILE_DISABLE") == "1":  # torch's switch, which fullgraph refuses
+        return _stride(stepper, *arguments)
+    from torch._dynamo import config  # noqa: PLC2701 (no public name)
+    from torch._dynamo.exc import TorchDynamoException  # noqa: PLC2701 (no public name)
+
+    try:
+        with config.patch(recompile_limit=MOST_VARIANTS):
+            return _compiled()(stepper, *arguments)
+    except TorchDynamoException as error:
+        raise ValueError(
+            f"The paths' steps cannot be compiled: {str(error).strip().splitlines()[0]}. That "
+            "needs a C++ compiler, and coefficients in plain torch that do not branch on values. "
+            "Leave compiled out, or set TORCH_COMPILE_DISABLE=1 in the environment."
+        ) from error
+
+
+@cache
+def _compiled() -> Callable[..., tuple[Tensor, Tensor, Rows]]:
+    return torch.compile(_stride, fullgraph=True, dynamic=False)

@@ -1,0 +1,56 @@
+"""Where paths from the region spend their time."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import Window
+from hjb_lightning.simulate.rollout import rollout
+from hjb_lightning.simulate.scheme import Scheme
+from hjb_lightning.simulate.starts import loosened
+from hjb_lightning.simulate.step_rules import ScaledStep
+from hjb_lightning.simulate.stepper import Policy
+
+PATHS, LEGS, LEG, STEP = 128, 24, 25, 0.05  # thirty times the time to cross the window
+LOST = 2.0  # widths beyond the window, where the policy means nothing
+FAINT = 1e-8  # the discount factor at which a path is ended
+KEPT = 5  # of the steps, every so many, unless a horizon keeps paths short
+
+
+class Visits(NamedTuple):
+    x: Tensor
+    u: Tensor
+    time: Tensor  # discounted
+    discount: Tensor
+
+
+def visits(
+    equation: Equation, scales: Scales, policy: Policy, window: Window, generator: Generator
+) -> Visits:
+    x = loosened(window, window.sample_region(PATHS, generator), generator)
+    discount, found = x.new_ones(PATHS), []
+    spreads: list[float] = []
+    stride = 1 if window.horizon else KEPT
+    for _ in range(LEGS):
+        scheme = Scheme(len(x), LEG, step_rule=ScaledStep(STEP))
+        draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
+        leg = rollout(equation, scales, policy, scheme, draw)
+        path, step = leg.slot % len(x), leg.slot // len(x)
+        kept = (step % stride == 0) & (window.beyond(leg.x) < LOST)
+        here = discount[path] * leg.discount
+        found.append(
+            Visits(*(part[kept] for part in (leg.x, leg.u, stride * here * leg.duration, here)))
+        )
+        discount, near = discount * leg.end_discount, window.beyond(leg.end) < LOST
+        going = ~leg.exited & near & (discount > FAINT)
+        x, discount = leg.end[going], discount[going]
+        spreads.append(((x - scales.center) / scales.length).square().mean().item())
+        halfway = spreads[len(spreads) // 2 - 1]
+        steady = len(spreads) >= 8 and math.isclose(spreads[-1], halfway, rel_tol=0.15)
+        if not len(x) or (steady and going.all()):
+            break
+    return Visits(*map(torch.cat, zip(*found, strict=True)))

@@ -1,0 +1,1 @@
+"""How V and u are learned: the residual, the two solvers, and their settings."""

@@ -1,0 +1,1 @@
+"""Policy iteration by least squares, which is the default."""

@@ -1,0 +1,195 @@
+"""Policy improvement as least squares: regress the actor on the best control at each point."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from hjb_lightning.networks.policy import BranchedControl, GuidedControl
+from hjb_lightning.networks.value import ValueNetwork
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.sets.extent import extent, is_separable, open_axes
+from hjb_lightning.simulate.scheme import Draw, Scheme
+from hjb_lightning.solvers.curvature import SHALLOW, typical_slope
+from hjb_lightning.solvers.huber import huber_weights
+from hjb_lightning.solvers.least_squares.search import (
+    Found,
+    Projection,
+    descend,
+    dislodge,
+    scan,
+    shared,
+)
+from hjb_lightning.solvers.least_squares.tuning import TUNING
+from hjb_lightning.solvers.ranks import Ranks
+from hjb_lightning.solvers.residual import hamiltonian
+from hjb_lightning.solvers.roles import ActorLoss
+from hjb_lightning.support.waits import surely
+
+
+class Targets(NamedTuple):
+    """What the actor's output misses at each point, and how much each direction matters."""
+
+    inputs: Tensor
+    basis: Tensor
+    miss: Tensor
+    weight: Tensor  # (batch, d_u), or (batch, 1) for all axes
+    outward: Tensor  # a unit vector or 0, along which the weight is `outward_weight`
+    outward_weight: Tensor
+    groups: tuple[int, ...] = ()  # sizes of runs of outputs whose weights have nothing in common
+
+    def weighted(self, miss: Tensor) -> Tensor:
+        deeper = self.outward * (self.outward * miss).sum(-1, keepdim=True)
+        return self.weight * (miss - deeper) + self.outward_weight * deeper
+
+    def loss(self, ranks: Ranks) -> Tensor:
+        return ranks.mean((self.weighted(self.miss) * self.miss).mean())
+
+
+@dataclass
+class BestResponse(ActorLoss):
+    """The distance to the control that minimises H(u) = f + 𝓛ᵘV, found by a search at each point.
+
+    The target is the output before its projection, u - ∇H/κ with κ the curvature of H. It is
+    smooth where u saturates or jumps from one bound to the other.
+    """
+
+    def __call__(
+        self,
+        equation: Equation,
+        scales: Scales,
+        value: ValueNetwork,
+        policy: GuidedControl,
+        scheme: Scheme,
+        draw: Draw,
+    ) -> Targets:
+        x, inputs = draw.starts, policy.inputs(draw.starts)
+        basis = policy.network.basis(inputs)
+        output = basis @ policy.network.last
+        slack = 10 * torch.finfo(equation.problem_dtype).eps * scales.value_scale * scales.rate
+        if isinstance(policy, BranchedControl):
+            outputs, scores = policy.split(output)
+            x, cells = x.repeat_interleave(len(policy.cells), 0), policy.cells.repeat(len(x), 1, 1)
+            output, in_set = outputs.flatten(0, 1), partial(policy.within, cells)
+        else:
+            in_set = partial(policy.admissible)
+        limited = equation.limiter(x)
+
+        def admissible(u: Tensor) -> Tensor:
+            return limited(in_set(u))
+
+        u = admissible(policy.in_units(output))
+        whole, size = hamiltonian(equation, scales, value, x, u), value.size(x)
+
+        def at(u: Tensor) -> Tensor:
+            return whole(u) / size
+
+        if isinstance(policy, BranchedControl) or scales.controlled_diffusion:
+            # V's curvature can make H concave, and then either end of an axis may be the best.
+            u = scan(at, admissible, u, *_scanned(policy, scales, admissible, u), slack)
+        steps = TUNING.newton_steps
+        if not equation.enclosed:
+            # V may grow tenfold in an iteration, which throws an actor that reads ∇V far off.
+            center, steps = admissible(policy.center.expand_as(u)), 3 * TUNING.newton_steps
+            u = center.where((at(center) < at(u) - slack)[:, None], u)
+        # A control that has not moved at any point may only be held by H's slope there.
+        if equation.controlled and not surely(moved := output.abs().amax(0).min() > TUNING.nudge):
+            unit = policy.unit(policy.output_for(u))
+            u = u.where(moved, dislodge(at, admissible, u, unit, slack))
+        found = descend(at, policy, admissible, u, steps, slack)
+        targets = Targets(inputs, basis, *_misses(policy, admissible, found, output))
+        # Near a singularity a few targets are wild.
+        squares = (targets.weighted(targets.miss) * targets.miss).sum(-1, keepdim=True)
+        robust = huber_weights(squares, 100 * squares.quantile(0.9))
+        targets = targets._replace(
+            weight=targets.weight * robust, outward_weight=targets.outward_weight * robust
+        )
+        if isinstance(policy, BranchedControl):
+            return _with_scores(targets, scores, at(found.u), found.u, cells, scales.control_size)
+        return targets
+
+
+def improved(
+    equation: Equation,
+    scales: Scales,
+    value: ValueNetwork,
+    policy: GuidedControl,
+    x: Tensor,
+    u: Tensor,
+) -> Tensor:
+    """The best of u and a few levels of each bounded control."""
+    limited = equation.limiter(x)
+
+    def admissible(u: Tensor) -> Tensor:
+        return limited(policy.admissible(u))
+
+    at = hamiltonian(equation, scales, value, x, u)
+    return scan(at, admissible, u, *_scanned(policy, scales, admissible, u), slack=0.0)
+
+
+def _scanned(
+    policy: GuidedControl, scales: Scales, admissible: Projection, u: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The range to scan on each axis: up to the cell's or the set's edge, if that is near."""
+    reach = 4 * torch.maximum(scales.control_size, extent(policy.controls, u.dtype, u.device).size)
+    low, high = (admissible(policy.center + side * reach + 0 * u) for side in (-1, 1))
+    if isinstance(policy, BranchedControl):
+        wanted = policy.cells.isfinite().any(0).any(0)
+    elif u.shape[1] > TUNING.most_scanned:
+        return low[:, :0], high[:, :0]
+    else:
+        wanted = ~open_axes(policy.controls, policy.center)
+    return low * wanted, high * wanted
+
+
+def _misses(
+    policy: GuidedControl, admissible: Projection, found: Found, output: Tensor
+) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The fields of `Targets`, from `miss` on."""
+    u, slope, bend = found
+    # Where H is linear in u, κ is what keeps the target of order 1.
+    steepness, reached = shared(policy, slope), policy.output_for(u)
+    typical = typical_slope(steepness)
+    stiffness = torch.where(bend > typical / 50, bend, typical)
+    unit = policy.unit(reached)
+    wanted = u - unit * (slope / stiffness).nan_to_num(0.0) * (policy.softness == 0)
+    excess = (wanted - admissible(wanted)) / unit
+    excess = excess * (excess.abs() > 1e-10)
+
+    # Once target and output are both deep in saturation, the depth no longer changes u.
+    separable = is_separable(policy.controls)
+    outward = excess.sign() if separable else nn.functional.normalize(excess, dim=-1)
+    beyond = (output - reached) * outward
+    beyond = beyond if separable else beyond.sum(-1, keepdim=True) / u.shape[1] ** 0.5
+    depth = torch.minimum(shared(policy, excess), beyond.relu())
+    by_depth = (1 + (depth / SHALLOW) ** 2) ** -2
+    # On a curved edge, any attempt to fit the depth bends the direction.
+    by_depth = by_depth if separable else by_depth**2
+    weight = by_depth if separable else (1 + depth) ** -2
+    return reached + excess - output, weight, outward * (not separable), by_depth
+
+
+def _with_scores(
+    targets: Targets, scores: Tensor, costs: Tensor, u: Tensor, cells: Tensor, size: Tensor
+) -> Targets:
+    """One row for each point. A cell's score is its least H, against that of the others."""
+    costs = costs.view_as(scores)
+    costs = costs - costs.mean(-1, keepdim=True)
+    spread = costs.square().mean(-1, keepdim=True)
+    wanted = (costs / (spread + spread.median() / 10).sqrt()).nan_to_num(0.0)
+    # Two cells that overlap find the same control. It goes to the one in whose core it lies.
+    beyond = (u - u.clamp(cells[:, 1], cells[:, 2])).abs() / size
+    wanted = wanted + beyond.sum(-1).view_as(scores).clamp(max=1)
+    first, second = wanted.topk(2, largest=False).values.split(1, dim=1)
+    behind = wanted - first
+    # A cell's control matters where it wins or nearly does, and its score where the race is close.
+    by_rank = (1 + (behind / TUNING.close_score) ** 2) ** -2 + 1e-4
+    by_margin = 1 / (1 + (torch.maximum(behind, second - first) / TUNING.close_score) ** 2)
+    weight = (targets.weight * by_rank.view(-1, 1)).expand_as(u).reshape(len(scores), -1)
+    miss = torch.cat([targets.miss.view(len(scores), -1), wanted - scores], dim=1)
+    weight, count = torch.cat([weight, by_margin], dim=1), scores.shape[1]
+    groups = (u.shape[1],) * count + (1,) * count
+    return Targets(targets.inputs, targets.basis, miss, weight, 0 * miss, weight, groups)

@@ -1,0 +1,131 @@
+"""Easier equations first, so that policy iteration finds the right solution.
+
+Vanishing viscosity adds noise, and halves it as V is resolved. Otherwise a first policy may switch
+the noise off, and V may settle on the wrong kinks with a small residual.
+
+Pseudo-transient continuation takes implicit steps of ∂V/∂τ = residual from V = 0, as toward a
+receding horizon. In open space, or with a negative discount, a first policy may have an infinite
+cost. Its equation then has a solution that is no cost at all, and policy iteration would settle on
+the wrong root, as on the unstable one of a Riccati equation.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.networks.value import ValueNetwork
+from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import is_unbounded
+from hjb_lightning.simulate.rollout import Paths
+from hjb_lightning.solvers.least_squares.tuning import TUNING
+from hjb_lightning.solvers.ranks import Ranks
+from hjb_lightning.support.waits import sent, surely
+
+
+@dataclass
+class Continuation:
+    halvings: int = 0  # of the viscosity
+    waited: int = 0  # iterations since the last of them
+    rate: float | None = None  # 1/Δτ. It is None before the first step, and 0 for good once small
+
+    @classmethod
+    def for_trained_weights(cls) -> "Continuation":
+        """Neither kind, unless the old policy cannot hold the new system."""
+        return cls(TUNING.halvings, rate=math.ulp(0.0))
+
+    @property
+    def is_transient(self) -> bool:
+        """Whether the equation is still that of a finite step in pseudo-time."""
+        return self.rate != 0
+
+    @property
+    def is_waiting(self) -> bool:
+        """Whether the viscosity is being held until V is resolved."""
+        return self.halvings < TUNING.halvings and self.waited > 0
+
+    def lower_viscosity(self, loss: float, patience: int) -> None:
+        """After an iteration: halve it if V is resolved, or has had `patience` iterations."""
+        self.waited += 1
+        if loss < TUNING.resolved**2 or self.waited >= patience:
+            self.halvings, self.waited = self.halvings + 1, 0
+
+    def with_viscosity(self, equation: Equation, scales: Scales, diffusion: Tensor) -> Tensor:
+        """σ, with noise added on each axis that has less than the present share of the typical.
+
+        Only states get any, and none on a geometric axis, where it could make the cost infinite.
+        """
+        if self.halvings >= TUNING.halvings:
+            return diffusion
+        is_state = torch.arange(diffusion.shape[1], device=diffusion.device) < equation.states
+        plain = (sent(equation.coordinates.side, diffusion) == 0) & is_state
+        share = TUNING.first_viscosity / 2**self.halvings * plain.to(diffusion)
+        least = share * scales.rate / len(scales.length) * scales.length**2
+        if diffusion.ndim == 2:
+            return torch.maximum(diffusion.square(), least).sqrt()
+        missing = (least - variances(diffusion)).relu().sqrt()
+        if surely(~missing.any()):  # in 100d, the columns of zeros would take a gigabyte
+            return diffusion
+        return torch.cat([diffusion, torch.diag_embed(missing)], dim=-1)
+
+    def choose_step(
+        self,
+        iteration: int,
+        equation: Equation,
+        scales: Scales,
+        value: ValueNetwork,
+        paths: Paths,
+        ranks: Ranks,
+    ) -> None:
+        """Before an iteration: Δτ at most doubles, and stays under the time for costs to grow."""
+        found = None
+        if self.is_transient and not equation.extras.horizon:
+            found = _growth_and_discount(equation, scales, value, paths, ranks)
+        if found is None:
+            self.rate = 0.0
+            return
+        (growth, discount), fall = found, TUNING.slowest_fall
+        if self.rate is None:
+            self.rate = max(TUNING.first_rate * scales.rate, growth)
+            return
+        highest = max(TUNING.highest_rate * scales.rate * fall**iteration, fall * self.rate)
+        rate = max(self.rate / 2, min(growth, highest))
+        negligible = min(TUNING.last_rate * scales.rate, max(discount, 0) / 4 or math.inf)
+        self.rate = rate if rate > negligible else 0.0
+
+
+def _growth_and_discount(
+    equation: Equation, scales: Scales, value: ValueNetwork, paths: Paths, ranks: Ranks
+) -> tuple[float, float] | None:
+    """How fast discounted costs may grow under the policy, and the mean γ. None if they cannot.
+
+    The first is from the leading eigenvalue of a linear fit of the drift on the unbounded axes.
+    """
+    along = paths.x, paths.u, paths.drift, paths.diffusion
+    x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
+    opened = torch.zeros_like(x[0], dtype=torch.bool)
+    if is_unbounded(window := equation.domain):
+        opened = window.edges.isfinite().any(0)
+    elif not _appreciates(equation, x, u, ranks):
+        return None
+    zero, z = torch.zeros_like(x[:, 0]), (x - x.mean(0)) / scales.length * opened
+    products = ranks.sum(torch.stack([z.T @ z, z.T @ (drift / scales.length * opened)]))
+    # On a geometric axis the cost's own growth comes off the discount.
+    rates = zero + equation.discount(x, u)
+    decay = value.operator(x, drift, diffusion, rates, zero).decay.quantile(0.05)
+    found = torch.cat([ranks.mean(torch.stack([rates.mean(), decay])), products.flatten()]).cpu()
+    (discount, decay), products = found[:2].tolist(), found[2:].view_as(products)
+    linear_part = torch.linalg.lstsq(*products.nan_to_num(0.0, 0.0, 0.0), driver="gelsd").solution
+    growth = TUNING.growth_margin * torch.linalg.eigvals(linear_part).real.max().item() - min(
+        decay, 2 * decay
+    )
+    return growth, discount
+
+
+def _appreciates(equation: Equation, x: Tensor, u: Tensor, ranks: Ranks) -> bool:
+    """Whether the discount is negative at any rank's points."""
+    if equation.fixed_discount is not None:
+        return equation.fixed_discount < 0
+    return bool(ranks.sum(equation.lowest_discount(x, u).clamp(max=0)) < 0)

@@ -1,0 +1,80 @@
+"""The rows at the edges of a truncated domain."""
+
+import torch
+from torch import Tensor, nn
+
+from hjb_lightning.networks.value import Value
+from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.window import Window
+from hjb_lightning.simulate.stepper import Policy
+from hjb_lightning.solvers.least_squares.stencils import Stencil
+from hjb_lightning.solvers.least_squares.tuning import TUNING
+from hjb_lightning.support.waits import sent
+
+
+def on_edges(
+    equation: Equation,
+    value: Value,
+    policy: Policy,
+    window: Window,
+    inner: Stencil,
+    iteration: int,
+) -> tuple[list[Stencil], Tensor]:
+    """At a window's edges, V's third difference across them is 0.
+
+    With no condition there, the equation has other solutions, which grow faster than any cost.
+    This one rules them out, holds for a quadratic V, and is felt only by paths that get so far.
+    A condition on a derivative would not do: V could meet it by a thin spike.
+    Each row is the sum of four stencils. The last result is its weight.
+    """
+    u = inner.u
+    edges, count = window.open_edges, max(8, len(u) // 16)
+    rows = torch.arange(count, device=u.device)
+    side, axis = edges[(rows + iteration * count) % len(edges)].T
+    rows = (len(u) - 1 - rows) % len(u)
+    ends, across = torch.stack(window.bounds()), nn.functional.one_hot(axis, window.dim).to(u)
+    gap = across * (2 * side[:, None] - 1) * (ends[1] - ends[0]) * TUNING.edge_gap
+    x, u = window.edges[side].where(across > 0, inner.x[rows]), u[rows]
+    holds = torch.stack([window.contains(x - step * gap) for step in range(4)]).all(0)
+    x, gap = x.where(holds[:, None], inner.x[rows]), gap * holds[:, None]
+    leaving = (equation.drift(x, u) * gap).sum(-1) > 0
+    noisy = (variances(equation.diffusion(x, u)) * across).sum(-1) > 0
+    weights, factors = (
+        TUNING.edge_weight * (holds & (leaving | noisy)).to(x),
+        sent([1, -3, 3, -1], x),
+    )
+    factors = factors[:, None].expand(-1, count)
+    points = [x - step * gap for step in range(4)]
+    values, rise = [value(y) for y in points], torch.zeros_like(weights)
+    if equation.controlled and not equation.statement.final_costs:
+        leaks = holds & _leaks(equation, policy, points, values)
+        factors = sent([[1], [-1], [0], [0]], x).where(leaks, factors)
+        weights = weights.masked_fill(leaks, 1.0)
+        rise = leaks * ((values[0] - values[1]).abs() + (values[2] - values[3]).abs())
+    if equation.may_drift_off:
+        # Paths that drift off at no cost will pay nothing more, as in a chance of ruin: V = 0.
+        free = holds & leaving & (equation.running_cost(x, u) == 0)
+        factors, weights = (
+            torch.cat([factors[:1], factors[1:] * ~free]),
+            weights.masked_fill(free, 1.0),
+        )
+    still = 0 * inner.diffusion[rows]
+    return [
+        Stencil(rise / 4 - factor * there, y, 0 * y, still, factor, 0 * factor, u)
+        for factor, y, there in zip(factors, points, values, strict=True)
+    ], weights
+
+
+def _leaks(
+    equation: Equation, policy: Policy, points: list[Tensor], values: list[Tensor]
+) -> Tensor:
+    """Where V bends down toward an edge, though costs rise there, and the policy lets paths go.
+
+    V and u then confirm each other, and no third difference can part them. There V is told to rise
+    instead, until the policy turns back.
+    """
+    edge, within = points[0], points[-1]
+    u, last = policy(edge), values[0] - values[1]
+    let_go = (equation.drift(edge, u) * (edge - within)).sum(-1) >= 0
+    rising = equation.running_cost(edge, u) > equation.running_cost(within, u)
+    return let_go & rising & (last < 0) & (last < values[2] - values[3])

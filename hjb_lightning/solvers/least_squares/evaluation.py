@@ -1,0 +1,143 @@
+"""Policy evaluation as least squares: one row for each point, inside and on the boundary."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.networks.bundle import Networks
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import is_unbounded
+from hjb_lightning.simulate.rollout import Paths
+from hjb_lightning.solvers.least_squares import stencils, weights
+from hjb_lightning.solvers.least_squares.best_response import improved
+from hjb_lightning.solvers.least_squares.continuation import Continuation
+from hjb_lightning.solvers.least_squares.edges import on_edges
+from hjb_lightning.solvers.least_squares.stencils import Stencil
+from hjb_lightning.solvers.least_squares.system import ResidualSystem
+from hjb_lightning.solvers.least_squares.tuning import TUNING
+
+
+@dataclass
+class PolicyEvaluation:
+    """Builds the residual system of the present V, for the present policy."""
+
+    equation: Equation
+    scales: Scales
+    networks: Networks
+    boundary_weight: float
+
+    def __call__(
+        self, paths: Paths, boundary: Tensor, iteration: int, continuation: Continuation
+    ) -> ResidualSystem:
+        equation, value = self.equation, self.networks.value
+        inner = self._inside(paths, continuation)
+        outer, holds = stencils.on_walls(
+            equation,
+            self.scales,
+            value,
+            self.networks.control,
+            with_exits(equation, paths, boundary),
+            inner.diffusion,
+        )
+        rows, mass, at_edges = self._assembled(inner, outer, iteration)
+        weight = torch.cat([*self._weights(rows, inner, outer, holds), at_edges])
+        # A step on these rows is then an implicit step in pseudo-time.
+        decay = rows.operator.decay + (continuation.rate or 0.0) * mass
+        rows = rows._replace(operator=rows.operator._replace(decay=decay))
+        free = torch.ones_like(weight)
+        if equation.obstacle:
+            rows, weight, free = self._under_obstacle(rows, weight, inner.x)
+        weight = self._robust(rows, weight, at_edges)
+        return rows.weighted(weight, free)
+
+    def _inside(self, paths: Paths, continuation: Continuation) -> Stencil:
+        """The equation at the paths' starts alone, so that all ranks have as many rows."""
+        equation, scales, value = self.equation, self.scales, self.networks.value
+        along = paths.x, paths.u, paths.drift, paths.diffusion
+        x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
+        if scales.controlled_diffusion and equation.controlled and not equation.enclosed:
+            # The best noise jumps with V's curvature, which the actor follows too slowly.
+            u = improved(equation, scales, value, self.networks.control, x, u)  # type: ignore[arg-type]
+            drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
+        diffusion = continuation.with_viscosity(equation, scales, diffusion)
+        return stencils.inside(equation, value, x, u, drift, diffusion)
+
+    def _assembled(
+        self, inner: Stencil, outer: Stencil, iteration: int
+    ) -> tuple[ResidualSystem, Tensor, Tensor]:
+        """The rows before any weight, each point's mass, and the weights at a window's edges."""
+        equation, value, x = self.equation, self.networks.value, inner.x
+        own = stencils.joined([inner, outer])
+        further, edges, at_edges = stencils.of_terms(equation, own), len(own.x), x[:0, 0]
+        owners = torch.arange(edges, device=x.device).repeat(len(further))
+        if is_unbounded(window := equation.domain):
+            (there, *others), at_edges = on_edges(
+                equation, value, self.networks.control, window, inner, iteration
+            )
+            own, further = stencils.joined([own, there]), further + others
+            added = torch.arange(edges, len(own.x), device=x.device).repeat(len(others))
+            owners = torch.cat([owners, added])
+        every, count = stencils.joined([own, *further]), len(own.x)
+        operator = value.operator(every.x, every.drift, every.diffusion, every.decay, every.mass)
+        errors = every.errors / value.size(every.x)
+        errors = errors[:count].index_add(0, owners, errors[count:]) / self.scales.value_scale
+        rows = ResidualSystem(errors, own.x, operator, owners, len(x), edges, self._magnitude(x))
+        return rows, every.mass, at_edges
+
+    def _magnitude(self, x: Tensor) -> Tensor:
+        value, few = self.networks.value, x[:: len(x) // 64 + 1]
+        some = (value(few) - value.offset) / value.size(few)
+        return ((some - self.scales.average * some.mean()).abs().mean() / value.scale).clamp(min=1)
+
+    def _weights(
+        self, rows: ResidualSystem, inner: Stencil, outer: Stencil, holds: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Inside and on the walls. They turn each row's error into one of V."""
+        balance = (self.boundary_weight * rows.inside / max(len(holds), 1)) ** 0.5
+        times = weights.by_time(rows.operator, self.scales)[rows.inside : rows.edges]
+        on_walls = holds.to(inner.x) * balance * times.where(outer.mass > 0, 1.0)
+        return weights.inside(self.equation, self.scales, rows.operator, inner.x), on_walls
+
+    def _under_obstacle(
+        self, rows: ResidualSystem, weight: Tensor, x: Tensor
+    ) -> tuple[ResidualSystem, Tensor, Tensor]:
+        """min(residual, ψ - V) = 0, where each row is the smaller: a semismooth Newton step.
+
+        Returns the rows, their weights, and 0 for each row that is ψ - V and 1 for the others.
+        """
+        assert self.equation.obstacle
+        value, inside, factor = self.networks.value, rows.inside, TUNING.gap_weight
+        gaps = self.equation.obstacle.gap(self.equation, value, x) / value.size(x)
+        gaps, going = factor * (gaps / self.scales.value_scale), (rows.errors * weight)[:inside]
+        margin = TUNING.contact_margin + 2 * torch.minimum(going, gaps).abs().mean()
+        errors, free = rows.errors.clone(), torch.ones_like(weight)
+        free[:inside] = (gaps >= going).to(x)
+        errors[:inside] = errors[:inside].where(gaps >= going, gaps / factor)
+        rows = rows._replace(errors=errors, contact=going - gaps > margin)
+        return rows, weight.where(free > 0, factor), free
+
+    def _robust(self, rows: ResidualSystem, weight: Tensor, at_edges: Tensor) -> Tensor:
+        """The weights, lowered for rows that are far out in a window, or wild."""
+        equation, x, inside, edges = self.equation, rows.x, rows.inside, rows.edges
+        if is_unbounded(window := equation.domain):
+            # At a fixed control, or a poor policy would make its own errors count less.
+            costs = equation.running_cost(x, self.scales.control_center.to(x).expand(len(x), -1))
+            weight *= weights.nearness(costs / self.networks.value.size(x), self.scales)
+            weight[:inside] /= 1 + 4 * window.remoteness(x[:inside])
+        weight[:edges] *= weights.robust((rows.errors * weight)[:edges], inside)
+        if len(at_edges):
+            modest = weights.modest(rows.errors * weight, edges, bool(equation.obstacle))
+            weight[edges:] *= modest.where(at_edges != 1, 1.0)
+        return weight
+
+
+def with_exits(equation: Equation, paths: Paths, boundary: Tensor) -> Tensor:
+    """Exits replace up to half the points. They find a small obstacle, which the others miss."""
+    first = (~paths.exited).byte().argsort(stable=True)[: len(boundary) // 2]
+    if first.is_cpu:  # on a device, dropping rows would make the host wait
+        first = first[paths.exited[first]]
+    exits = equation.domain.snap_to_boundary(paths.end[first])
+    exits = torch.where(paths.exited[first, None], exits, boundary[: len(first)])
+    return torch.cat([exits, boundary[len(first) :]])

@@ -1,0 +1,113 @@
+"""The refinement controller: when a run takes more units and points, and when it ends."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from statistics import fmean
+
+from hjb_lightning.solvers.least_squares.tuning import TUNING
+
+
+@dataclass
+class Refinement:
+    """It follows the critic's loss on each fresh batch, which no step has been fitted to."""
+
+    share: float  # of the learning units, and so of the points
+    lean: bool = False  # whether the prior holds the products of coordinates back
+    log_losses: list[float] = field(default_factory=list)  # since the network last changed
+    before_growing: float | None = None  # the mean log loss when the share last grew
+    final_steps: int = 0  # taken since the run began to end
+    reached_goal: bool = False
+    just_enriched: bool = False  # whether the last search for fixed units found any
+    most_share: float = 1.0
+    enough: float = 0.0  # a size of the rows that ends the run, as that of a warm start's source
+    tolerated: float = 0.0  # a size of the rows that counts as close, whatever the goal
+
+    @property
+    def step_length(self) -> float:
+        """The share of a step that is taken. The last ones shrink like 1/n, to average the noise.
+
+        A run of a set length may outlast all its steps.
+        """
+        if self.reached_goal:
+            return float(self.final_steps < TUNING.catching_up)
+        return (self.final_steps < 3 * TUNING.averaging_steps) / (1 + self.final_steps / 2)
+
+    @property
+    def finished(self) -> bool:
+        return self.final_steps >= (
+            TUNING.catching_up if self.reached_goal else TUNING.averaging_steps
+        )
+
+    def observe(
+        self,
+        loss: float,
+        goal: float,
+        patience: int,
+        ending: bool,
+        waiting: bool = False,
+        enrich: Callable[[], int] = int,
+    ) -> None:
+        """Decide after an iteration.
+
+        `ending` is whether the run nears its limit, and `waiting` whether the equation is still
+        to change. `enrich` places fixed units if any help, and counts them.
+        """
+        self._record(loss, goal)
+        if not ending and self._wants_enrichment(goal):
+            self.just_enriched = enrich() > 0
+            if self.just_enriched:
+                self.log_losses = []
+                return
+        if self.final_steps or self.reached_goal or ending or self._is_enough(loss):
+            self.final_steps += 1
+        else:
+            self._adapt(loss, goal, patience, waiting)
+
+    def _record(self, loss: float, goal: float) -> None:
+        if not self.log_losses and self.before_growing == math.inf and self._is_enough(loss):
+            self.enough = 0.0  # a warm start on the same problem, so a better answer is wanted
+        self.log_losses.append(math.log(max(loss, 1e-300)))
+        # Twice in a row, since one batch may be lucky.
+        self.reached_goal |= not self.final_steps and max(self.log_losses[-2:]) < 2 * math.log(goal)
+
+    def _is_enough(self, loss: float) -> bool:
+        return loss < (2 * self.enough) ** 2
+
+    def _wants_enrichment(self, goal: float) -> bool:
+        """Now and then, while the loss is far from the goal, and slow or just helped by it."""
+        count, span = len(self.log_losses), TUNING.span
+        far = min(self.log_losses[-span:]) > 2 * math.log(TUNING.close * goal)
+        if self.final_steps or self.before_growing is None or not far:
+            return False
+        return (self.just_enriched and count == span) or (count % (2 * span) == 0 and self._is_slow)
+
+    def _adapt(self, loss: float, goal: float, patience: int, waiting: bool) -> None:
+        """When progress slows: free the products, or double the units, or begin to end."""
+        slow, now = self._is_slow, fmean(self.log_losses[-TUNING.span :])
+        stalled = self.share >= self.most_share and self._gain(patience) < math.log(
+            TUNING.stalled_gain
+        )
+        if waiting and (stalled or not slow):
+            return
+        lost = slow and self.before_growing is not None and loss > TUNING.lost**2
+        # Close to the goal, more units are worth their time only if the last ones helped.
+        close = now < 2 * math.log(max(TUNING.close * goal, self.tolerated)) and not self.lean
+        helped = self.before_growing is None or self.before_growing - now > math.log(2)
+        if self.lean and (lost or (stalled and loss > TUNING.poor**2)):
+            self.lean, self.log_losses = False, []  # V has more directions than there are units
+        elif stalled or (slow and close and not helped):
+            self.final_steps += 1
+        elif slow and self.share < self.most_share:
+            self.share, self.log_losses = min(1.0, 2 * self.share), []
+            self.before_growing, self.just_enriched = now, False
+
+    @property
+    def _is_slow(self) -> bool:
+        return self._gain(TUNING.span) < math.log(TUNING.slow_gain)
+
+    def _gain(self, span: int) -> float:
+        """The fall of the mean log loss from one span of iterations to the next."""
+        if len(self.log_losses) < 2 * span:
+            return math.inf
+        return (sum(self.log_losses[-2 * span : -span]) - sum(self.log_losses[-span:])) / span

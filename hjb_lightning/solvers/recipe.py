@@ -1,0 +1,111 @@
+"""The default recipe: every setting follows from the dimension, the scales and the effort."""
+
+from dataclasses import fields
+from typing import Any, Literal
+
+from hjb_lightning.networks.architectures import Wide
+from hjb_lightning.networks.features import Features
+from hjb_lightning.networks.wide import FULL_QUADRATIC_UP_TO
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Confine, Exit
+from hjb_lightning.simulate.increments import Signs
+from hjb_lightning.simulate.scheme import Scheme
+from hjb_lightning.simulate.starts import Mixed
+from hjb_lightning.simulate.step_rules import ScaledStep
+from hjb_lightning.simulate.wall_rules import FairWalk
+from hjb_lightning.solvers.gradient.critic_losses import ItoTD
+from hjb_lightning.solvers.gradient.recipe import gradient_iterations, gradient_parts
+from hjb_lightning.solvers.least_squares.best_response import BestResponse
+from hjb_lightning.solvers.least_squares.parts import GaussNewton, PointResidual, Regression
+from hjb_lightning.solvers.least_squares.recipe import least_squares_parts, most_iterations
+from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
+from hjb_lightning.solvers.settings import Actor, Critic, Learner
+
+Effort = Literal["quick", "default", "precise"]
+EFFORTS = {
+    "quick": 0.25,
+    "default": 1.0,
+    "precise": 4.0,
+}  # for gradient steps, as shares of the iterations
+DENSE = 2500  # entries of σ, from which they take most of an iteration's time
+TAMING = 20  # iterations: about as many as pseudo-transient continuation takes
+# The critic's loss, network and optimiser, then the actor's.
+LEAST_SQUARES = PointResidual, Wide, GaussNewton, BestResponse, Wide, Regression
+
+
+def takes_least_squares(critic: Critic, actor: Actor, dim: int, plain: bool) -> bool:
+    """`plain` is whether both networks learn, in the problem's scales.
+
+    Any other part that is named was chosen for gradient steps, and so gets their recipe.
+    """
+    named = [part for part in (*vars(critic).values(), *vars(actor).values()) if part is not None]
+    if any(isinstance(part, LEAST_SQUARES) for part in named):
+        return True
+    return plain and not named and dim <= FULL_QUADRATIC_UP_TO
+
+
+def default_iterations(
+    critic: CriticRecipe, equation: Equation, scales: Scales, effort: Effort
+) -> int:
+    if isinstance(critic.network, Wide):
+        most = most_iterations(critic.network, len(scales.center), effort)
+        if not scales.timed:
+            return most + TAMING * (len(scales.reach) > 0)
+        at_center = (
+            part[None].to(equation.dtype) for part in (scales.center, scales.control_center)
+        )
+        return most // 2 if equation.diffusion(*at_center).numel() > DENSE else most
+    return gradient_iterations(scales, EFFORTS[effort])
+
+
+def threads(critic: CriticRecipe, scales: Scales) -> int | None:
+    """One thread for small batches: more gain nothing, and stall when the cores are shared."""
+    if isinstance(critic.optimizer, GaussNewton):
+        return None
+    copies = scales.noise_dim if isinstance(critic.loss, ItoTD) else 1
+    return 1 if critic.scheme.paths * copies * sum(critic.network.widths) < 400_000 else None
+
+
+def wall_layer(equation: Equation, scales: Scales, least_squares: bool) -> float:
+    """The thickness that the networks' wall inputs stretch.
+
+    In many dimensions every point is near a wall, and a thin layer would add noise to them all.
+    Least squares lose nothing by a thin one, and the best policy may well make V's thinner than
+    probing finds. At a reflecting wall V has hardly any layer.
+    """
+    thin = least_squares and (equation.has_side(Exit) or equation.has(Confine))
+    return min(1.0, max(0.0 if thin else 0.7 * scales.layer, 0.01 * len(scales.center)))
+
+
+def choose(
+    critic: Critic,
+    actor: Actor,
+    equation: Equation,
+    scales: Scales,
+    features: Features,
+    effort: Effort,
+    least_squares: bool,
+) -> tuple[CriticRecipe, ActorRecipe]:
+    """Fill in what the user left open."""
+    if least_squares:
+        for_critic, for_actor = least_squares_parts(scales, effort, features.size, equation)
+    else:
+        thinnest_layer = min([wall_layer(equation, scales, False), *features.layer.tolist()])
+        for_critic, for_actor = gradient_parts(scales, thinnest_layer)
+    shared = {
+        "starts": Mixed(),
+        "step_rule": ScaledStep(),
+        "exit_rule": FairWalk(),
+        "increments": Signs(),
+        "compiled": False,
+    }
+    return CriticRecipe(**_merge(shared | for_critic, critic)), ActorRecipe(
+        **_merge(shared | for_actor, actor)
+    )
+
+
+def _merge(defaults: dict[str, Any], given: Learner) -> dict[str, Any]:
+    parts = defaults | {name: part for name, part in vars(given).items() if part is not None}
+    scheme = Scheme(**{field.name: parts.pop(field.name) for field in fields(Scheme)})
+    return parts | {"scheme": scheme}

@@ -1,0 +1,102 @@
+"""The equation's residual for a given V: the Hamiltonian, the further terms, and -ρ."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.networks.value import Value
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.hamiltonian import Summands, hamiltonian_at, summands
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Exit
+from hjb_lightning.sets.domain import outward_normals
+from hjb_lightning.simulate.reflection import Pushes
+from hjb_lightning.simulate.rollout import Paths
+
+
+def further_terms(
+    equation: Equation, value: Value, x: Tensor
+) -> Callable[[Tensor], Tensor | float]:
+    """The sum of the problem's `Term`s at x, as a function of u."""
+    parts = [term.applied(equation, value, x) for term in equation.terms]
+    return lambda u: sum(part(u) for part in parts)
+
+
+def summands_under(
+    equation: Equation,
+    value: Value,
+    x: Tensor,
+    u: Tensor,
+    drift: Tensor | None = None,
+    diffusion: Tensor | None = None,
+) -> Summands:
+    """Of the residual under the control u. Paths already hold b and σ."""
+    here = value.derivatives(x, equation.diffusion(x, u) if diffusion is None else diffusion)
+    rest = further_terms(equation, value, x)(u) - value.average()
+    return summands(equation, here, x, u, equation.drift(x, u) if drift is None else drift, rest)
+
+
+def hjb_residual(
+    equation: Equation,
+    value: Value,
+    x: Tensor,
+    u: Tensor,
+    drift: Tensor | None = None,
+    diffusion: Tensor | None = None,
+) -> Tensor:
+    """𝓛ᵘV + f - γV - ρ, (batch,)."""
+    return summands_under(equation, value, x, u, drift, diffusion).residual
+
+
+def hamiltonian(
+    equation: Equation, scales: Scales, value: Value, x: Tensor, u: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """The residual at x as a function of the control, less any part that no control changes.
+
+    u is any control.
+    """
+    with torch.no_grad():
+        level = value(x) if equation.fixed_discount is None else torch.zeros_like(x[:, 0])
+        rest = further_terms(equation, value, x)
+        if not scales.controlled_diffusion:
+            gradient, second = value.gradient(x), None
+        elif equation.diffusion(x, u).ndim == 2:
+            _, gradient, second = value.derivatives(x, torch.ones_like(x))
+        else:
+            _, gradient, second = value.hessian(x)
+    return lambda u: hamiltonian_at(equation, x, u, level, gradient, second, rest(u))
+
+
+Gradient = Callable[[Tensor], Tensor]
+
+
+def wall_mismatch(
+    equation: Equation, scales: Scales, value: Value, gradient: Gradient, x: Tensor
+) -> Tensor:
+    """g - V where the wall exits, and where it reflects ∇V·direction + cost over one length."""
+    mismatch = equation.boundary_cost(x) - value(x)
+    if equation.statement.only_exits or not len(x):
+        return mismatch
+    sides, normals = equation.sides(x), outward_normals(equation.domain, x, scales.length.to(x))
+    direction, cost = equation.push(x, normals)
+    slope = ((gradient(x) * direction).sum(-1) + cost) / (direction / scales.length.to(x)).norm(
+        dim=-1
+    )
+    return mismatch.where(sides.exits, slope * sides.reflects)
+
+
+def push_mismatch(gradient: Gradient, pushes: Pushes) -> Tensor:
+    return (gradient(pushes.x) * pushes.direction).sum(-1) + pushes.cost
+
+
+def exit_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:
+    """g - V where each path exits, and 0 for a path that does not, (paths,)."""
+    if not equation.has(Exit):
+        return torch.zeros_like(paths.end_time)
+    if not paths.end.is_cpu:  # all of them, since picking rows would make the host wait
+        ends = equation.domain.snap_to_boundary(paths.end)
+        return torch.where(paths.exited, equation.boundary_cost(ends) - value(ends), 0.0)
+    exits = equation.domain.snap_to_boundary(paths.end[paths.exited])
+    mismatch = equation.boundary_cost(exits) - value(exits)
+    return torch.zeros_like(paths.end_time).masked_scatter(paths.exited, mismatch)

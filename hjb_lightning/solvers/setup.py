@@ -1,0 +1,36 @@
+"""Fresh networks for a recipe."""
+
+from torch import Generator
+
+from hjb_lightning.networks.architectures import Wide
+from hjb_lightning.networks.bundle import Blueprint, Networks
+from hjb_lightning.networks.features import Features
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.spots import with_spots
+from hjb_lightning.simulate.starts import Mixed
+from hjb_lightning.solvers.recipe import wall_layer
+from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
+
+
+def blueprint_of(critic: CriticRecipe, actor: ActorRecipe) -> Blueprint:
+    return Blueprint(critic.network, actor.network, actor.head, critic.gradient_network)
+
+
+def features_for(
+    equation: Equation, probed: Scales, scales: Scales, wide: bool, reads_walls: bool = True
+) -> Features:
+    layer = wall_layer(equation, probed, wide) if reads_walls else None
+    return Features.of(equation.space, scales, layer, wide)
+
+
+def fresh_networks(
+    blueprint: Blueprint, equation: Equation, probed: Scales, scales: Scales, generator: Generator
+) -> Networks:
+    space, wide = equation.space, isinstance(blueprint.critic, Wide)
+    features = features_for(equation, probed, scales, wide, blueprint.reads_walls)
+    networks = Networks(blueprint, features, scales, equation.stated_controls, generator)
+    networks.to(equation.dtype)
+    x = with_spots(space, scales, Mixed().sample(space, 2000, generator), generator)
+    networks.spread_over(x.to(equation.dtype), generator)
+    return networks

@@ -1,0 +1,86 @@
+"""What the Lightning module asks of a solver, and what it hands to one."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+from torch import Tensor
+
+from hjb_lightning.networks.bundle import Networks
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.simulate.batches import Batch
+from hjb_lightning.simulate.rollout import Paths
+from hjb_lightning.solvers.ranks import Ranks
+from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
+from hjb_lightning.support.waits import Reader
+
+
+class Progress(NamedTuple):
+    iteration: int  # counted from 0
+    iterations: int  # the most that the run takes
+    open_ended: bool  # whether it ends sooner once it gains no more
+
+
+class Steps(Protocol):
+    """One of the solver's own optimisers, perhaps in a wrapper that counts its steps."""
+
+    def step(self, *args: Any, **kwargs: Any) -> Any: ...
+
+
+@dataclass
+class Assignment:
+    """All on the device that trains."""
+
+    equation: Equation
+    scales: Scales
+    networks: Networks
+    averaged: Networks  # the running average of their weights, which is the solution
+    critic: CriticRecipe
+    actor: ActorRecipe
+    ranks: Ranks
+
+
+class Solver(ABC):
+    """An iteration is `select`, `update_critic` and `update_actor`.
+
+    Each update returns its losses by name, as means over all ranks. A loss that is not finite
+    raises a `BrokenLossError`, at the latest when `reader` next reads.
+    """
+
+    optimizers: list[Any]  # the critic's and the actor's, whose states are all that resuming needs
+    loss = 0.0  # the mean square of the critic's last rows, if it has any
+
+    def __init__(self, assignment: Assignment) -> None:
+        self.equation, self.scales = assignment.equation, assignment.scales
+        self.networks, self.averaged = assignment.networks, assignment.averaged
+        self.critic, self.actor, self.ranks = assignment.critic, assignment.actor, assignment.ranks
+        self.reader = Reader()
+
+    @property
+    def finished(self) -> bool:
+        """Whether more iterations would gain nothing."""
+        return False
+
+    def select(self, batch: Batch, progress: Progress) -> Batch:
+        """The points that this iteration uses."""
+        return batch
+
+    @abstractmethod
+    def paths(self, batch: Batch) -> Paths:
+        """The critic's, under the present policy."""
+
+    @abstractmethod
+    def update_critic(self, batch: Batch, steps: Steps, progress: Progress) -> dict[str, Tensor]:
+        """Policy evaluation: move V toward the cost of the present policy."""
+
+    @abstractmethod
+    def update_actor(self, batch: Batch, steps: Steps, progress: Progress) -> dict[str, Tensor]:
+        """Policy improvement: move u toward the best response to V."""
+
+
+def blend(averages: Iterable[Tensor], latest: Iterable[Tensor], share: float) -> None:
+    """Give the latest weights this share in their running average."""
+    for average, weight in zip(averages, latest, strict=True):
+        average.lerp_(weight.detach(), share)

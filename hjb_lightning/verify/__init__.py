@@ -1,0 +1,1 @@
+"""The check of a solution, and its report."""

@@ -1,0 +1,204 @@
+"""How good is a solution? An estimate that needs no exact one."""
+
+import math
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.networks.architectures import Wide
+from hjb_lightning.problem.extras import base_of
+from hjb_lightning.problem.spots import WIDEST, find_spots, resolution
+from hjb_lightning.problem.walls import Exit
+from hjb_lightning.problem.window import Window, sample_typical, sample_wanted
+from hjb_lightning.sets.draws import directions, uniform
+from hjb_lightning.simulate.closed_loop import ClosedLoop
+from hjb_lightning.simulate.reach import reachable
+from hjb_lightning.simulate.starts import Mixed
+from hjb_lightning.solvers.residual import hjb_residual, summands_under
+from hjb_lightning.verify.duality import follow_to_contact
+from hjb_lightning.verify.gaps import FADED, UNSEEN, Gaps, follow, mean_gap
+from hjb_lightning.verify.long_run import follow_for_good
+from hjb_lightning.verify.responses import responses
+from hjb_lightning.verify.transversality import growth_of_costs
+from hjb_lightning.verify.verdict import Report
+
+STARTS = 192
+POINTS = 2048
+BATCHES_FOR_MEAN = 64  # of so many points, which give V's mean to 0.5% of its spread
+
+
+@torch.no_grad()
+def check(loop: ClosedLoop, seed: int) -> Report:
+    generator = torch.Generator().manual_seed(seed)
+    equation, value = loop.equation, loop.networks.value
+    average, space = loop.scales.average, loop.domain
+    x = sample_wanted(space, POINTS, generator).to(equation.dtype)
+    if average and (x == x[0]).all():  # at one point, V up to a constant says nothing
+        x = sample_typical(space, POINTS, generator).to(x)
+    starts = max(STARTS // 4, round(STARTS / loop.burden))
+    fine, coarse = (gaps_from(loop, x[:starts], generator, coarser) for coarser in (1, 2))
+    floor, values, gap = 1e-6 * loop.scales.value_scale, value(x), fine.gap.mean(-1)
+    values = values - values.mean() if average else values
+    learned, cost = _rms(values[:starts]), _rms(values[:starts] + gap)
+    # The cost's norm: V's, from many points, times their ratio on the starts.
+    size = max(_rms(values) * cost / max(learned, floor), floor)
+    # A source may stand where paths live longest.
+    from_spots = _from_spots(loop, generator) * fine.lifetime.mean(-1).max().item()
+    error, low, high = (math.hypot(bound, from_spots) for bound in mean_gap(fine.gap))
+    cut_short = fine.unfinished >= FADED
+    if cut_short:  # exits too rare to be seen would bring in what V misses of g
+        high += fine.unfinished * UNSEEN / (UNSEEN + fine.faded) * _wall_mismatch(loop, generator)
+    spread = value(Mixed().sample(space, POINTS, generator).to(x)).double().std().item()
+    bounds = fine.bounds and _bounds(loop, fine.bounds, seed)
+    least_growth, most_growth = _growth(loop, x)
+    if infinite := least_growth > 0:
+        error = low = high = math.inf
+    if isinstance(space, Window):  # the policy matters wherever paths go
+        x[POINTS // 2 :] = sample_typical(space, POINTS // 2, generator)
+        spread = value(x).double().std().item()
+    found = responses(loop, x, mean_gap(fine.gap - gap.mean())[0], generator)
+    going = ~loop.in_contact(x)  # elsewhere the control is never used
+    found = found._replace(
+        saving=found.saving * going, likely=found.likely.where(going[:, None], found.u)
+    )
+    misses = (found.u - found.likely) * ~found.switching
+    usual_control = max(_rms(found.best), 0.05 * _rms(loop.scales.control_size))
+    policy_loss, average_error = (
+        found.saving.mean().item() * _rms(fine.lifetime.mean(-1)) / size,
+        None,
+    )
+    if fine.average:
+        usual = max(abs(float(value.average())), 1e-2 * loop.scales.value_scale * loop.scales.rate)
+        policy_loss = found.saving.mean().item() / usual
+        average_error = (abs(fine.average[0]) + fine.average[1]) / usual
+    stated, names = equation.coordinates.outward(x), equation.statement.names.states
+    if equation.extras.ranges:  # or t would read as a coordinate of x
+        names = [*equation.statement.names.of_states(equation.states), *equation.extras.ranges]
+    return Report(
+        value_error=error / size,
+        value_error_interval=(low / size, high / size),
+        time_step_error=abs(mean_gap(coarse.gap)[0] - mean_gap(fine.gap)[0]) / size,
+        shape_error=error / max(spread, 1e-2 * loop.scales.value_scale),
+        control_error=_rms(misses) / usual_control,
+        policy_loss=policy_loss,
+        residual=relative_residual(loop, x[:512], found.best[:512]),
+        boundary_error=_rms(fine.mismatches) / size if len(fine.exits) else 0.0,
+        unfinished=fine.unfinished if cut_short else 0.0,
+        wrong_side=found.switching.double().mean().item(),
+        level_measured=most_growth < 0 and (not cut_short or fine.faded >= UNSEEN),
+        resolution=resolution(equation.states),
+        value_point=tuple(stated[gap.abs().argmax()].tolist()),
+        control_point=tuple(stated[(found.u - found.likely).norm(dim=-1).argmax()].tolist()),
+        value_cause="infinite" if infinite else _cause(loop, fine, from_spots, generator),
+        control_cause="actor"
+        if _rms(found.u - found.best) > _rms(found.likely - found.best)
+        else "slope",
+        average_error=average_error,
+        runaway=fine.lost,
+        bounds=bounds,
+        names=tuple(names),
+    )
+
+
+def gaps_from(loop: ClosedLoop, starts: Tensor, generator: Generator, coarser: int = 1) -> Gaps:
+    # With a smooth V the step only decides where its residual is sampled, so it can be longer.
+    step = coarser * min(loop.training_step, 0.1 if loop.networks.blueprint.smooth else 0.05) / 2
+    if loop.scales.average:
+        return follow_for_good(loop, starts, step, generator)
+    return (follow_to_contact if loop.equation.obstacle else follow)(loop, starts, step, generator)
+
+
+def _bounds(loop: ClosedLoop, gaps: tuple[float, float], seed: int) -> tuple[float, float]:
+    """V's mean over the region, within its own sampling error, plus the bounds on the mean gap."""
+    generator, value = torch.Generator().manual_seed(seed), loop.networks.value
+    batches = (sample_wanted(loop.domain, POINTS, generator) for _ in range(BATCHES_FOR_MEAN))
+    values = torch.cat([value(x.to(loop.equation.dtype)) for x in batches])
+    mean, margin = values.mean().item(), 1.96 * values.std().item() / len(values) ** 0.5
+    ends = mean - margin + gaps[0], mean + margin + gaps[1]
+    low, high = sorted(loop.equation.sign * end for end in ends)
+    return low, high
+
+
+def _growth(loop: ClosedLoop, x: Tensor) -> tuple[float, float]:
+    """Bounds on how fast discounted costs grow. The gaps are small even if V is no cost at all."""
+    if loop.scales.timed or loop.equation.lowest_discount(x, loop.control(x)) >= 0:
+        return -math.inf, -math.inf
+
+    def ends(x: Tensor) -> Tensor:
+        return loop.lost(x) | loop.in_contact(x)
+
+    return growth_of_costs(loop.equation, loop.scales, loop.policy, ends)
+
+
+def _rms(values: Tensor) -> float:
+    return values.double().square().mean().sqrt().item()
+
+
+def _from_spots(loop: ClosedLoop, generator: Generator) -> float:
+    """What narrow sources add to the residual's mean over the domain. Paths step over them."""
+    domain, spots, length = loop.domain, loop.scales.spots.double(), loop.scales.length.double()
+    if not isinstance(loop.networks.blueprint.critic, Wide):  # its training made no search
+        spots = find_spots(loop.equation, loop.scales)
+    if not len(spots) or not loop.networks.blueprint.smooth:
+        return 0.0
+    dim, (center, half_width), total = loop.equation.states, domain.frame(), 0.0
+    box = center + half_width * (2 * uniform(POINTS, domain.dim, generator=generator) - 1)
+    length, half_width = length[:dim], half_width[:dim]
+    volume = max(domain.contains(box).sum().item(), 1) / POINTS * (2 * half_width / length).prod()
+    whole = domain.whole if isinstance(domain, Window) else domain
+    sphere = 2 * math.pi ** (dim / 2) / math.gamma(dim / 2)
+    for spot in spots:
+        span = (2 * WIDEST / (spot[-1] / 10)).log()
+        radius = 2 * WIDEST * (-span * torch.linspace(0, 1, POINTS)).exp()
+        x = spot[:dim] + length * radius[:, None] * directions(POINTS, dim, generator)
+        x = torch.cat([x, box[:, dim:]], dim=1)
+        inside = domain.contains(x)
+        x = x[inside].to(loop.equation.dtype)
+        u = loop.control(x)
+        residual = hjb_residual(loop.equation, loop.networks.value, x, u)
+        # Beside a wall most paths end at once. At the tip of a thin one, like the root of the gap.
+        depth = -base_of(whole).signed_distance(x[:, :dim]) / length.min()
+        residual = residual * (3 * depth / radius[inside].sqrt()).clamp(max=1)
+        total += abs((residual * radius[inside] ** dim).sum() * sphere * span / POINTS / volume)
+    return float(total)
+
+
+def _wall_mismatch(loop: ClosedLoop, generator: Generator) -> float:
+    equation, networks = loop.equation, loop.networks
+    if not (equation.has(Exit) and loop.domain.has_walls):
+        return 0.0
+    x = loop.domain.sample_boundary(256, generator).to(equation.dtype)
+    open_wall = reachable(equation, loop.scales, loop.control, x)
+    return _rms(
+        (equation.boundary_cost(x) - networks.value(x)) * open_wall * equation.sides(x).exits
+    )
+
+
+def _cause(loop: ClosedLoop, gaps: Gaps, from_spots: float, generator: Generator) -> str:
+    """A key of `verdict.CAUSES`."""
+    inner, outer = mean_gap(gaps.inner)[2], mean_gap(gaps.outer)[2]
+    if gaps.bounds:
+        return "stop"
+    if gaps.lost > FADED:
+        return "runaway"
+    if from_spots > max(inner, outer):
+        return "spot"
+    if inner >= outer:
+        return "level" if gaps.unfinished > 0.5 else "residual"
+    if not len(gaps.exits):
+        return "push"
+    equation, worst = loop.equation, gaps.exits[gaps.mismatches.abs().argmax()].double()
+    near = worst + 0.05 * loop.scales.length.double() * directions(64, len(worst), generator)
+    walls = loop.domain.snap_to_boundary(near), loop.domain.sample_boundary(256, generator)
+    here, anywhere = (equation.boundary_cost(x.to(equation.dtype)) for x in walls)
+    return "jump" if here.max() - here.min() > (anywhere.max() - anywhere.min()) / 2 > 0 else "wall"
+
+
+def relative_residual(loop: ClosedLoop, x: Tensor, u: Tensor) -> float:
+    """The norm of 𝓛V + f - γV over that of the sum of its terms' sizes."""
+    if (going := ~loop.in_contact(x)).any():
+        x, u = x[going], u[going]
+    terms = summands_under(loop.equation, loop.networks.value, x, u)
+    return _rms(terms.residual) / max(
+        _rms(torch.stack(terms).abs().sum(0)), 1e-6 * loop.scales.value_scale * loop.scales.rate
+    )

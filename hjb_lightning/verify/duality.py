@@ -1,0 +1,88 @@
+"""Bounds on V under an obstacle, from paths that go on through the contact set.
+
+The cost of ending there is one bound. The other is that of a prophet, who sees the whole path and
+pays for it by V's martingale (Rogers; Haugh and Kogan). Both are gaps from V, with little noise.
+"""
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.simulate.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
+from hjb_lightning.simulate.rollout import Paths
+from hjb_lightning.solvers.residual import hjb_residual, push_mismatch
+from hjb_lightning.verify.gaps import (
+    CROSSINGS,
+    FADED,
+    MOST_STEPS,
+    REPEATS,
+    Gaps,
+    exit_errors,
+    mean_gap,
+)
+from hjb_lightning.verify.layers import share_outside_layer
+
+FINER = 8  # than the usual step: a path overshoots into the contact set by one
+
+
+def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) -> Gaps:
+    """The gaps are those of the bound that is further from V."""
+    equation, value, step = loop.equation, loop.value, step / FINER
+    x = starts.repeat_interleave(REPEATS, 0)
+    total, lifetime, weight = x.new_zeros(len(x)), x.new_zeros(len(x)), x.new_ones(len(x))
+    ruled, least, settled = total + torch.nan, total + torch.inf, 0
+    legs = loop.legs(x, step, min(2 * MOST_STEPS, round(CROSSINGS / step)), generator)
+    for number, (index, _, discount, leg) in enumerate(legs, 1):
+        added = discount * _residuals(loop, leg)
+        before = total[index] + added.cumsum(0) - added
+        taken, contacts = (leg.by_step(part) for part in (leg.running, loop.in_contact(leg.x)))
+        gaps = before + discount * leg.by_step(
+            leg.discount * (equation.obstacle_height(leg.x) - value(leg.x))
+        )
+        total[index] += added.sum(0)
+        at_end = total[index] + discount * leg.end_discount * sum(exit_errors(loop, leg, generator))
+        # The path's end is one more chance to end, and one that must be taken.
+        gaps = torch.cat(
+            [gaps.masked_fill(~taken, torch.inf), at_end.masked_fill(~leg.exited, torch.inf)[None]]
+        )
+        contacts, waiting = torch.cat([contacts, leg.exited[None]]), ruled[index].isnan()
+        first = gaps.gather(0, contacts.byte().argmax(0, keepdim=True))[0]
+        ruled[index] = first.where(waiting & contacts.any(0), ruled[index])
+        least[index] = least[index].minimum(gaps.amin(0))
+        lifetime[index] += waiting * discount * leg.total(leg.discount * leg.duration)
+        weight[index] = discount * leg.end_discount * ~leg.exited
+        left = (weight * ruled.isnan() * (weight >= NEGLIGIBLE)).mean().item()
+        settled = settled or number * (left < FADED / 4)
+        if settled and number >= 2 * settled and number * LEG * step >= 1:
+            break
+    least = least.minimum(total.where(weight > 0, torch.inf))
+    ruled, least = (
+        part.view(-1, REPEATS).double() for part in (ruled.where(~ruled.isnan(), total), least)
+    )
+    margins = [1.96 * part.mean(-1).std().item() / len(part) ** 0.5 for part in (least, ruled)]
+    further = max(ruled, least, key=lambda gaps: mean_gap(gaps)[0])
+    return Gaps(
+        further,
+        0 * further,
+        lifetime.view(-1, REPEATS),
+        unfinished=left,
+        faded=len(x) * (1 - left),
+        exits=x[:0],
+        mismatches=x[:0, 0],
+        bounds=(least.mean().item() - margins[0], ruled.mean().item() + margins[1]),
+    )
+
+
+def _residuals(loop: ClosedLoop, leg: Paths) -> Tensor:
+    """What each step adds to the gap, (steps, paths)."""
+    # A costly residual is held for some steps, since only the contacts need the finer ones.
+    late = leg.slot // leg.shape[1] % min(FINER, round(2 * loop.burden) - 1)
+    along = leg.x, leg.u, leg.drift, leg.diffusion
+    residual = torch.zeros_like(leg.time)
+    for rows in (late == 0).nonzero()[:, 0].split(2048):
+        residual[rows] = hjb_residual(loop.equation, loop.value, *(part[rows] for part in along))
+    residual = leg.by_step(residual).flatten()[leg.slot - late * leg.shape[1]]
+    residual *= share_outside_layer(loop, leg.x, leg.drift, leg.diffusion)
+    added = leg.by_step(leg.discount * leg.duration * residual)
+    return (
+        added + leg.pushed(push_mismatch(loop.value.gradient, leg.pushes)) if leg.pushes else added
+    )
