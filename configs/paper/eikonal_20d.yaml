@@ -4,6 +4,7 @@ model:
     class_path: hjb_lightning.benchmarks.Eikonal
     init_args:
       dim: 20
+  method: paper
   normalize: false
   critic:
     <<: &shared

@@ -4,6 +4,7 @@ model:
     class_path: hjb_lightning.benchmarks.LQR
     init_args:
       dim: 5
+  method: paper
   normalize: false
   critic:
     <<: &shared

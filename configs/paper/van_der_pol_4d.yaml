@@ -4,6 +4,7 @@ model:
     class_path: hjb_lightning.benchmarks.VanDerPol
     init_args:
       dim: 4
+  method: paper
   normalize: false
   critic:
     <<: &shared

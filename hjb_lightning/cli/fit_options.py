@@ -27,6 +27,7 @@ OPTIONS = {
     "check": "End with the check. By default, if the problem has no exact solution.",
     "run_name": "The run's name in MLflow.",
     "model.problem": "The problem's class. Its arguments follow, as in --model.problem.dim 10.",
+    "model.method": "The solver. One of least_squares, gradient, paper.",
     "model.effort": "How long to train. One of quick, default, precise.",
     "model.tolerance": "Stop once the check puts V's relative error under this.",
     "model.policy": "The import path of your own policy, whose cost is then V.",

@@ -19,7 +19,7 @@ def upgrade(content: dict[str, Any]) -> None:
 def _from_version_3(critic: dict[str, Any], iterations: int) -> None:
     """One record of the critic's optimiser, "pace", held the continuation and the refinement."""
     pace, (group,) = critic.pop("pace"), critic["param_groups"]
-    halvings, waited, rate = (pace.pop(name) for name in ("halvings", "waited", "inertia"))
+    halvings, waited, rate = pace.pop("halvings", 0), pace.pop("waited", 0), pace.pop("inertia", 0)
     # Between exits it kept no count, since the viscosity halved in every iteration.
     halvings = halvings if halvings or waited else iterations
     critic["continuation"] = {"halvings": halvings, "waited": waited, "rate": rate}

@@ -12,7 +12,7 @@ from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.networks.wide_policy import WideRegression
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.sets import ControlSet
+from hjb_lightning.sets import Ball, ControlSet
 from hjb_lightning.sets.extent import is_separable
 from hjb_lightning.support import arguments
 
@@ -44,6 +44,10 @@ class UnitBall(Head):
     """u = direction / (δ + ReLU(length) + |direction|), the paper's head for the unit ball."""
 
     extra_outputs = 1
+
+    @staticmethod
+    def fits(controls: ControlSet) -> bool:
+        return isinstance(controls, Ball) and controls.radius == 1 and not controls.center.any()
 
     def __call__(self, output: Tensor, policy: "ControlNetwork") -> Tensor:
         length, direction = output[:, :1], output[:, 1:]

@@ -99,6 +99,7 @@ def convert(theirs: Any) -> dict[str, Any]:
             f"hjb_lightning.benchmarks.{name}",
             **{ours: given[field] for field, ours in arguments.items()},
         ),
+        "method": "paper",
         "normalize": False,
         "learn": chosen["train"],
         "critic": learner("critic")

@@ -8,7 +8,7 @@ from hjb_lightning.networks.wide import FULL_QUADRATIC_UP_TO
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine
-from hjb_lightning.sets import Ball, Choices
+from hjb_lightning.sets import Choices
 from hjb_lightning.solvers.gradient.actor_losses import HamiltonianDescent
 from hjb_lightning.solvers.gradient.critic_losses import VRLSTD, ItoTD
 from hjb_lightning.solvers.recipe import LEAST_SQUARES
@@ -46,7 +46,7 @@ def refuse_mismatches(
         )
     if stated and not whole:
         raise ValueError(
-            f"{stated[0]} needs the default least-squares parts. Leave the others out."
+            f"{stated[0]} needs the default least-squares parts. Leave method and other parts out."
         )
     descends = isinstance(actor.loss, HamiltonianDescent)
     needs_hessian = isinstance(critic.loss, ItoTD) or (descends and scales.controlled_diffusion)
@@ -72,8 +72,7 @@ def refuse_mismatches(
             "HamiltonianDescent needs the Projection head. Set actor.loss to PathGradient."
         )
     controls = equation.controls
-    is_unit_ball = isinstance(controls, Ball) and controls.radius == 1 and not controls.center.any()
-    if isinstance(actor.head, UnitBall) and not is_unit_ball:
+    if isinstance(actor.head, UnitBall) and not UnitBall.fits(controls):
         raise ValueError(
             f"The UnitBall head does not fit {controls!r}. Set actor.head to Projection."
         )

@@ -98,7 +98,9 @@ def rough_fit(equation: Equation, scales: Scales, generator: Generator) -> Netwo
     features = features_for(equation, scales, scales, True)
     # A step must have rows enough to decide the quadratic form, where any run can.
     effort: recipe.Effort = "default" if 16 < space.dim < 40 else "quick"
-    critic, actor = recipe.choose(Critic(), Actor(), equation, scales, features, effort, True)
+    critic, actor = recipe.choose(
+        Critic(), Actor(), equation, scales, features, effort, "least_squares"
+    )
     networks = fresh_networks(blueprint_of(critic, actor), equation, scales, scales, generator)
     value, policy, paths = networks.value, networks.control, critic.scheme.paths
     walls = critic.loss.boundary_points(paths, space.dim) * space.has_walls

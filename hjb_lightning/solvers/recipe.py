@@ -15,6 +15,7 @@ from hjb_lightning.simulate.starts import Mixed
 from hjb_lightning.simulate.step_rules import ScaledStep
 from hjb_lightning.simulate.wall_rules import FairWalk
 from hjb_lightning.solvers.gradient.critic_losses import ItoTD
+from hjb_lightning.solvers.gradient.paper import paper_iterations, paper_parts
 from hjb_lightning.solvers.gradient.recipe import gradient_iterations, gradient_parts
 from hjb_lightning.solvers.least_squares.best_response import BestResponse
 from hjb_lightning.solvers.least_squares.parts import GaussNewton, PointResidual, Regression
@@ -23,6 +24,7 @@ from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
 from hjb_lightning.solvers.settings import Actor, Critic, Learner
 
 Effort = Literal["quick", "default", "precise"]
+Method = Literal["least_squares", "gradient", "paper"]
 EFFORTS = {
     "quick": 0.25,
     "default": 1.0,
@@ -34,19 +36,40 @@ TAMING = 20  # iterations: about as many as pseudo-transient continuation takes
 LEAST_SQUARES = PointResidual, Wide, GaussNewton, BestResponse, Wide, Regression
 
 
-def takes_least_squares(critic: Critic, actor: Actor, dim: int, plain: bool) -> bool:
-    """`plain` is whether both networks learn, in the problem's scales.
+def method_for(
+    asked: Method | None, critic: Critic, actor: Actor, dim: int, plain: bool
+) -> tuple[Method, str | None]:
+    """The method, and the reason if gradient steps were not asked for by name.
 
-    Any other part that is named was chosen for gradient steps, and so gets their recipe.
+    `plain` is whether both networks learn, in the problem's scales.
     """
-    named = [part for part in (*vars(critic).values(), *vars(actor).values()) if part is not None]
-    if any(isinstance(part, LEAST_SQUARES) for part in named):
-        return True
-    return plain and not named and dim <= FULL_QUADRATIC_UP_TO
+    named = {
+        f"{role}.{name}": part
+        for role, learner in (("critic", critic), ("actor", actor))
+        for name, part in vars(learner).items()
+        if part is not None
+    }
+    needs = [name for name, part in named.items() if isinstance(part, LEAST_SQUARES)]
+    if needs and asked not in (None, "least_squares"):
+        raise ValueError(
+            f"{needs[0]} is a least-squares part, and method is {asked}. Leave one of them out."
+        )
+    if asked == "least_squares" or needs:
+        if not plain:
+            raise ValueError("The least-squares parts need learn=both and normalize=true.")
+        return "least_squares", None
+    reasons = [
+        *(f"{name} is set" for name in named),
+        *["learn or normalize is set"] * (not plain),
+        *[f"there are over {FULL_QUADRATIC_UP_TO} dimensions"] * (dim > FULL_QUADRATIC_UP_TO),
+    ]
+    if asked or not reasons:
+        return asked or "least_squares", None
+    return "gradient", reasons[0]
 
 
 def default_iterations(
-    critic: CriticRecipe, equation: Equation, scales: Scales, effort: Effort
+    critic: CriticRecipe, equation: Equation, scales: Scales, effort: Effort, method: Method
 ) -> int:
     if isinstance(critic.network, Wide):
         most = most_iterations(critic.network, len(scales.center), effort)
@@ -56,7 +79,7 @@ def default_iterations(
             part[None].to(equation.dtype) for part in (scales.center, scales.control_center)
         )
         return most // 2 if equation.diffusion(*at_center).numel() > DENSE else most
-    return gradient_iterations(scales, EFFORTS[effort])
+    return (paper_iterations if method == "paper" else gradient_iterations)(scales, EFFORTS[effort])
 
 
 def threads(critic: CriticRecipe, scales: Scales) -> int | None:
@@ -85,11 +108,17 @@ def choose(
     scales: Scales,
     features: Features,
     effort: Effort,
-    least_squares: bool,
+    method: Method,
+    iterations: int | None = None,
+    normalize: bool = True,
 ) -> tuple[CriticRecipe, ActorRecipe]:
     """Fill in what the user left open."""
-    if least_squares:
+    if method == "least_squares":
         for_critic, for_actor = least_squares_parts(scales, effort, features.size, equation)
+    elif method == "paper":
+        iterations = iterations or paper_iterations(scales, EFFORTS[effort])
+        given = scales, equation.stated_controls, iterations, normalize, critic
+        for_critic, for_actor = paper_parts(*given)
     else:
         thinnest_layer = min([wall_layer(equation, scales, False), *features.layer.tolist()])
         for_critic, for_actor = gradient_parts(scales, thinnest_layer)

@@ -31,7 +31,7 @@ from hjb_lightning.solution import Solution
 from hjb_lightning.solvers.divergence import BrokenLossError, diagnosis
 from hjb_lightning.solvers.gradient.descent import GradientDescent
 from hjb_lightning.solvers.ranks import Ranks
-from hjb_lightning.solvers.recipe import Effort
+from hjb_lightning.solvers.recipe import Effort, Method
 from hjb_lightning.solvers.settings import Actor, Critic
 from hjb_lightning.solvers.solver import Assignment, Progress, Solver, Steps
 from hjb_lightning.training import cadence, resuming
@@ -69,6 +69,7 @@ class ActorCritic(LightningModule):
         tolerance: Stop once the check puts V's relative error under this.
         policy: A function of x. V is then the cost of following it.
         start_from: The solution of this or a similar problem, or its file or run id.
+        method: least_squares, which is the default; gradient; or paper, for the paper's settings.
     """
 
     plan: Plan
@@ -90,6 +91,7 @@ class ActorCritic(LightningModule):
         tolerance: float | None = None,
         policy: Callable[..., Any] | None = None,
         start_from: Any = None,
+        method: Method | None = None,
     ) -> None:
         super().__init__()
         problem = problem if policy is None else following(problem, policy)
@@ -105,6 +107,7 @@ class ActorCritic(LightningModule):
             normalize,
             tolerance=tolerance,
             start_from=start_from,
+            method=method,
         )
         self.errors, self.curves = Errors(), Curves()
         self.open_ended = False  # whether the run may end before max_steps, once it gains no more

@@ -1,10 +1,12 @@
 """A request with every choice made, and the networks that follow from it."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import torch
+from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor
 
 from hjb_lightning.formats.snapshot import Snapshot
@@ -30,6 +32,9 @@ from hjb_lightning.support.warning import warn
 from hjb_lightning.training import warm
 from hjb_lightning.training.request import Request
 from hjb_lightning.verify.transversality import require_finite_cost
+
+# A line, and no warning: programs that turn warnings into errors must keep working.
+_notify = rank_zero_only(logging.getLogger(__name__).warning)
 
 
 @dataclass
@@ -98,7 +103,8 @@ def _plan(
     open_ended = checkpoint.get("open_ended", False) if checkpoint else request.max_steps is None
     if checkpoint:
         request = request.adopting(checkpoint["settings"])
-    problem, normalize = request.problem, request.normalize is not False
+    problem = request.problem
+    normalize = request.method != "paper" if request.normalize is None else request.normalize
     if checkpoint:
         equation, probed = examine(
             problem, request.dtype, checkpoint["solution"]["scales"].get("reach")
@@ -117,11 +123,14 @@ def _plan(
     # A tolerance may call for all that the highest effort has, and stops the run if it does not.
     effort = request.effort or ("precise" if request.tolerance else "default")
     plain = normalize and request.learn in (None, "both")
-    least_squares = recipe.takes_least_squares(
-        request.critic, request.actor, equation.space.dim, plain
+    method, reason = recipe.method_for(
+        request.method, request.critic, request.actor, equation.space.dim, plain
     )
-    if least_squares and not plain:
-        raise ValueError("The least-squares parts need learn=both and normalize=true.")
+    if reason and not checkpoint:
+        _notify(
+            f"Taking gradient steps, since {reason}. Set method to choose, and to hide this line."
+        )
+    least_squares = method == "least_squares"
     if least_squares and not checkpoint:
         scales = probed = survey(equation, probed)
     if source:
@@ -130,14 +139,24 @@ def _plan(
         probed = scales if least_squares else probed
     features = features_for(equation, probed, scales, least_squares)
     critic, actor = recipe.choose(
-        request.critic, request.actor, equation, probed, features, effort, least_squares
+        request.critic,
+        request.actor,
+        equation,
+        probed,
+        features,
+        effort,
+        method,
+        request.max_steps,
+        normalize,
     )
     refuse_mismatches(critic, actor, probed, equation)
     if least_squares:
         equation = equation.to(torch.float64)
     refuse_oversize(critic, actor, probed, equation.dtype.itemsize)
     seed = fallback_seed if request.seed is None else request.seed
-    max_steps = request.max_steps or recipe.default_iterations(critic, equation, probed, effort)
+    max_steps = request.max_steps or recipe.default_iterations(
+        critic, equation, probed, effort, method
+    )
     complete = Request(
         problem,
         _filled(request.critic, critic),
@@ -149,6 +168,7 @@ def _plan(
         str(equation.problem_dtype).removeprefix("torch."),
         max_steps,
         request.tolerance,
+        method=method,
     )
     return Plan(
         complete,

@@ -11,12 +11,12 @@ from hjb_lightning.formats.snapshot import DTYPES
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.simulate.scheme import Scheme
-from hjb_lightning.solvers.recipe import Effort
+from hjb_lightning.solvers.recipe import Effort, Method
 from hjb_lightning.solvers.settings import Actor, Critic, describe
 from hjb_lightning.support import arguments
 
 Learn = Literal["both", "critic", "actor"]
-PLAIN = "seed", "effort", "learn", "normalize", "precision", "max_steps", "tolerance"
+PLAIN = "method", "seed", "effort", "learn", "normalize", "precision", "max_steps", "tolerance"
 
 
 @dataclass(frozen=True)
@@ -32,9 +32,12 @@ class Request:
     max_steps: int | None = None
     tolerance: float | None = None
     start_from: Any = None  # a solution, or its file or run id
+    method: Method | None = None
 
     def __post_init__(self) -> None:
         arguments.choice("effort", self.effort or "default", get_args(Effort))
+        if self.method is not None:
+            arguments.choice("method", self.method, get_args(Method))
         arguments.choice("learn", self.learn or "both", get_args(Learn))
         if self.seed is not None:
             object.__setattr__(self, "seed", arguments.count("seed", self.seed, least=0))

@@ -49,7 +49,8 @@ def config_text(request: Request, plan: Plan, options: dict[str, Any], check: bo
         if model["start_from"] is None:
             faults.append("This config cannot be run as it is: start_from was in no file or run.")
     model |= {
-        name: getattr(request, name) for name in ("effort", "learn", "normalize", "tolerance")
+        name: getattr(request, name)
+        for name in ("method", "effort", "learn", "normalize", "tolerance")
     }
     for role in ("critic", "actor"):
         given = _without_none(vars(getattr(request, role)))

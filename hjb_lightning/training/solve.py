@@ -21,6 +21,7 @@ from hjb_lightning.verify.verdict import FINDINGS
 def solve(
     problem: Problem,
     *,
+    method: recipe.Method | None = None,
     seed: int | None = None,
     iterations: int | None = None,
     effort: recipe.Effort | None = None,
@@ -40,6 +41,8 @@ def solve(
 
     Args:
         problem: The control problem.
+        method: "least_squares" is policy iteration, and the default. "gradient" is the
+            actor-critic method by gradient steps, and "paper" is that at the paper's settings.
         seed: The same seed gives the same solution on the same machine. By default it is 0.
         iterations: How many critic and actor updates to make. By default the run ends when it
             gains no more, within a limit that follows from `effort`.
@@ -47,7 +50,8 @@ def solve(
         critic: How V is learned. See `hjb.parts`.
         actor: How u is learned.
         learn: A diagnostic. "critic" uses the problem's exact_control, and "actor" its exact_value.
-        normalize: Scale the networks' inputs and outputs to the problem. By default, True.
+        normalize: Scale the networks' inputs and outputs to the problem. By default, True for
+            all methods but the paper's.
         tolerance: Stop once the check puts V's relative error under this, and else go on as far
             as `effort` allows, which is then "precise" by default.
         policy: Your own rule, a function of x that gives (batch, d_u). V is then its cost.
@@ -78,6 +82,7 @@ def solve(
         tolerance,
         policy,
         start_from,
+        method,
     )
     try:
         solution = fit(module, trainer_options, check, run_name, ckpt_path)

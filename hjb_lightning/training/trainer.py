@@ -28,7 +28,7 @@ log = logging.getLogger(__name__)
 OPTIONS = inspect.signature(Trainer).parameters
 SETTINGS = [
     *("iterations", "seed", "tolerance", "policy", "start_from", "effort", "critic", "actor"),
-    *("learn", "normalize", "check", "ckpt_path", "run_name"),
+    *("method", "learn", "normalize", "check", "ckpt_path", "run_name"),
 ]
 # These would be ignored, or would break the count of iterations.
 UNUSED = (

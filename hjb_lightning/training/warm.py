@@ -38,7 +38,7 @@ def with_its_networks(request: Request, source: Snapshot, least_squares: bool) -
     if least_squares != blueprint.cancels:
         raise ValueError(
             "start_from was solved with the other recipe, least squares or gradient steps. Give "
-            "the same parts as then, or leave it out."
+            "the same method as then, or leave it out."
         )
     for_critic: dict[str, Any] = {
         "network": blueprint.critic,
