@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.extras import Extras
 from hjb_lightning.support.waits import sent
 
@@ -95,7 +96,9 @@ def _expansion(function: Callable[[Tensor], Tensor], point: Tensor, project: Pro
 class Coefficients(Protocol):
     """What a term or a constraint may ask of the `Equation` that it belongs to."""
 
+    states: int  # a point has so many coordinates, and then the extras
     extras: Extras
+    coordinates: Coordinates
     sign: float  # -1 if the user's costs are rewards
 
     def evaluate(self, name: str, x: Tensor, *control: Tensor) -> Tensor:

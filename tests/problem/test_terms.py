@@ -1,9 +1,11 @@
 """Kinds of term and obstacle that the package does not know, through the fit, check and paths."""
 
+import math
+
 import pytest
 import torch
 from helpers import error, generator, quick_solve
-from kinds import stated
+from kinds import HALF_LINE, stated
 
 import hjb_lightning as hjb
 from hjb_lightning.problem.constraints.obstacle import Obstacle
@@ -24,7 +26,7 @@ class Halving(Term):
         return equation.evaluate("halving", x, u)[:, None]
 
     def destinations(self, equation, x):
-        return x[None] / 2
+        return x[None, :, : equation.states] / 2
 
 
 def halved(rate):
@@ -51,6 +53,19 @@ def test_a_new_term_is_solved_checked_and_simulated():
     # Paths that never halved would cost about 0.08 more.
     assert paths.mean == pytest.approx(0.36, abs=3 * paths.standard_error)
     assert paths.standard_error < 0.02
+
+
+def test_a_term_moves_a_price_and_leaves_the_time():
+    """With the rate 1 and no drift, the price's mean falls like exp(-t/2)."""
+    methods = {
+        "diffusion": lambda self, x: 0.2 * x,
+        "running_cost": lambda self, x: 0,
+        "terminal_cost": lambda self, x: x[:, 0],
+    }
+    problem = stated(HALF_LINE, horizon=1.0, region=hjb.Box([1], [2]), methods=methods)
+    statement_of(problem).terms.append(Halving(1.0))
+    value = quick_solve(problem, effort="quick").value(1 + X, t=0.0)
+    assert error(value, (1 + X[:, 0]) * math.exp(-0.5)) < 1e-3
 
 
 def test_a_terms_function_is_inspected_like_any_other():

@@ -22,11 +22,22 @@ class Term(ABC):
 
     @abstractmethod
     def rates(self, equation: Coefficients, x: Tensor, u: Tensor) -> Tensor:
-        """λ, (batch, k)."""
+        """λ at the solver's points, (batch, k). `equation.evaluate` calls the user's functions."""
 
     @abstractmethod
     def destinations(self, equation: Coefficients, x: Tensor) -> Tensor:
-        """y in the solver's coordinates, (k, batch, d). They must lie in the domain."""
+        """y, (k, batch, states), for points x with their extras. Both are in the user's units.
+
+        A term that moves an extra gives all the columns. y must lie in the domain, and in open
+        space within the window.
+        """
+
+    def points(self, equation: Coefficients, x: Tensor) -> Tensor:
+        """y for x, both in the solver's coordinates, (k, batch, d)."""
+        stated = equation.coordinates.outward(x)
+        there = self.destinations(equation, stated)
+        there = torch.cat([there, stated[:, there.shape[-1] :].expand(len(there), -1, -1)], dim=-1)
+        return x.where(there == stated, equation.coordinates.inward(there))
 
     def axes(self, name: str) -> int:
         """How many axes that function's result has beyond the batch."""
@@ -36,14 +47,14 @@ class Term(ABC):
         """Before training, raise a ValueError if that function's results make no sense."""
 
     def as_text(self) -> str:
-        """For a run's parameters."""
+        """Every constant that defines the term. Runs record this, and resuming compares it."""
         return "True"
 
     def applied(
         self, equation: Coefficients, value: Callable[[Tensor], Tensor], x: Tensor
     ) -> Callable[[Tensor], Tensor]:
         """The term at x as a function of u, (batch,)."""
-        there = self.destinations(equation, x)
+        there = self.points(equation, x)
         gains = value(there.flatten(0, 1)).view(len(there), -1) - value(x)
         return lambda u: (self.rates(equation, x, u) * gains.T).sum(-1)
 
@@ -56,5 +67,5 @@ class Term(ABC):
         """
         odds = running_sum(self.rates(equation, x, u) * duration[:, None], -1)
         chosen = (coin[:, None] >= odds).sum(-1)
-        ends = torch.cat([self.destinations(equation, x), x[None]])
+        ends = torch.cat([self.points(equation, x), x[None]])
         return ends.gather(0, chosen[None, :, None].expand(1, *x.shape))[0] - x

@@ -77,7 +77,7 @@ def of_terms(equation: Equation, own: Stencil) -> list[Stencil]:
         Stencil(zero, y, 0 * y, 0 * own.diffusion, -rate * own.mass, zero, own.u)
         for term in equation.terms
         for y, rate in zip(
-            term.destinations(equation, own.x), term.rates(equation, own.x, own.u).T, strict=True
+            term.points(equation, own.x), term.rates(equation, own.x, own.u).T, strict=True
         )
     ]
 
