@@ -7,12 +7,13 @@ from torch import Tensor, nn
 
 from hjb_lightning.networks import faces
 from hjb_lightning.networks.chart import Chart
+from hjb_lightning.problem.enrichments import further_inputs
+from hjb_lightning.problem.enrichments.enrichment import THIN, Angle, Quadric
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import Domain
 from hjb_lightning.sets.domain import Wall
 
 MOST_FLAT_WALLS = 16
-THIN = 0.01
 
 
 class Features(nn.Module):
@@ -78,19 +79,27 @@ class Features(nn.Module):
         layer: float | None,
         least_squares: bool = False,
     ) -> "Features":
-        """In float64. With no layer there are no wall inputs. A spot is a wall of one point."""
-        center, length, spots = scales.center, scales.length, scales.spots
+        """In float64. The walls' inputs, if there is a layer, and then the enrichments'."""
+        center, length, further = scales.center, scales.length, further_inputs(scales)
+        quadrics = [one for one in further if isinstance(one, Quadric)]
         walls = domain.quadric_walls() if layer is not None else []
         half_width, chart = domain.frame()[1], Chart.of(domain.periods(), scales.regimes)
-        ridges, is_state = scales.ridges, torch.arange(len(center)) < scales.states
         timed = walls[-1:] if scales.timed else []
         if chart:
             source, own = chart.source, (chart.frequency == 0) & (chart.level < 0)
             center, length = center[source].where(own, 0.0), length[source].where(own, 1.0)
-            half_width, is_state = half_width[source], is_state[source]
-            spots = torch.cat([chart(spots), spots[:, -1:]], dim=1) if len(spots) else spots
+            half_width = half_width[source]
             walls, timed = (_charted(some, source, own) for some in (walls, timed))
-            ridges = ridges[:, :, source] * own if len(ridges) else ridges
+            quadrics = [
+                Quadric(
+                    chart(origin[None])[0],
+                    linear[source] * own,
+                    square[source],
+                    None if normal is None else normal[source] * own,
+                    thickness,
+                )
+                for origin, linear, square, normal, thickness in quadrics
+            ]
         # A box in many dimensions would triple the inputs, for what its coordinates already tell.
         curved = [wall for wall in walls if wall.square.any() or wall.linear.count_nonzero() > 1]
         curved += timed
@@ -102,9 +111,11 @@ class Features(nn.Module):
             walls = [wall for wall in walls if not wall.block]
         # No thinner on a short face, where no point would fall in it. A cut has no layer.
         layers = [min(1.0, 2 * (layer or 1.0) / math.dist(face[:2], face[2:4])) for face in angles]
-        angles += [faces.face_of_cut(cut, center, length) for cut in scales.cuts]
+        cuts = [one.ends for one in further if isinstance(one, Angle)]
+        angles += [faces.face_of_cut(cut, center, length) for cut in cuts]
+        normals = [one.normal for one in quadrics if one.normal is not None]
         features = cls(
-            len(center), len(walls) + len(spots) + len(ridges), len(angles), chart, len(ridges) > 0
+            len(center), len(walls) + len(quadrics), len(angles), chart, len(normals) > 0
         ).double()
         if angles:
             features.faces.copy_(torch.stack(angles))
@@ -123,20 +134,14 @@ class Features(nn.Module):
             # Around a round obstacle, V varies like a power d of the distance to its center.
             around = wall.constant / reach / domain.dim if wall.constant > 0 else 1.0
             features.layer[index] = min(layer or 1.0, around)
-        for index, spot in enumerate(spots, len(walls)):
-            features.origin[index] = (spot[:-1] - center) / length
-            features.constant[index], features.square[index] = 0.0, is_state
-            features.layer[index] = spot[-1] ** 2
         if timed:  # a kink in the terminal cost wears off like the root of the time left
-            features.layer[len(walls) - 1] = THIN / 10 if scales.ridges[:, 3].any() else 3 * THIN
-        # Before a horizon V is smooth across a payoff's kink, which has a sharp input of its own.
-        flat = 0.5 if timed else 5 * THIN
-        for index, ridge in enumerate(ridges, len(walls) + len(spots)):
-            origin, linear, square, normal = ridge
-            features.origin[index], features.constant[index] = (origin - center) / length, 0.0
-            features.linear[index], features.square[index] = linear * length, square * length**2
-            features.normal[index] = normal * length
-            features.layer[index] = THIN / 30 if normal.any() else flat if linear.any() else THIN
+            features.layer[len(walls) - 1] = THIN / 10 if any(map(torch.any, normals)) else 3 * THIN
+        for index, one in enumerate(quadrics, len(walls)):
+            features.origin[index], features.constant[index] = (one.origin - center) / length, 0.0
+            features.linear[index], features.square[index] = one.linear, one.square
+            features.layer[index] = one.layer
+            if one.normal is not None:
+                features.normal[index] = one.normal
         return features
 
     def entries(self, x: Tensor) -> Tensor:

@@ -17,8 +17,9 @@ from hjb_lightning.problem.calling import (
 )
 from hjb_lightning.problem.cells import control_cells
 from hjb_lightning.problem.coefficients import ProblemError
-from hjb_lightning.problem.corners import find_corners, find_cuts, find_junctions
 from hjb_lightning.problem.definition import Problem
+from hjb_lightning.problem.enrichments import enriched
+from hjb_lightning.problem.enrichments.sources import mean_source
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.framing import first_space, geometric_axes
 from hjb_lightning.problem.methods import check_method, require_finite, shown
@@ -26,9 +27,7 @@ from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.pointwise import require_pointwise
 from hjb_lightning.problem.posing import require_an_end, require_sound_walls
 from hjb_lightning.problem.probe import probe
-from hjb_lightning.problem.ridges import find_ridges
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.spots import find_spots, mean_source
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import Window, sample_typical, sample_walls
 from hjb_lightning.sets import ControlSet, Domain, VaryingBox
@@ -74,25 +73,12 @@ def examine(
 def survey(equation: Equation, scales: Scales) -> Scales:
     """The scales, with the searches that only least squares and the check make use of."""
     generator, precise = torch.Generator().manual_seed(0), equation.to(torch.float64)
-    spots = find_spots(equation, scales)
-    if (unseen := mean_source(precise, scales, spots)) > scales.value_scale * scales.rate:
+    scales = enriched(precise, scales)
+    if (unseen := mean_source(precise, scales)) > scales.value_scale * scales.rate:
         scales = probe(equation, *_sample(equation.space, generator), generator, unseen)
-        spots = find_spots(equation, scales)  # in the new lengths
-    return replace(
-        scales,
-        control_cells=control_cells(
-            precise, scales, equation.space.sample(128, generator), generator
-        ),
-        spots=torch.cat(
-            [
-                spots,
-                find_corners(equation.space, scales.length),
-                find_junctions(precise, scales),
-            ]
-        ),
-        cuts=find_cuts(precise, scales),
-        ridges=find_ridges(precise, scales),
-    )
+        scales = enriched(precise, scales)  # in the new lengths
+    cells = control_cells(precise, scales, equation.space.sample(128, generator), generator)
+    return replace(scales, control_cells=cells)
 
 
 def _needs_float64(equation: Equation, scales: Scales) -> bool:

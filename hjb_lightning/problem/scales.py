@@ -30,15 +30,15 @@ class Scales:
     controlled_diffusion: bool
     # Boxes of controls, each with one minimum of the Hamiltonian. See `control_cells`.
     control_cells: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
-    # Narrow sources, and corners: a center and a width in each row. See `find_spots`.
+    # Narrow sources, and corners: a center and a width in each row. See `PointSingularities`.
     spots: Tensor = field(default_factory=lambda: torch.zeros(0, 1))
-    # A segment outside the domain from each jump of g. See `find_cuts`.
+    # A segment outside the domain from each jump of g. See `BoundaryJumps`.
     cuts: Tensor = field(default_factory=lambda: torch.zeros(0, 2, 0))
     # How far paths go in an unbounded domain. See `Window`.
     reach: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     # On geometric axes, the power of the state in the costs, below and above. See `Envelope`.
     growth: Tensor = field(default_factory=lambda: torch.zeros(2, 0))
-    # Further inputs of V, each an origin and three parts. See `find_ridges`.
+    # Kinks of the payoff, each an origin and three parts. See `Kinks`.
     ridges: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
     extras: int = 0  # time and the parameters
     timed: bool = False

@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 from torch.utils.data import IterableDataset
 
+from hjb_lightning.problem.enrichments import gathered
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.spots import with_spots
 from hjb_lightning.problem.window import sample_walls
 from hjb_lightning.sets import Domain
 from hjb_lightning.simulate.scheme import Draw, Scheme
@@ -64,7 +64,7 @@ class Trajectories(IterableDataset[Batch]):
 
     def _draw(self, scheme: Scheme, generator: torch.Generator) -> Draw:
         draw = scheme.draw(self.domain, self.scales.noise_dim, generator)
-        return draw._replace(starts=with_spots(self.domain, self.scales, draw.starts, generator))
+        return draw._replace(starts=gathered(self.domain, self.scales, draw.starts, generator))
 
     def __iter__(self) -> Iterator[Batch]:
         return map(self.batch, count(self.first_iteration()))

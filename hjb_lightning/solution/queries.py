@@ -16,9 +16,9 @@ from hjb_lightning.formats import archive
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.calling import controls_of
+from hjb_lightning.problem.enrichments.sources import find_sources
 from hjb_lightning.problem.placement import kept_action, moved
 from hjb_lightning.problem.policies import by_action
-from hjb_lightning.problem.spots import find_spots
 from hjb_lightning.sets import Domain
 from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.solution import columns, coverage, frames, summary
@@ -124,7 +124,7 @@ class Solution:
         # Searched anew, since training may have known of none.
         return check(
             replace(
-                loop, scales=replace(loop.scales, spots=find_spots(loop.equation, loop.scales))
+                loop, scales=replace(loop.scales, spots=find_sources(loop.equation, loop.scales))
             ),
             seed,
         )

@@ -1,50 +1,32 @@
 """How far paths go in an unbounded domain. That depends on the policy, so rough fits find it."""
 
 import math
-from dataclasses import replace
+from contextlib import suppress
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
-from hjb_lightning.networks.wide import WideNetwork
-from hjb_lightning.networks.wide_policy import WideRegression
 from hjb_lightning.problem.coefficients import ProblemError
 from hjb_lightning.problem.definition import Problem
+from hjb_lightning.problem.enrichments import enriched
+from hjb_lightning.problem.enrichments.kinks import Kinks
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import examine
-from hjb_lightning.problem.ridges import find_ridges
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.window import (
-    KNOTS,
-    Window,
-    edges_of,
-    is_unbounded,
-    reach_of,
-    sample_walls,
-)
+from hjb_lightning.problem.window import KNOTS, Window, edges_of, is_unbounded, reach_of
 from hjb_lightning.sets.domain import corners
-from hjb_lightning.simulate.rollout import Paths, rollout
+from hjb_lightning.simulate.batches import Trajectories, seeded
 from hjb_lightning.simulate.visits import FAINT, Visits, visits
 from hjb_lightning.solvers import recipe
-from hjb_lightning.solvers.least_squares.continuation import Continuation
-from hjb_lightning.solvers.least_squares.enrichment import place_units
-from hjb_lightning.solvers.least_squares.evaluation import PolicyEvaluation
-from hjb_lightning.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
-from hjb_lightning.solvers.least_squares.regression import RegressionSteps
+from hjb_lightning.solvers.divergence import BrokenLossError
+from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.solvers.settings import Actor, Critic
 from hjb_lightning.solvers.setup import blueprint_of, features_for, fresh_networks
-from hjb_lightning.support.waits import Reader
-
-STAGES = 9  # in each the window may grow fivefold
-STEADY_ITERATIONS = 8  # after those of pseudo-transient continuation
-RARE = 1e-3  # the share of the cost that may arise beyond the edges, before their margin
-MARGIN = 1.5
-LASTING_MARGIN = 1.9  # with no horizon, a policy has time to head for an edge where V is too low
-SLACK = 1.25  # a fit in a window is trusted this far
+from hjb_lightning.solvers.solver import Assignment, Progress
 
 
 @torch.no_grad()
@@ -58,11 +40,11 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
         seen = visits(precise, scales, lambda x: idle.expand(len(x), -1), window, generator)
         equation, scales = examine(problem, dtype, _reach(window, seen, seen.time))
     widths = []
-    for stage in range(STAGES):
+    for stage in range(TUNING.rough_fits):
         if not is_unbounded(window := equation.space):
             return equation, scales
         precise = equation.to(torch.float64)
-        networks = rough_fit(precise, scales, generator)
+        networks = rough_fit(precise, scales, stage)
         seen = visits(
             precise, scales, Extended(networks, edges_of(window)).control, window, generator
         )
@@ -73,13 +55,13 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
         old, new = window.reach[[0, -1]], reach[[0, -1]]
         grown = torch.maximum(old[0] - new[0], new[1] - old[1]) / (old[1] - old[0])
         # Each axis is another chance to grow by luck.
-        slack = (SLACK - 1) * (1 + math.log(window.dim) / 2)
+        slack = TUNING.window_slack * (1 + math.log(window.dim) / 2)
         settled = (grown < slack).all() and (new.diff(dim=0) > old.diff(dim=0) / 8).all()
         widths.append(new[1] - new[0])
         # A window that only wavers is no sign of an infinite cost. The check will judge the fit.
         if settled or (
-            stage == STAGES - 1
-            and (widths[-1] < 2 * torch.stack(widths[: STAGES // 2]).amax(0)).all()
+            stage == TUNING.rough_fits - 1
+            and (widths[-1] < 2 * torch.stack(widths[: TUNING.rough_fits // 2]).amax(0)).all()
         ):
             if _never_fades(precise, seen):
                 break
@@ -91,60 +73,34 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
     )
 
 
-def rough_fit(equation: Equation, scales: Scales, generator: Generator) -> Networks:
-    """The first few iterations of a quick run."""
-    space, ranks = equation.space, Ranks()
-    scales = replace(scales, ridges=find_ridges(equation, scales))
+def rough_fit(equation: Equation, scales: Scales, seed: int) -> Networks:
+    """The first iterations of a quick run: those in pseudo-time, and a few more."""
+    space, scales = equation.space, enriched(equation, scales, [Kinks()])
     features = features_for(equation, scales, scales, True)
     # A step must have rows enough to decide the quadratic form, where any run can.
     effort: recipe.Effort = "default" if 16 < space.dim < 40 else "quick"
     critic, actor = recipe.choose(
         Critic(), Actor(), equation, scales, features, effort, "least_squares"
     )
-    networks = fresh_networks(blueprint_of(critic, actor), equation, scales, scales, generator)
-    value, policy, paths = networks.value, networks.control, critic.scheme.paths
-    walls = critic.loss.boundary_points(paths, space.dim) * space.has_walls
-    network, reader, continuation = value.network, Reader(), Continuation()
-    assert isinstance(network, WideNetwork) and isinstance(policy.network, WideRegression)
-    network.share = min(1.0, TUNING.first_units / len(network.hidden))
-    lean = 2 * len(network.quadratic) > paths + walls
-    steps, regression = (
-        LevenbergMarquardt(network, 1.0, reader),
-        RegressionSteps(policy.network, reader),
-    )
-    evaluation = PolicyEvaluation(equation, scales, networks, critic.loss.boundary_weight)
-
-    def paths_and_walls() -> tuple[Paths, Tensor]:
-        draw = critic.scheme.draw(space, scales.noise_dim, generator).to(
-            equation.dtype, equation.device
-        )
-        taken = rollout(equation, scales, policy, critic.scheme, draw, to_any_wall=True)
-        return taken, sample_walls(space, walls, generator)
-
-    # Without a choice to make, paths go where they go.
-    iteration, left = 0, STEADY_ITERATIONS * (equation.controlled or equation.may_drift_off)
-    while left:
-        taken, boundary = paths_and_walls()
-        continuation.choose_step(iteration, equation, scales, value, taken, ranks)
-        rows = evaluation(taken, boundary, iteration, continuation)
-        if not (loss := (rows.errors / rows.magnitude).square().mean().item()) < 1e20:
-            break
-        steps.step(rows=rows, ranks=ranks, length=1.0, lean=lean)
-        if equation.controlled:
-            draw = actor.scheme.draw(space, scales.noise_dim, generator).to(
-                equation.dtype, equation.device
-            )
-            targets = actor.loss(equation, scales, value, policy, actor.scheme, draw)
-            misfit = targets.loss(ranks)
-            regression.step(rows=targets, ranks=ranks, length=1.0, loss=misfit, critic_loss=loss)
-        continuation.lower_viscosity(loss, 2 * STEADY_ITERATIONS)
-        iteration, left = iteration + 1, left - (not continuation.is_transient)
-        if not (left or network.placed) and loss > TUNING.lost**2:
-            batches = [evaluation(*paths_and_walls(), iteration, continuation) for _ in range(3)]
-            damping = steps.param_groups[0]["damping"]
-            left = STEADY_ITERATIONS * bool(
-                place_units(network, batches, damping, ranks, generator, TUNING.worth)
-            )
+    networks = fresh_networks(blueprint_of(critic, actor), equation, scales, scales, seeded(seed))
+    if not (equation.controlled or equation.may_drift_off):  # paths go where they go
+        return networks
+    walls = critic.loss.boundary_points(critic.scheme.paths, space.dim)
+    batches = Trajectories(space, scales, critic.scheme, actor.scheme, walls, seed)
+    assignment = Assignment(equation, scales, networks, networks, critic, actor, Ranks())
+    solver, left = PolicyIteration(assignment, batches, seed), TUNING.rough_iterations
+    most = recipe.default_iterations(critic, equation, scales, effort, "least_squares")
+    with suppress(BrokenLossError):  # the paths will then show that the cost is infinite
+        for iteration in range(most):
+            progress = Progress(iteration, most, open_ended=True)
+            batch = solver.select(solver.draw(iteration), progress)
+            solver.update_critic(batch, solver.critic_steps, progress)
+            solver.update_actor(batch, solver.actor_steps, progress)
+            left -= not solver.continuation.is_transient
+            if not (left or solver.network.placed) and solver.loss > TUNING.lost**2:
+                left = TUNING.rough_iterations * bool(solver.enrich(iteration))
+            if not left:
+                break
     return networks
 
 
@@ -168,13 +124,16 @@ def _importance(equation: Equation, window: Window, networks: Networks, seen: Vi
 
 
 def _reach(window: Window, seen: Visits, importance: Tensor) -> Tensor:
+    """The next window: on each axis its two edges, and between them quantiles of the paths."""
     region = window.sample_region(1024, torch.Generator().manual_seed(0))
-    low, middle, high = _quantiles(seen.x, importance, seen.x.new_tensor([RARE, 0.5, 1 - RARE]))
+    levels = seen.x.new_tensor([TUNING.rare, 0.5, 1 - TUNING.rare])
+    low, middle, high = _quantiles(seen.x, importance, levels)
     low, high = torch.minimum(low, region.amin(0)), torch.maximum(high, region.amax(0))
     # Paths that rest on an axis still need V's slope along it.
     least = (window.reach[-1] - window.reach[0]) / 20 * (high - low < 1e-3 * window.frame()[1])
-    margin = MARGIN + math.log(window.dim) / 6  # each axis is another chance to get far out
-    margin = margin if window.horizon else max(margin, LASTING_MARGIN)
+    # Each axis is another chance to get far out.
+    margin = TUNING.margin + math.log(window.dim) / 6
+    margin = margin if window.horizon else max(margin, TUNING.endless_margin)
     spare = (margin - 1) * (high - low) / 4 + least
     low = torch.minimum(middle.lerp(low, margin), low - spare)
     high = torch.maximum(middle.lerp(high, margin), high + spare)
@@ -191,6 +150,7 @@ def _reach(window: Window, seen: Visits, importance: Tensor) -> Tensor:
 
 
 def _quantiles(x: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
+    """Weighted, of each column of x, (levels, d)."""
     ordered, order = x.T.sort()
     shares = weights[order].cumsum(-1) / weights.sum()
     rows = torch.searchsorted(shares.contiguous(), levels.repeat(len(ordered), 1))

@@ -5,9 +5,9 @@ from torch import Generator
 from hjb_lightning.networks.architectures import Wide
 from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.features import Features
+from hjb_lightning.problem.enrichments import gathered
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.spots import with_spots
 from hjb_lightning.simulate.starts import Mixed
 from hjb_lightning.solvers.recipe import wall_layer
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
@@ -31,6 +31,6 @@ def fresh_networks(
     features = features_for(equation, probed, scales, wide, blueprint.reads_walls)
     networks = Networks(blueprint, features, scales, equation.stated_controls, generator)
     networks.to(equation.dtype)
-    x = with_spots(space, scales, Mixed().sample(space, 2000, generator), generator)
+    x = gathered(space, scales, Mixed().sample(space, 2000, generator), generator)
     networks.spread_over(x.to(equation.dtype), generator)
     return networks

@@ -18,7 +18,7 @@ from hjb_lightning.problem.ignored import warn_of_ignored
 from hjb_lightning.problem.inspection import examine, survey
 from hjb_lightning.problem.placement import placed_methods
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.simulate.batches import Batch, Trajectories, seeded
+from hjb_lightning.simulate.batches import Trajectories, seeded
 from hjb_lightning.solvers import recipe
 from hjb_lightning.solvers.gradient.descent import GradientDescent
 from hjb_lightning.solvers.least_squares.parts import GaussNewton
@@ -64,16 +64,13 @@ class Plan:
     def solver(self, assignment: Assignment, batches: Trajectories) -> Solver:
         equation, learn = assignment.equation, self.request.learn
 
-        def draw(iteration: int, stream: int) -> Batch:
-            return batches.batch(iteration, stream).to(equation.dtype, equation.device)
-
         def exact(name: str, sign: float = 1.0) -> Callable[[Tensor], Tensor]:
             given = placed_methods(self.request.problem, [name], equation.dtype, equation.device)
             return lambda x: sign * given[name](equation.coordinates.outward(x))
 
         if isinstance(self.critic.optimizer, GaussNewton):
             trained_to = self.source.loss if self.source else None
-            return PolicyIteration(assignment, draw, self.seed, trained_to)
+            return PolicyIteration(assignment, batches, self.seed, trained_to)
         return GradientDescent(
             assignment,
             KnownValue(exact("exact_value", equation.sign)) if learn == "actor" else None,

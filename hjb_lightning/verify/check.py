@@ -6,8 +6,8 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.networks.architectures import Wide
+from hjb_lightning.problem.enrichments.sources import WIDEST, find_sources, resolution
 from hjb_lightning.problem.extras import base_of
-from hjb_lightning.problem.spots import WIDEST, find_spots, resolution
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import Window, sample_typical, sample_wanted
 from hjb_lightning.sets.draws import directions, uniform
@@ -43,8 +43,8 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     # The cost's norm: V's, from many points, times their ratio on the starts.
     size = max(_rms(values) * cost / max(learned, floor), floor)
     # A source may stand where paths live longest.
-    from_spots = _from_spots(loop, generator) * fine.lifetime.mean(-1).max().item()
-    error, low, high = (math.hypot(bound, from_spots) for bound in mean_gap(fine.gap))
+    from_sources = _from_sources(loop, generator) * fine.lifetime.mean(-1).max().item()
+    error, low, high = (math.hypot(bound, from_sources) for bound in mean_gap(fine.gap))
     cut_short = fine.unfinished >= FADED
     if cut_short:  # exits too rare to be seen would bring in what V misses of g
         high += fine.unfinished * UNSEEN / (UNSEEN + fine.faded) * _wall_mismatch(loop, generator)
@@ -89,7 +89,7 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         resolution=resolution(equation.states),
         value_point=tuple(stated[gap.abs().argmax()].tolist()),
         control_point=tuple(stated[(found.u - found.likely).norm(dim=-1).argmax()].tolist()),
-        value_cause="infinite" if infinite else _cause(loop, fine, from_spots, generator),
+        value_cause="infinite" if infinite else _cause(loop, fine, from_sources, generator),
         control_cause="actor"
         if _rms(found.u - found.best) > _rms(found.likely - found.best)
         else "slope",
@@ -134,11 +134,11 @@ def _rms(values: Tensor) -> float:
     return values.double().square().mean().sqrt().item()
 
 
-def _from_spots(loop: ClosedLoop, generator: Generator) -> float:
+def _from_sources(loop: ClosedLoop, generator: Generator) -> float:
     """What narrow sources add to the residual's mean over the domain. Paths step over them."""
     domain, spots, length = loop.domain, loop.scales.spots.double(), loop.scales.length.double()
     if not isinstance(loop.networks.blueprint.critic, Wide):  # its training made no search
-        spots = find_spots(loop.equation, loop.scales)
+        spots = find_sources(loop.equation, loop.scales)
     if not len(spots) or not loop.networks.blueprint.smooth:
         return 0.0
     dim, (center, half_width), total = loop.equation.states, domain.frame(), 0.0
@@ -174,14 +174,14 @@ def _wall_mismatch(loop: ClosedLoop, generator: Generator) -> float:
     )
 
 
-def _cause(loop: ClosedLoop, gaps: Gaps, from_spots: float, generator: Generator) -> str:
+def _cause(loop: ClosedLoop, gaps: Gaps, from_sources: float, generator: Generator) -> str:
     """A key of `verdict.CAUSES`."""
     inner, outer = mean_gap(gaps.inner)[2], mean_gap(gaps.outer)[2]
     if gaps.bounds:
         return "stop"
     if gaps.lost > FADED:
         return "runaway"
-    if from_spots > max(inner, outer):
+    if from_sources > max(inner, outer):
         return "spot"
     if inner >= outer:
         return "level" if gaps.unfinished > 0.5 else "residual"

@@ -1,7 +1,6 @@
 """Howard's policy iteration, with one least-squares step for each evaluation and improvement."""
 
 import math
-from collections.abc import Callable
 from dataclasses import asdict
 from functools import partial
 from typing import Any
@@ -13,7 +12,7 @@ from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.wide import WideNetwork
 from hjb_lightning.networks.wide_policy import WideRegression
 from hjb_lightning.problem.window import is_unbounded
-from hjb_lightning.simulate.batches import Batch, seeded
+from hjb_lightning.simulate.batches import Batch, Trajectories, seeded
 from hjb_lightning.simulate.rollout import Paths, rollout
 from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.solvers.divergence import require_sound
@@ -36,7 +35,7 @@ class PolicyIteration(Solver):
     """The ranks' rows make one system, which each of them solves alike.
 
     Args:
-        draw: Further batches, by their iteration and stream.
+        batches: The dataset, for more points than one batch has.
         seed: Of the candidate units, alike on all ranks.
         trained_to: For a warm start, the size that the weights' rows had on their own problem.
     """
@@ -44,7 +43,7 @@ class PolicyIteration(Solver):
     def __init__(
         self,
         assignment: Assignment,
-        draw: Callable[[int, int], Batch],
+        batches: Trajectories,
         seed: int,
         trained_to: float | None = None,
     ) -> None:
@@ -52,12 +51,8 @@ class PolicyIteration(Solver):
         critic, value, control = self.critic, self.networks.value, self.networks.control
         assert isinstance(critic.optimizer, GaussNewton) and isinstance(value.network, WideNetwork)
         assert isinstance(control.network, WideRegression)
-        self.settings, self.network, self.draw, self.seed = (
-            critic.optimizer,
-            value.network,
-            draw,
-            seed,
-        )
+        self.settings, self.network = critic.optimizer, value.network
+        self.batches, self.seed = batches, seed
         self.evaluation = PolicyEvaluation(
             self.equation, self.scales, self.networks, critic.loss.boundary_weight
         )
@@ -110,6 +105,9 @@ class PolicyIteration(Solver):
     def weights(self) -> int:
         """How many a step of the critic moves."""
         return self.critic_steps.moving_weights(self.refinement.lean)
+
+    def draw(self, iteration: int, stream: int = 1) -> Batch:
+        return self.batches.batch(iteration, stream).to(self.equation.dtype, self.equation.device)
 
     def select(self, batch: Batch, progress: Progress) -> Batch:
         """A few rows for each weight, so the points grow with the network."""
@@ -199,13 +197,13 @@ class PolicyIteration(Solver):
             self.settings.patience,
             ending,
             self.continuation.is_waiting,
-            partial(self._enrich, iteration),
+            partial(self.enrich, iteration),
         )
         before, self.network.share = self.network.learning, self.refinement.share
         if self.network.learning > before:
             self.network.aim(before)
 
-    def _enrich(self, iteration: int) -> int:
+    def enrich(self, iteration: int) -> int:
         """Place spare units, chosen on batches that no step sees. Returns how many."""
         network = self.network
         # In many dimensions they triple a step's time, and crowd out units that are on their way.

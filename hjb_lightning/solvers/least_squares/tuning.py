@@ -75,6 +75,14 @@ class Tuning:
     gentle_output: float = 1e5  # the same if it reads no wall; it falls faster with the slope
     share_beside_placed: float = 0.25  # of the learning units: more would only cost time
 
+    # The truncated domain, or window.
+    rough_fits: int = 9  # after each the window may grow fivefold
+    rough_iterations: int = 8  # of each, after those in pseudo-time
+    rare: float = 1e-3  # the share of the cost that may arise beyond the edges, before their margin
+    margin: float = 1.5
+    endless_margin: float = 1.9  # with no horizon, a policy has time to head for a faulty edge
+    window_slack: float = 0.25  # a fit is trusted so far beyond its window, in its widths
+
     # Policy improvement.
     newton_steps: int = 2  # each iteration starts from the actor's last answer, so they add up
     scan_levels: int = 5  # on each axis of the control

@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.networks.wide import Operator
+from hjb_lightning.problem.enrichments.sources import WIDEST
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.spots import WIDEST
 from hjb_lightning.problem.walls import Reflect
 from hjb_lightning.solvers.huber import huber_weights
 from hjb_lightning.solvers.least_squares.tuning import TUNING

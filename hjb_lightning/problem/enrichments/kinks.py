@@ -1,10 +1,11 @@
-"""Functions of the state along which V is known to bend. Each becomes an input of the networks."""
+"""Kinks of a payoff, along which V bends."""
 
 from collections.abc import Callable
 
 import torch
 from torch import Generator, Tensor
 
+from hjb_lightning.problem.enrichments.enrichment import THIN, Angle, Enrichment, Quadric
 from hjb_lightning.problem.equation import Equation, across
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Rule
@@ -19,31 +20,73 @@ SOONEST = 1e-3  # of the horizon: the least time left at which points gather aro
 ALIKE = 0.9  # the cosine between normals of one kink, which may be a little curved
 
 
-@torch.no_grad()
-def find_ridges(equation: Equation, scales: Scales) -> Tensor:
-    """(ridges, 4, d): for a payoff's kinks, or else for the distance from a region of one point.
+class Kinks(Enrichment):
+    """φ is the distance s from a flat kink of the payoff, and before a horizon also s² + σ²(T - t).
 
-    With v = x - origin, the rows of each give linear·v + square·v² + (normal·v)².
+    With no kink, it may be the squared distance from a region of one point.
+    A row is a `Quadric`'s four vectors in the solver's coordinates, (4, d).
     """
-    generator, found = torch.Generator().manual_seed(0), []
-    if equation.extras.horizon:
-        found += _planes(equation, scales, equation.terminal_cost, generator)
-        found += [_wearing_off(equation, scales, plane) for plane in found]
-    if equation.obstacle and not found:
-        found += _planes(equation, scales, equation.obstacle_height, generator)
-    window = equation.space
-    # In a few dimensions, the units can make up any function of the distance themselves.
-    wanted = equation.states > 3 and not (found or equation.has_side(Rule))
-    # Around a wider region no point would fall near the center, and V could do anything there.
-    if wanted and is_unbounded(window) and isinstance(window.region, Tensor):
-        origin = scales.center.clone()
-        origin[: equation.states] = window.region
-        opened = window.edges.isfinite().any(0)
-        square = opened / scales.length[opened].square().mean()
-        found.append(
-            torch.stack([equation.coordinates.inward(origin), 0 * origin, square, 0 * origin])
+
+    field = "ridges"
+
+    def find(self, equation: Equation, scales: Scales) -> Tensor:
+        generator, found = torch.Generator().manual_seed(0), []
+        if equation.extras.horizon:
+            found += _planes(equation, scales, equation.terminal_cost, generator)
+            found += [_wearing_off(equation, scales, plane) for plane in found]
+        if equation.obstacle and not found:
+            found += _planes(equation, scales, equation.obstacle_height, generator)
+        window = equation.space
+        # In a few dimensions, the units can make up any function of the distance.
+        wanted = equation.states > 3 and not (found or equation.has_side(Rule))
+        # Around a wider region no point would fall near the center, and V could be anything.
+        if wanted and is_unbounded(window) and isinstance(window.region, Tensor):
+            origin = scales.center.clone()
+            origin[: equation.states] = window.region
+            opened = window.edges.isfinite().any(0)
+            square = opened / scales.length[opened].square().mean()
+            found.append(
+                torch.stack([equation.coordinates.inward(origin), 0 * origin, square, 0 * origin])
+            )
+        return torch.stack(found) if found else torch.zeros(0, 4, len(scales.center))
+
+    def inputs(self, scales: Scales) -> list[Quadric | Angle]:
+        # Before a horizon V is smooth across a kink, which has a sharp input of its own.
+        length, flat = scales.length, 0.5 if scales.timed else 5 * THIN
+        return [
+            Quadric(
+                origin,
+                linear * length,
+                square * length**2,
+                normal * length,
+                THIN / 30 if normal.any() else flat if linear.any() else THIN,
+            )
+            for origin, linear, square, normal in scales.ridges
+        ]
+
+    def gathered(self, domain: Domain, scales: Scales, x: Tensor, generator: Generator) -> Tensor:
+        """A quarter of them, to where a kink is wearing off."""
+        kinks = scales.ridges[scales.ridges[:, 3].any(-1)]
+        if not len(kinks):
+            return x
+        origin, linear, _, normal = kinks[
+            torch.randint(len(kinks), (len(x),), generator=generator)
+        ].unbind(1)
+        left = SOONEST ** uniform(len(x), 1, generator=generator) ** 1.5
+        near = torch.where(linear != 0, origin * (1 - left), x)
+        spread = (linear * (near - origin)).sum(-1).sqrt()
+        wanted = 1.5 * spread * torch.randn(len(x), generator=generator)
+        toward = normal * scales.length**2
+        near = (
+            near
+            + toward
+            * ((wanted - (normal * (near - origin)).sum(-1)) / (toward * normal).sum(-1))[:, None]
         )
-    return torch.stack(found) if found else torch.zeros(0, 4, len(scales.center))
+        near = near.clamp(*corners(domain))
+        lot = uniform(len(x), 1, generator=generator)
+        # Without points in the very last moments, V could meet the terminal cost by a jump.
+        last = torch.where((linear != 0) & (lot > 15 / 16), origin * (1 - left / 100), x)
+        return near.where((lot < 1 / 4) & domain.contains(near)[:, None], last)
 
 
 def _wearing_off(equation: Equation, scales: Scales, plane: Tensor) -> Tensor:
@@ -56,34 +99,10 @@ def _wearing_off(equation: Equation, scales: Scales, plane: Tensor) -> Tensor:
     return torch.stack([origin, linear, 0 * linear, normal])
 
 
-def near_kinks(domain: Domain, scales: Scales, x: Tensor, generator: Generator) -> Tensor:
-    """The points, with a quarter of them moved to where a kink is wearing off."""
-    kinks = scales.ridges[scales.ridges[:, 3].any(-1)]
-    if not len(kinks):
-        return x
-    origin, linear, _, normal = kinks[
-        torch.randint(len(kinks), (len(x),), generator=generator)
-    ].unbind(1)
-    left = SOONEST ** uniform(len(x), 1, generator=generator) ** 1.5
-    near = torch.where(linear != 0, origin * (1 - left), x)
-    spread = (linear * (near - origin)).sum(-1).sqrt()
-    wanted = 1.5 * spread * torch.randn(len(x), generator=generator)
-    toward = normal * scales.length**2
-    near = (
-        near
-        + toward
-        * ((wanted - (normal * (near - origin)).sum(-1)) / (toward * normal).sum(-1))[:, None]
-    )
-    near = near.clamp(*corners(domain))
-    lot = uniform(len(x), 1, generator=generator)
-    # Without points in the very last moments, V could meet the terminal cost by a jump there.
-    last = torch.where((linear != 0) & (lot > 15 / 16), origin * (1 - left / 100), x)
-    return near.where((lot < 1 / 4) & domain.contains(near)[:, None], last)
-
-
 def _planes(
     equation: Equation, scales: Scales, payoff: Callable[[Tensor], Tensor], generator: Generator
 ) -> list[Tensor]:
+    """Rows for the hyperplanes on which many points of the payoff's kinks lie."""
     typical = sample_typical(equation.space, 2 * SEGMENTS, generator)
     points, normals = _kinks(
         equation, payoff, typical[:SEGMENTS], typical[SEGMENTS:], scales.length

@@ -1,20 +1,17 @@
-"""Sources too narrow for a batch to meet, and points around them."""
+"""The search for sources that are too narrow for a batch to meet."""
 
 import math
 from collections.abc import Callable
 from functools import partial
 
 import torch
-from torch import Generator, Tensor
+from torch import Tensor
 
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.problem.ridges import near_kinks
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.sets import Domain
-from hjb_lightning.sets.draws import directions, uniform
 
 SCANNED = {1: 2**15, 2: 2**18, 3: 2**18}  # points; in more dimensions no scan is fine enough
-MOST_SPOTS = 8
+MOST_SOURCES = 8
 CLOUD = 2048
 WIDEST = 0.06  # of the domain's size: batches meet what is wider
 
@@ -25,11 +22,11 @@ def resolution(dim: int) -> float:
 
 
 @torch.no_grad()
-def find_spots(equation: Equation, scales: Scales) -> Tensor:
+def find_sources(equation: Equation, scales: Scales) -> Tensor:
     """Peaks and pits of f: a center, then a width in units of `scales.length`, in each row.
 
-    The search starts from each of the user's hints, and from the outliers of a scan. A spot is
-    narrow in the state alone: it stands there at every time, parameter and regime.
+    The search starts from each of the user's hints, and from the outliers of a scan. A source
+    is narrow in the state alone: it stands there at every time, parameter and regime.
     """
     equation = equation.to(torch.float64)
     domain, dim, hints = equation.domain, equation.states, equation.hints
@@ -53,10 +50,10 @@ def find_spots(equation: Equation, scales: Scales) -> Tensor:
     low, middle, high = costs[:8192].nanquantile(costs.new_tensor([0.02, 0.5, 0.98]))
     excess = (costs - middle).abs().nan_to_num(0.0)
     excess = excess * (excess > 2 * (high - low) + 1e-3 * scales.value_scale * scales.rate)
-    spots: list[Tensor] = []
-    for attempt in range(len(hints) + 2 * MOST_SPOTS):
+    sources: list[Tensor] = []
+    for attempt in range(len(hints) + 2 * MOST_SOURCES):
         hinted = attempt < len(hints)
-        if not hinted and (not excess.any() or len(spots) >= MOST_SPOTS):
+        if not hinted and (not excess.any() or len(sources) >= MOST_SOURCES):
             break
         if hinted:  # at the time, parameters and regime where it stands out most
             tries = torch.cat([hints[attempt].expand(CLOUD, -1), x[:CLOUD, dim:]], dim=1)
@@ -66,18 +63,18 @@ def find_spots(equation: Equation, scales: Scales) -> Tensor:
         state, extras = start.tensor_split([dim])
         cloud = cube[:CLOUD, :dim] / dim**0.5
         point, width = _peak(partial(cost_beside, extras), state, length, cloud)
-        known = any(((spot[:dim] - point) / length).norm() < spot[-1] / 2 for spot in spots)
+        known = any(((source[:dim] - point) / length).norm() < source[-1] / 2 for source in sources)
         if (width < WIDEST or hinted) and not known:
-            spots.append(torch.cat([point, extras, point.new_tensor([min(width, WIDEST)])]))
+            sources.append(torch.cat([point, extras, point.new_tensor([min(width, WIDEST)])]))
         radius = 6 * min(width, WIDEST)
         for place in state, point:
             excess[((x[:, :dim] - place) / length).norm(dim=-1) < radius] = 0
-    return torch.stack(spots) if spots else hints.new_zeros(0, domain.dim + 1)
+    return torch.stack(sources) if sources else hints.new_zeros(0, domain.dim + 1)
 
 
-def mean_source(equation: Equation, scales: Scales, spots: Tensor) -> float:
-    """Roughly, what the spots add to the mean of |f| over the domain."""
-    if not len(spots):
+def mean_source(equation: Equation, scales: Scales) -> float:
+    """Roughly, what the narrow sources add to the mean of |f| over the domain."""
+    if not len(spots := scales.spots):
         return 0.0
     heights = equation.running_cost(spots[:, :-1], scales.control_center.expand(len(spots), -1))
     return (heights.abs().nan_to_num(0.0, 0.0) @ spots[:, -1] ** equation.states).item()
@@ -106,22 +103,3 @@ def _peak(
         if weights.any():
             point = weights @ near / weights.sum()
     return point, width
-
-
-def around(spots: Tensor, length: Tensor, count: int, generator: Generator) -> Tensor:
-    """States whose distance from a spot is uniform in its logarithm. Some may be outside."""
-    spot = spots[torch.randint(len(spots), (count,), generator=generator)]
-    least = spot[:, -1:] / 5
-    radius = least ** uniform(count, 1, generator=generator)
-    return spot[:, : len(length)] + length * radius * directions(count, len(length), generator)
-
-
-def with_spots(domain: Domain, scales: Scales, x: Tensor, generator: Generator) -> Tensor:
-    """The points, with a third of them moved near a spot."""
-    x = near_kinks(domain, scales, x, generator)
-    if not len(scales.spots):
-        return x
-    near = around(scales.spots, scales.length[: scales.states], len(x), generator)
-    near = torch.cat([near, x[:, scales.states :]], dim=1)
-    moved = (uniform(len(x), generator=generator) < 1 / 3) & domain.contains(near)
-    return torch.where(moved[:, None], near, x)
