@@ -1,22 +1,25 @@
 """The manual's tables, written from the stored results.
 
 In a page, the text between <!-- score: WORDS --> and <!-- end --> is replaced. The words are
-"headline" or "fresh" for the drawn problems, "kinds" or "races", or else the names of kinds.
+"headline" or "fresh" for the drawn problems; "kinds", "races", "effort" or "check"; or else the
+names of kinds, whose entries are listed, or summed up if "medians" comes first.
 """
 
 import math
 import re
 from pathlib import Path
+from statistics import median
 
 from matplotlib.figure import Figure
 
 from benchmarks import registry
-from benchmarks.reports import figure, headline, table, tally
+from benchmarks.reports import NEGLIGIBLE, figure, headline, is_far_off, table, tally
 from benchmarks.running import OUTCOMES, Result, read
 from hjb_lightning.benchmarks.published import BENCHMARKS
 
 PAGES = "README.md", "docs/performance.md"
 BLOCK = re.compile(r"(<!-- score: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
+EFFORTS = "quick", "default", "precise"
 SIZES = {"1": 1, "2 to 3": 3, "4 to 8": 8, "9 to 32": 32}
 
 
@@ -30,6 +33,8 @@ def stored(root: Path) -> tuple[list[Result], list[Result]]:
 
 
 def filled(text: str, drawn: list[Result], fixed: list[Result]) -> str:
+    usual = [result for result in fixed if result["effort"] == "default"]
+
     def block(words: str) -> str:
         if words == "headline":
             return headline(drawn)
@@ -38,10 +43,16 @@ def filled(text: str, drawn: list[Result], fixed: list[Result]) -> str:
             parts = tally(drawn, "Kind", _kind), tally(by_size, "States", _size)
             return "\n\n".join([headline(drawn), *parts, _origin(drawn)])
         if words == "kinds":
-            return f"{tally(fixed, 'Kind', _kind)}\n\n{_origin(fixed)}"
+            return f"{tally(usual, 'Kind', _kind)}\n\n{_origin(usual)}"
         if words == "races":
-            return _races([result for result in fixed if "rival_laps" in result])
-        return _entries([result for result in fixed if result["kind"] in words.split()])
+            return _races([result for result in usual if "rival_laps" in result])
+        if words == "effort":
+            varied = {result["name"] for result in fixed if result["effort"] != "default"}
+            return _efforts([result for result in fixed if result["name"] in varied])
+        if words == "check":
+            return _check({"Fixed entries": usual, "Drawn problems": drawn})
+        chosen = [result for result in usual if result["kind"] in words.split()]
+        return _medians(chosen) if words.startswith("medians") else _entries(chosen)
 
     return BLOCK.sub(lambda found: f"{found[1]}\n{block(found[2])}\n\n{found[3]}", text)
 
@@ -50,7 +61,7 @@ def write(root: Path) -> None:
     drawn, fixed = stored(root)
     for page in (root / name for name in PAGES):
         page.write_text(filled(page.read_text("utf-8"), drawn, fixed), "utf-8")
-    raced = [result for result in fixed if "rival_laps" in result]
+    raced = [one for one in fixed if "rival_laps" in one and one["effort"] == "default"]
     _picture(raced).savefig(root / "docs/pictures/rivals.png", dpi=80)
 
 
@@ -81,6 +92,7 @@ def _entries(results: list[Result]) -> str:
             f"{of_control:.1%}" if jumps and of_control is not None else figure(of_control),
             *[" / ".join(map(figure, BENCHMARKS.get(result["name"], ())))] * published,
             f"{result.get('fit_seconds', result.get('seconds', 0)):.0f}",
+            f"{result['megabytes']:.0f}" if "megabytes" in result else "-",
             f"**{outcome}**" if outcome == OUTCOMES[3] else outcome,
         ]
 
@@ -92,9 +104,73 @@ def _entries(results: list[Result]) -> str:
         "u",
         *["The paper's V / u"] * published,
         "Fit, s",
+        "Peak MB",
         "Outcome",
     )
     return table(header, map(row, results))
+
+
+def _medians(results: list[Result]) -> str:
+    def row(kind: str) -> list[str]:
+        some = [result for result in results if result["kind"] == kind]
+        # Where u jumps, its error is a share of points, which does not mix with the others.
+        smooth = [result for result in some if not registry.find(result["name"]).jumps]
+        errors = [
+            [one[name] for one in among if one.get(name) is not None]
+            for name, among in (("value_error", some), ("control_error", smooth))
+        ]
+        return [
+            f"`{kind}`",
+            f"{sum(one['outcome'] == OUTCOMES[0] for one in some)} of {len(some)}",
+            *(" / ".join(figure(pick(found)) for found in errors) for pick in (median, max)),
+            f"{median(one['seconds'] for one in some):.0f}",
+        ]
+
+    header = "Kind", "Right, called good", "Median V / u", "Worst V / u", "Median seconds"
+    return table(header, map(row, dict.fromkeys(map(_kind, results))))
+
+
+def _efforts(results: list[Result]) -> str:
+    rows = (
+        [
+            f"`{result['name']}`",
+            result["effort"],
+            *(figure(result[name]) for name in ("value_error", "control_error")),
+            f"{result['fit_seconds']:.0f}",
+        ]
+        for result in sorted(results, key=lambda one: (one["states"], EFFORTS.index(one["effort"])))
+    )
+    return table(["Entry", "Effort", "V", "u", "Fit, s"], rows)
+
+
+def _check(groups: dict[str, list[Result]]) -> str:
+    """How often the check's verdicts and estimates hold, unfinished solutions included."""
+
+    def column(results: list[Result]) -> list[str]:
+        checked = [
+            one
+            for result in results
+            for one in (result, *result.get("stages", ()))
+            if "verdict" in one
+        ]
+        tests = [
+            [one["verdict"] == "good" for one in checked if is_far_off(one)],
+            [one["verdict"] != "good" for one in checked if one["outcome"] in OUTCOMES[:2]],
+        ]
+        for name in "value", "control":
+            pairs = ((one[f"{name}_estimate"], one[f"{name}_error"] or 0) for one in checked)
+            tests.append(
+                [1 / 3 < guess / error < 3 for guess, error in pairs if error > NEGLIGIBLE]
+            )
+        return [f"{sum(found)} of {len(found)}" for found in tests]
+
+    questions = (
+        "Called good, of those off by over 1e-2 in V or 8e-2 in u",
+        "Not called good, of those that are right",
+        "V's estimate within 3× of its error, where that is above 1e-6",
+        "The same for u",
+    )
+    return table(["Test", *groups], zip(questions, *map(column, groups.values()), strict=True))
 
 
 def seconds_to(laps: list[list], errors: list) -> float:
@@ -122,8 +198,8 @@ def _races(results: list[Result]) -> str:
             f"`{result['name']}`",
             result["rival"],
             *ends,
-            f"{theirs:.2g}",
-            f"{ours:.2g}",
+            f"{theirs:.3g}",
+            f"{ours:.3g}",
             winner,
         ]
 
