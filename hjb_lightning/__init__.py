@@ -7,6 +7,7 @@ from hjb_lightning.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hjb_lightning.problem import Problem
+    from hjb_lightning.problem.schedule import Event
     from hjb_lightning.problem.walls import Confine, Exit, Reflect
     from hjb_lightning.sets import (
         Ball,
@@ -33,6 +34,7 @@ __all__ = [
     "ControlSet",
     "Domain",
     "Ellipsoid",
+    "Event",
     "Exit",
     "Problem",
     "Reals",
@@ -48,6 +50,7 @@ __all__ = [
 _HOMES = {
     "ActorCritic": "training.module",
     "Confine": "problem.walls",
+    "Event": "problem.schedule",
     "Exit": "problem.walls",
     "Problem": "problem",
     "Reflect": "problem.walls",

@@ -1,13 +1,14 @@
 """Options, each judged at the worst of its quoted prices. The tests recompute those."""
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.stats
 import torch
 
 import hjb_lightning as hjb
-from benchmarks.entry import Entry
+from benchmarks.entry import Entry, Truth
 from benchmarks.problems.writing import PRICES, quoted, written
 from benchmarks.races import quantlib
 
@@ -28,6 +29,30 @@ def put(strike):
     return lambda x: (strike - x[:, 0]).relu()
 
 
+def call(x):
+    """On the largest price, struck at 100."""
+    return (x.amax(-1) - 100).relu()
+
+
+def european_call():
+    """Of BENCHOP. Its delta is judged in place of a control."""
+    return option(0.03, 0.15, call, hjb.Box([90], [110]))
+
+
+def of_european_call(problem):
+    x = torch.tensor([[90.0], [100.0], [110.0]], dtype=torch.float64)
+    upper = ((x / 100).log() + 0.03) / 0.15 + 0.075
+    delta, chance = torch.special.ndtr(upper), torch.special.ndtr(upper - 0.15)
+    value = x * delta - 100 * math.exp(-0.03) * chance
+    return Truth(x, value[:, 0], at={"t": 0}, gradient=delta)
+
+
+def dividend_call():
+    """Of BENCHOP: an American call on a stock that pays 3% of its price."""
+    paid = hjb.Event(0.4, to=lambda x: 0.97 * x)
+    return option(0.03, 0.15, call, hjb.Box([90], [110]), horizon=0.5, stop=call, events=paid)
+
+
 def american_put():
     """Of BENCHOP (von Sydow and others, 2015)."""
     return option(0.03, 0.15, put(100), hjb.Box([90], [110]), stop=put(100))
@@ -45,7 +70,11 @@ def week_of_exercise():
 
 
 def bermudan_put():
-    """Quarterly, stated as a payoff that is 0 except within a minute of each date."""
+    return option(0.05, 0.2, put(100), [100], stop=put(100), stopping=[0.25, 0.5, 0.75])
+
+
+def minutes_of_exercise():
+    """The same, stated as a payoff that is 0 except within a minute of each date."""
 
     def stop(x, t):
         return put(100)(x) * ((4 * t - (4 * t).round()).abs() < 8e-6)
@@ -55,19 +84,20 @@ def bermudan_put():
 
 def american_barrier():
     """An up-and-out call with no rebate, which one exercises just short of the barrier."""
-
-    def call(x):
-        return (x[:, 0] - 100).relu()
-
     return option(0.05, 0.2, call, [100], hjb.Box([0], [120]), dividend=0.02, stop=call)
 
 
-def largest_of_five():
-    def call(x):
-        return (x.amax(-1) - 100).relu()
+def largest(dim, **terms):
+    prices = hjb.Box([0] * dim, [math.inf] * dim)
+    return option(0.05, 0.2, call, [100] * dim, prices, dividend=0.1, horizon=3.0, **terms)
 
-    prices = hjb.Box([0] * 5, [math.inf] * 5)
-    return option(0.05, 0.2, call, [100] * 5, prices, dividend=0.1, horizon=3.0)
+
+def bermudan_largest(dim, low, high):
+    """Of Broadie and Glasserman. Right is within 0.2% of the published range."""
+    dates, middle = [k / 3 for k in range(1, 10)], (low + high) / 2
+    make = partial(largest, dim, stop=call, stopping=dates)
+    truth, target = quoted([[100] * dim], [middle], t=0), 2e-3 + high / middle - 1
+    return Entry(f"bermudan_{dim}d", "options", make, truth, (target, 1e-2))
 
 
 def of_largest(problem):
@@ -126,6 +156,8 @@ ENTRIES = [
         target=1e-4,
         rival=quantlib.black_scholes(rate=0.03, noise=0.15, strike=100, horizon=1.0),
     ),
+    Entry("european_call", "options", european_call, of_european_call, (1e-4, 3e-4), worst=True),
+    entry(dividend_call, [90, 100, 110], [0.837358764, 4.484034330, 11.877216587], target=1e-4),
     entry(
         heston_american,
         [[price, 0.0625] for price in range(8, 13)],
@@ -144,6 +176,11 @@ ENTRIES = [
     entry(american_barrier, [100], [8.5203]),
     entry(week_of_exercise, [90], [9.7325]),
     entry(bermudan_put, [100], [5.95663]),
+    entry(minutes_of_exercise, [100], [5.95663]),
     entry(negative_rate, [36], [5.7951]),
-    Entry("largest_of_five", "options", largest_of_five, of_largest),
+    Entry("largest_of_five", "options", partial(largest, 5), of_largest),
+    bermudan_largest(2, 13.902, 13.902),
+    bermudan_largest(5, 26.14, 26.17),
+    bermudan_largest(10, 38.30, 38.37),
+    bermudan_largest(50, 69.56, 69.95),
 ]

@@ -23,9 +23,8 @@ def written(
         return staticmethod(term if callable(term) else constant)
 
     methods = {name: method(name, term) for name, term in terms.items() if term is not None}
-    return type("Written", (hjb.Problem,), methods)(
-        domain, controls, stopping=stop is not None, **arguments
-    )
+    arguments = {"stopping": stop is not None} | arguments
+    return type("Written", (hjb.Problem,), methods)(domain, controls, **arguments)
 
 
 def column(low, high, count=201):

@@ -11,7 +11,7 @@ from hjb_lightning.formats import bounds, migrations
 from hjb_lightning.support.files import place, replacing
 
 # What each kind of file holds is described in docs/formats.md.
-VERSIONS = {"solution": 3, "checkpoint": 4}
+VERSIONS = {"solution": 4, "checkpoint": 4}
 
 
 def stamp(kind: str) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import torch
 
 from hjb_lightning.formats import sets
 from hjb_lightning.formats.traced_sets import StoredAction
-from hjb_lightning.networks.architectures import Gated, Residual, Wide
+from hjb_lightning.networks.architectures import Gated, Residual, Timed, Wide
 from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.policy import Penalty, Projection, UnitBall
@@ -19,7 +19,7 @@ from hjb_lightning.problem.terms.regimes import MOST_REGIMES
 from hjb_lightning.sets import Domain
 
 PARTS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Gated, Residual, Wide, Projection, UnitBall, Penalty)
+    kind.__name__: kind for kind in (Gated, Residual, Timed, Wide, Projection, UnitBall, Penalty)
 }
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 

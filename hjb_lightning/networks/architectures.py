@@ -133,3 +133,22 @@ class Wide(Architecture):
         return WideRegression(
             dim, inputs + dim, outputs, self.widths[0], self.rungs, flags
         ).double()
+
+
+@dataclass
+class Timed(Architecture):
+    """For a horizon: fixed sigmoids and a quadratic form, with coefficients for each time step.
+
+    Args:
+        widths: One number: the most units. They are added where the error is.
+    """
+
+    widths: list[int] = field(default_factory=lambda: [800])
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if len(self.widths) > 1 or self.widths[0] > MOST_RUNGS:
+            raise ValueError(f"Timed takes one width of up to {MOST_RUNGS}, not {self.widths}.")
+
+    def build(self, dim: int, inputs: int, outputs: int, generator: Generator | None) -> nn.Module:
+        raise ValueError("Timed is only for the critic's own network. Choose another.")

@@ -6,12 +6,13 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor, nn
 
-from hjb_lightning.networks.architectures import Architecture, Gated, Wide
+from hjb_lightning.networks.architectures import Architecture, Gated, Timed, Wide
 from hjb_lightning.networks.contact import ContactSet
 from hjb_lightning.networks.envelope import Envelope
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.modulation import Modulated, degree_for
 from hjb_lightning.networks.policy import BranchedControl, ControlNetwork, GuidedControl, Head
+from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.value import GradientNetwork, TiedGradient, ValueNetwork
 from hjb_lightning.networks.wide import WideLayer
 from hjb_lightning.problem.scales import Scales
@@ -35,12 +36,12 @@ class Blueprint:
     @property
     def smooth(self) -> bool:
         """Whether V has second derivatives."""
-        return isinstance(self.critic, Gated | Wide)
+        return isinstance(self.critic, Gated | Wide | Timed)
 
     @property
     def cancels(self) -> bool:
         """Least squares leave large weights that cancel each other."""
-        return isinstance(self.critic, Wide)
+        return isinstance(self.critic, Wide | Timed)
 
     def working_dtype(self, of_problem: torch.dtype) -> torch.dtype:
         return torch.float64 if self.cancels else of_problem
@@ -77,6 +78,9 @@ class Networks(nn.Module):
             layer.ridges = len(scales.ridges)
             layer.freedom = len(scales.center) - bool(scales.regimes)
             self.stopping = ContactSet(layer) if scales.stopping else None
+        elif isinstance(blueprint.critic, Timed):
+            given = features.dim, features.size, scales.states, scales.regimes, scales.stopping
+            layer, self.stopping = TimedNetwork(*given).double(), None  # type: ignore[assignment]
         else:
             layer, self.stopping = build(blueprint.critic, 1), None  # type: ignore[assignment]
         self.value = ValueNetwork(
@@ -100,8 +104,8 @@ class Networks(nn.Module):
             )
             if modulated := getattr(layer, "modulated", None):
                 network.modulate(modulated.monomials, modulated.states)
-            given = self.value, network, blueprint.head, controls, scales
-            self.control = BranchedControl(cells, *given) if len(cells) else GuidedControl(*given)
+            parts = self.value, network, blueprint.head, controls, scales
+            self.control = BranchedControl(cells, *parts) if len(cells) else GuidedControl(*parts)
             return
         gains = 1 if isinstance(blueprint.actor, Gated) and features.dim > 3 else 0
         outputs = controls.dim + blueprint.head.extra_outputs + gains
@@ -119,6 +123,11 @@ class Networks(nn.Module):
         y = self.value.features(x)
         if isinstance(network := self.value.network, WideLayer):
             network.spread_over(y, generator)
+        if isinstance(network, TimedNetwork):
+            later = x.clone()
+            later[:, network.clock] = x[:, network.clock].roll(1)
+            network.read.copy_((self.value.features(later) == y).all(0))
+            network.read[network.dim - network.flags : network.dim] = 0
         if modulated := getattr(network, "modulated", None):
             modulated.monomials.spread_over(y)
         if isinstance(network := self.control.network, WideLayer):
@@ -130,9 +139,10 @@ class Networks(nn.Module):
 
     def in_contact(self, x: Tensor) -> Tensor:
         """Whether V meets its obstacle at each point."""
-        assert self.stopping
-        features = self.value.features
-        return self.stopping(features(features.entries(x))) > 0
+        features, network = self.value.features, self.value.network
+        level = network.contact if isinstance(network, TimedNetwork) else self.stopping
+        assert level
+        return level(features(features.entries(x))) > 0
 
     def critic_parameters(self) -> Iterator[nn.Parameter]:
         yield from self.value.parameters()

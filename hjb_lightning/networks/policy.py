@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from hjb_lightning.networks.architectures import ResidualNetwork
 from hjb_lightning.networks.features import Features
+from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.networks.wide_policy import WideRegression
 from hjb_lightning.problem.scales import Scales
@@ -183,7 +184,13 @@ class GuidedControl(ControlNetwork):
         return torch.cat([features(x), slope * (features.length / value.scale)], dim=-1)
 
     def output(self, x: Tensor) -> Tensor:
-        return self.network(self.inputs(x))
+        return self.output_at(self.inputs(x))
+
+    def output_at(self, inputs: Tensor) -> Tensor:
+        output, critic = self.network(inputs), self._guide[0].network
+        if isinstance(critic, TimedNetwork):
+            return output + critic.correction(inputs[:, : self.features.size])
+        return output
 
 
 class BranchedControl(GuidedControl):

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from hjb_lightning.networks.envelope import Envelope, by_column
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.gated import GatedNetwork
+from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.wide import Operator, WideNetwork
 from hjb_lightning.problem.equation import noise
 from hjb_lightning.problem.hamiltonian import Derivatives, column_curvatures
@@ -136,7 +137,7 @@ class ValueNetwork(Value):
 
     def derivatives(self, x: Tensor, diffusion: Tensor) -> Derivatives:
         """All are differentiable in the weights, unless the network is a ReLU one."""
-        if not isinstance(self.network, GatedNetwork | WideNetwork):
+        if not isinstance(self.network, GatedNetwork | WideNetwork | TimedNetwork):
             return super().derivatives(x, diffusion)
         if chart := self.features.chart:
             columns, bends = chart.noise(x, diffusion)
@@ -154,7 +155,7 @@ class ValueNetwork(Value):
         return Derivatives(self.offset + value, gradient, curvatures)
 
     def _derivatives(
-        self, network: GatedNetwork | WideNetwork, x: Tensor, diffusion: Tensor
+        self, network: GatedNetwork | WideNetwork | TimedNetwork, x: Tensor, diffusion: Tensor
     ) -> Derivatives:
         features = self.features
         sweep = network.sweep(features(x))

@@ -180,24 +180,9 @@ class WideNetwork(WideLayer):
 
     def curvatures(self, sweep: Sweep, directions: Tensor | None, others: Tensor) -> Tensor:
         """The second derivative along m directions, as for `GatedNetwork.curvatures`."""
-        weights, outputs = self.weights(), self._outputs()
-        by_state, by_wall = weights[:, : self.dim], weights[:, self.dim + 1 :]
-
-        def block(left: Tensor, right: Tensor) -> Tensor:
-            outer = (outputs[:, None] * left)[:, :, None] * right[:, None]
-            return (sweep.bends @ outer.flatten(1)).unflatten(1, outer.shape[1:])
-
-        if directions is None:
-            along_axes = sweep.bends @ (outputs[:, None] * by_state.square())
-            curvature = along_axes + self._form().diagonal()
-        else:
-            hessian = block(by_state, by_state) + self._form()
-            curvature = (directions @ hessian * directions).sum(-1)
-        if by_wall.shape[1]:
-            mixed = block(by_state, by_wall)
-            mixed = mixed if directions is None else directions @ mixed
-            mixed = 2 * mixed + others @ block(by_wall, by_wall)
-            curvature = curvature + (mixed * others).sum(-1)
+        form = self._form().diagonal() if directions is None else self._form()
+        given = sweep.bends, self.weights(), self._outputs(), form
+        curvature = curvatures_of_units(*given, directions, others)
         if self.modulated:
             curvature = curvature + self.modulated.curvatures(sweep.inputs, directions, self.dim)
         return curvature
@@ -248,28 +233,11 @@ class WideNetwork(WideLayer):
     def learning_part(self, operator: Operator) -> Tensor:
         """The operator applied to the learning units' sum, the one part that is not linear."""
         hidden, outputs, *_ = self.in_use()
-        return self._applied(operator, hidden)[0] @ outputs
+        return applied_to_units(operator, hidden, self.dim)[0] @ outputs
 
     def on_units(self, operator: Operator, weights: Tensor) -> Tensor:
         """The operator applied to any units, (batch, units)."""
-        return self._applied(operator, weights)[0]
-
-    def _applied(self, operator: Operator, weights: Tensor) -> tuple[Tensor, ...]:
-        """The operator applied to each unit, and the pieces of that, each (batch, units)."""
-        y, velocity, state, walls, decay, _ = operator
-        by_state, by_wall = weights[:, : self.dim], weights[:, self.dim + 1 :]
-        once = torch.cat([2 * by_state, weights[:, self.dim :]], dim=1)
-        squares = by_state.square() if state.ndim == 2 else _outer(by_state, by_state)
-        variance = torch.cat([state.flatten(1), walls.flatten(1)], dim=1) @ (
-            torch.cat([squares, _outer(by_wall, once)], dim=1).T / 2
-        )
-        speed, steps = velocity @ weights.T, (y @ weights.T).sigmoid_()
-        slopes = _slopes(steps)
-        bends = _bends(steps, slopes)
-        applied = (
-            (slopes * speed).addcmul_(bends, variance).addcmul_(steps, decay[:, None], value=-1)
-        )
-        return applied, slopes, bends, speed, variance
+        return applied_to_units(operator, weights, self.dim)[0]
 
     @torch.no_grad()
     def jacobian(self, operator: Operator, products: bool = True) -> Tensor:
@@ -281,7 +249,7 @@ class WideNetwork(WideLayer):
         dim, learning = self.dim, self.learning
         weights = self.weights().to(y)
         hidden, outputs = weights[:learning], self.hidden_output[:learning].to(y)
-        by_output, *pieces = self._applied(operator, weights)
+        by_output, *pieces = applied_to_units(operator, weights, self.dim)
         slopes, bends, speed, variance = (piece[:, :learning] for piece in pieces)
 
         # A unit's weights w enter through w·y, w·velocity and wᵀAw.
@@ -311,6 +279,54 @@ class WideNetwork(WideLayer):
         more = [self.modulated.jacobian(y, velocity, state, decay)] if self.modulated else []
         more += [-mass[:, None]] if hasattr(self, "average") else []
         return torch.cat([by_hidden.flatten(1), by_output, by_pair, by_linear, *more], dim=1)
+
+
+def applied_to_units(operator: Operator, weights: Tensor, dim: int) -> tuple[Tensor, ...]:
+    """The operator applied to each unit, and the pieces of that, each (batch, units)."""
+    y, velocity, state, walls, decay, _ = operator
+    by_state, by_wall = weights[:, :dim], weights[:, dim + 1 :]
+    once = torch.cat([2 * by_state, weights[:, dim:]], dim=1)
+    squares = by_state.square() if state.ndim == 2 else _outer(by_state, by_state)
+    variance = torch.cat([state.flatten(1), walls.flatten(1)], dim=1) @ (
+        torch.cat([squares, _outer(by_wall, once)], dim=1).T / 2
+    )
+    speed, steps = velocity @ weights.T, (y @ weights.T).sigmoid_()
+    slopes = _slopes(steps)
+    bends = _bends(steps, slopes)
+    applied = (slopes * speed).addcmul_(bends, variance).addcmul_(steps, decay[:, None], value=-1)
+    return applied, slopes, bends, speed, variance
+
+
+def curvatures_of_units(
+    bends: Tensor,
+    weights: Tensor,
+    outputs: Tensor,
+    form: Tensor,
+    directions: Tensor | None,
+    others: Tensor,
+) -> Tensor:
+    """Second derivatives of the units' sum plus a quadratic form, (batch, m).
+
+    With no directions they are along the axes, and `form` is the form's diagonal. `others` are the
+    matching moves of the walls' inputs, (batch, m, walls).
+    """
+    dim = form.shape[-1]
+    by_state, by_wall = weights[:, :dim], weights[:, dim + 1 :]
+
+    def block(left: Tensor, right: Tensor) -> Tensor:
+        outer = (outputs[:, None] * left)[:, :, None] * right[:, None]
+        return (bends @ outer.flatten(1)).unflatten(1, outer.shape[1:])
+
+    if directions is None:
+        curvature = bends @ (outputs[:, None] * by_state.square()) + form
+    else:
+        curvature = (directions @ (block(by_state, by_state) + form) * directions).sum(-1)
+    if by_wall.shape[1]:
+        mixed = block(by_state, by_wall)
+        mixed = mixed if directions is None else directions @ mixed
+        mixed = 2 * mixed + others @ block(by_wall, by_wall)
+        curvature = curvature + (mixed * others).sum(-1)
+    return curvature
 
 
 def _slopes(steps: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from torch import Generator, Tensor
 
 from hjb_lightning.problem.coefficients import ProblemError, as_tensor
 from hjb_lightning.problem.definition import Problem
+from hjb_lightning.problem.schedule import at_time, nearest_date
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.sets import Box, Choices, ControlSet, Reals, VaryingBox
 from hjb_lightning.sets.domain import is_bounded
@@ -31,12 +32,15 @@ def is_written(problem: Problem, name: str) -> bool:
 def stated_functions(problem: Problem) -> dict[str, Any]:
     """The functions and constants among the arguments, by the names that messages give them."""
     statement = statement_of(problem)
-    return {
+    found = {
         f"boundary[{number}].{name}": item
         for number, rule in enumerate(statement.walls)
         for name, item in vars(rule).items()
         if item is not None
-    } | {name: item for term in statement.terms for name, item in term.functions.items()}
+    }
+    for name, event in statement.event_functions.items():
+        found[name] = getattr(event, name.rpartition(".")[2])
+    return found | {name: item for term in statement.terms for name, item in term.functions.items()}
 
 
 def method(problem: Problem, name: str) -> Callable[..., Any]:
@@ -45,12 +49,19 @@ def method(problem: Problem, name: str) -> Callable[..., Any]:
     function = stated[name] if name in stated else getattr(problem, name)
     if not callable(function):
         return lambda *inputs: function
+    if event := statement_of(problem).event_functions.get(name):
+        return _on_dates(adapted(problem, name, function), event.dates, problem.domain.dim)
     of_a_term = name in statement_of(problem).owners
     if name not in OF_STATE_AND_CONTROL and not of_a_term:
         return adapted(problem, name, function)
     may_skip = problem.controls is None or name == "discount" or of_a_term
     call, action = adapted(problem, name, function, 2, may_skip), action_of(problem)
     return call if action is None else lambda points, u: call(points, action(points, u))
+
+
+def _on_dates(function: Callable[..., Any], dates: list[float], clock: int) -> Callable[..., Any]:
+    """It gets the nearest of these for t, since at any other time it may mean nothing."""
+    return lambda x: function(at_time(x, clock, nearest_date(x[:, clock], dates)))
 
 
 def arguments_of(function: Any) -> list[inspect.Parameter] | None:
@@ -60,6 +71,16 @@ def arguments_of(function: Any) -> list[inspect.Parameter] | None:
     except (TypeError, ValueError):
         return None
     return [one for one in listed if one.kind not in (one.VAR_KEYWORD, one.VAR_POSITIONAL)]
+
+
+def names_time(problem: Problem, name: str) -> bool:
+    """Whether that function may vary between dates: by its own t, or through the control."""
+    if name in statement_of(problem).event_functions:
+        return False
+    functions = [stated_functions(problem).get(name, getattr(problem, name, None))]
+    if name in OF_STATE_AND_CONTROL:
+        functions += [statement_of(problem).policy, getattr(problem.controls, "bounds", None)]
+    return any(one.name == "t" for function in functions for one in arguments_of(function) or ())
 
 
 def adapted(

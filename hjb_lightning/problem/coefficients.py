@@ -26,7 +26,7 @@ class Habit(NamedTuple):
 
 
 def is_vector(name: str) -> bool:
-    return name == "drift" or name.endswith(".direction")
+    return name == "drift" or name.endswith((".direction", ".to"))
 
 
 def as_tensor(result: Any, like: Tensor) -> Tensor:

@@ -7,10 +7,11 @@ from typing import Any
 
 from torch import Tensor
 
-from hjb_lightning.problem.constraints.stopping import Stopping
+from hjb_lightning.problem.constraints.stopping import checked_stopping
 from hjb_lightning.problem.construction import CALL, Call
 from hjb_lightning.problem.extras import Extras, checked_parameters
 from hjb_lightning.problem.names import Names
+from hjb_lightning.problem.schedule import Event, checked_events
 from hjb_lightning.problem.statement import STATEMENT, Statement, checked_region
 from hjb_lightning.problem.terms.regimes import Regimes
 from hjb_lightning.problem.walls import Exit, Rule, rules
@@ -41,7 +42,9 @@ class Problem(ABC):
             first whose `where` holds applies, and the rest of the boundary exits.
         average: Minimise the long-run average cost. V is then known up to a constant.
         horizon: A final time T, at which one pays `terminal_cost(x)`.
-        stopping: One may stop at any time, and pay `stopping_cost(x)`.
+        stopping: One may stop and pay `stopping_cost(x)`: at any time if it is True, or else at the
+            times that it lists.
+        events: An `Event` or a list of them. Those of one time happen in that order.
         regimes: A matrix of switching rates, or a function of x and u that gives (batch, k, k).
         parameters: A range for each name, as in {"price": (0.5, 4.0)}. One fit covers them all.
         region: Where the answer is wanted: a bounded domain, or one point. An unbounded domain
@@ -65,7 +68,8 @@ class Problem(ABC):
         boundary: Rule | Sequence[Rule] = Exit(),  # noqa: B008 (never changed)
         average: bool = False,
         horizon: float | None = None,
-        stopping: bool = False,
+        stopping: bool | Sequence[float] = False,
+        events: Event | Sequence[Event] | None = None,
         regimes: Sequence[Sequence[float]] | Tensor | Callable[..., Tensor] | None = None,
         parameters: dict[str, tuple[float, float]] | None = None,
         region: Domain | Sequence[float] | None = None,
@@ -87,15 +91,14 @@ class Problem(ABC):
             raise ValueError(
                 "Only a domain has periodic axes. Give an angle's control plain bounds."
             )
-        average, stopping = arguments.flag("average", average), arguments.flag("stopping", stopping)
+        average = arguments.flag("average", average)
+        end = None if horizon is None else arguments.positive("horizon", horizon)
+        obstacle = checked_stopping(stopping, end)
         arguments.flag("maximize", maximize, optional=True)
-        for name, other in ("horizon", horizon), ("stopping", stopping), ("parameters", parameters):
+        for name, other in ("horizon", horizon), ("stopping", obstacle), ("parameters", parameters):
             if average and other:
                 raise ValueError(f"average=True cannot be combined with {name}. Leave one out.")
-        extras = Extras(
-            None if horizon is None else arguments.positive("horizon", horizon),
-            checked_parameters({} if parameters is None else parameters),
-        )
+        extras = Extras(end, checked_parameters({} if parameters is None else parameters))
         self.domain = domain
         self.controls = controls
         if callable(discount):
@@ -111,9 +114,10 @@ class Problem(ABC):
             average,
             checked_region(domain, region),
             extras,
-            Stopping() if stopping else None,
+            obstacle,
             [] if regimes is None else [Regimes(regimes)],
             names=Names.checked(states, actions, domain.dim, getattr(controls, "dim", 0), extras),
+            events=checked_events(events, end),
         )
         vars(self)[CALL] = Call(self, inspect.currentframe())
 

@@ -13,6 +13,7 @@ from hjb_lightning.problem.calling import (
     bounds_of,
     controls_of,
     is_written,
+    names_time,
     stated_functions,
 )
 from hjb_lightning.problem.coefficients import Habit, as_tensor, shaped, with_differences
@@ -20,6 +21,7 @@ from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.definition import HINTS, Problem
 from hjb_lightning.problem.extras import Product, base_of, extended
 from hjb_lightning.problem.placement import OnDevice, moved, placed_methods
+from hjb_lightning.problem.schedule import at_time, is_on
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.walls import Confine, Exit, Reflect
 from hjb_lightning.problem.window import Window
@@ -130,16 +132,23 @@ class Equation:
         projections = self.stated_domain.project, self.controls.project
         return with_differences(plain, typed, habit.opaque, projections)
 
-    def as_stated(self, x: Tensor, u: Tensor, walls: Tensor) -> dict[str, Tensor]:
-        """Each of the problem's functions, at points in the user's own coordinates."""
+    def at_time(self, x: Tensor, t: Tensor | float) -> Tensor:
+        """The same points at another time."""
+        return at_time(x, self.states, t)
+
+    def as_stated(
+        self, x: Tensor, u: Tensor, walls: Tensor, only_timed: bool = False
+    ) -> dict[str, Tensor]:
+        """Each of the problem's functions, or those that vary in time, at the user's own points."""
         found = {}
         for name in self._methods:
             of_walls = name.startswith("boundary")
             if of_walls and not (len(walls) and name in self.habits):  # it never applies
                 continue
-            inputs = (
-                (walls,) if of_walls else (x,) if name in self.statement.final_costs else (x, u)
-            )
+            if only_timed and not names_time(self._original, name):
+                continue
+            of_state = name in self.statement.final_costs | self.statement.event_functions
+            inputs = (walls,) if of_walls else (x,) if of_state else (x, u)
             result = self._shaped(name, inputs[0], *(one.to(self.problem_dtype) for one in inputs))
             found[name] = self.sign * result if name.endswith("cost") else result
         return found
@@ -211,14 +220,37 @@ class Equation:
         assert self.obstacle
         return self.obstacle.height(self, x)
 
+    def after_events(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Where the events of each point's time take it, and what they cost, (batch,)."""
+        cost = torch.zeros_like(x[:, 0])
+        for number, event in enumerate(self.statement.events):
+            due = is_on(x[:, self.states], event.dates, self.extras.horizon or 0.0)
+            cost = cost + (self.sign * self.evaluate(f"events[{number}].cost", x)).where(due, 0.0)
+            if event.to is not None:
+                there = torch.cat(
+                    [self.evaluate(f"events[{number}].to", x), x[:, self.states :]], 1
+                )
+                there = self.coordinates.inward(self.stated_domain.project(there))
+                x = there.where(due[:, None], x)
+        return x, cost
+
     def terminal_cost(self, x: Tensor) -> Tensor:
-        return self.sign * self.evaluate("terminal_cost", x)
+        """With any events at the horizon."""
+        x, cost = self.after_events(x)
+        return cost + self.sign * self.evaluate("terminal_cost", x)
 
     def killing_rate(self, x: Tensor, u: Tensor) -> Tensor | float:
         """The factor of -V(x) in the equation: the discount, and the rates of the terms."""
         return sum((term.rates(self, x, u).sum(-1) for term in self.terms), self.discount(x, u))
 
     def boundary_cost(self, x: Tensor) -> Tensor:
+        """`exit_cost`, or ψ if that is less: one may stop a moment before the path would end."""
+        cost = self.exit_cost(x)
+        if not (self.obstacle and len(x)):
+            return cost
+        return cost.minimum(self.obstacle_height(x)).where(self.obstacle.holds(self, x), cost)
+
+    def exit_cost(self, x: Tensor) -> Tensor:
         """At the horizon, the terminal cost. It is 0 where the wall does not exit."""
         cost = x.new_zeros(len(x))
         if not len(x):  # users' functions need not handle an empty batch

@@ -125,6 +125,7 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
                 f"With {argument}, {type(problem).__name__} needs a method {name}(self, x)."
             )
         habits[name] = check_method(typed, name, x)
+    habits |= {name: check_method(typed, name, x) for name in statement.event_functions}
     for name in ("exact_value", "exact_control"):
         if hasattr(problem, name):
             check_method(typed, name, x)
@@ -143,7 +144,7 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     check_action(typed, stated)
     for name in coefficients:
         require_finite(typed, name, stated, u)
-    for name in statement.final_costs:
+    for name in statement.final_costs | statement.event_functions:
         require_finite(typed, name, stated)
     require_sound_walls(equation, scales, boundary.to(dtype), u[: len(boundary)])
     require_an_end(equation, scales, x, u, generator)

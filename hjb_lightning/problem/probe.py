@@ -9,6 +9,7 @@ from torch import Generator, Tensor
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.hamiltonian import hamiltonian_at
 from hjb_lightning.problem.scales import Scales, crossing_rate
+from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.walls import Exit, Reflect
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.sets import Choices
@@ -61,6 +62,10 @@ def probe(
                 ).double(),
             ]
         )
+    for event in equation.statement.events:
+        there = x.where(~(geometric & growth.any()), center.to(x))
+        paid = equation.after_events(equation.at_time(there, event.dates[0]))[1].double()
+        g = torch.cat([g, paid]) if paid.any() else g
     g = g if len(g) > 1 else g.new_zeros(2)
     # On a sphere, a function with a slope of 1 / R spreads by only 1 / √d.
     offset, from_boundary = g.mean().item(), g.std().item() * dim**0.5
@@ -172,6 +177,7 @@ def probe(
         controlled_diffusion=not torch.equal(diffusion, equation.diffusion(x, u.roll(1, 0))),
         reach=reach,
         growth=growth,
+        dates=merged(equation.statement.dates, equation.extras.horizon or 0.0),
         extras=bool(equation.extras.horizon) + len(equation.extras.parameters),
         timed=bool(equation.extras.horizon),
         regimes=equation.extras.regimes,
@@ -191,6 +197,8 @@ def powers(equation: Equation, center: Tensor, u: Tensor) -> Tensor:
         sizes = equation.running_cost(x := x.flatten(0, 1), u.repeat(4, 1)).abs()
         sizes = sizes + equation.terminal_cost(x).abs() if equation.extras.horizon else sizes
         sizes = sizes + equation.obstacle_height(x).abs() if equation.obstacle else sizes
+        for event in equation.statement.events:
+            sizes = sizes + equation.after_events(equation.at_time(x, event.dates[0]))[1].abs()
         found[:, axis] = (
             sizes.view(2, 2, -1).mean(-1).log().diff()[:, 0].nan_to_num(0.0, 0.0, 0.0) / 10
         )

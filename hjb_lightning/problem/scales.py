@@ -40,6 +40,8 @@ class Scales:
     growth: Tensor = field(default_factory=lambda: torch.zeros(2, 0))
     # Kinks of the payoff, each an origin and three parts. See `Kinks`.
     ridges: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
+    # The times at which V or its slope in time may jump. See `find_dates`.
+    dates: Tensor = field(default_factory=lambda: torch.zeros(0))
     extras: int = 0  # time and the parameters
     timed: bool = False
     regimes: int = 0

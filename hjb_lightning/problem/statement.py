@@ -10,6 +10,7 @@ from torch import Tensor
 from hjb_lightning.problem.constraints.obstacle import Obstacle
 from hjb_lightning.problem.extras import Extras
 from hjb_lightning.problem.names import Names
+from hjb_lightning.problem.schedule import Event
 from hjb_lightning.problem.terms.term import Term
 from hjb_lightning.problem.walls import Exit, Rule
 from hjb_lightning.sets import Domain
@@ -29,11 +30,27 @@ class Statement:
     terms: list[Term] = field(default_factory=list)
     policy: Callable[..., Any] | None = None  # the user's own, whose cost is wanted
     names: Names = field(default_factory=Names)
+    events: list[Event] = field(default_factory=list)
 
     def point(self, x: Tensor, u: Tensor | None = None) -> str:
         """For a message: a state with its extras, and perhaps a control."""
         place = self.names.point(x, self.extras)
         return place if u is None else f"{place}, {self.names.control(u)}"
+
+    @property
+    def dates(self) -> list[float]:
+        """Those of the obstacle and of the events."""
+        return [date for one in (self.obstacle, *self.events) if one for date in one.dates]
+
+    @property
+    def event_functions(self) -> dict[str, Event]:
+        """The event that each of the events' functions belongs to."""
+        return {
+            f"events[{number}].{name}": event
+            for number, event in enumerate(self.events)
+            for name in ("to", "cost")
+            if getattr(event, name) is not None
+        }
 
     @property
     def only_exits(self) -> bool:
@@ -64,7 +81,8 @@ class Statement:
             "region": region if plain else type(region).__name__,
             "horizon": self.extras.horizon,
             "parameters": self.extras.parameters,
-            **({self.obstacle.name: True} if self.obstacle else {}),
+            **({self.obstacle.name: self.obstacle.dates or True} if self.obstacle else {}),
+            "events": [event.dates for event in self.events],
             **{term.name: term.as_text() for term in self.terms},
             "policy": bool(self.policy),
         }

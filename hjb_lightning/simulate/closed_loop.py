@@ -71,7 +71,7 @@ class ClosedLoop:
         """Whether a path ends at each point, since V meets an obstacle there."""
         if not self.equation.obstacle:
             return torch.zeros_like(x[:, 0], dtype=torch.bool)
-        return self.value.in_contact(x)
+        return self.value.in_contact(x) & self.equation.obstacle.holds(self.equation, x)
 
     def legs(
         self,

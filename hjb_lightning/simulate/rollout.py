@@ -48,8 +48,11 @@ class Paths:
         return self.by_step(values).sum(0)
 
     def running_cost(self, equation: Equation) -> Tensor:
-        """Σ e^(-γtₙ) f(Xₙ, uₙ) hₙ, and the cost of pushing, (paths,)."""
-        total = self.total(self.discount * self.duration * equation.running_cost(self.x, self.u))
+        """Σ e^(-γtₙ) f(Xₙ, uₙ) hₙ, and the costs of pushing and of events, (paths,)."""
+        costs = self.duration * equation.running_cost(self.x, self.u)
+        if equation.statement.events:  # a path that stops on the date does not cross it
+            costs = costs + equation.after_events(self.x)[1] * (self.duration > 0)
+        total = self.total(self.discount * costs)
         return total + self.pushed(self.pushes.cost).sum(0) if self.pushes else total
 
     def martingale(self, gradient: Callable[[Tensor], Tensor]) -> Tensor:

@@ -8,8 +8,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
+from hjb_lightning.problem.dates import just_after
 from hjb_lightning.problem.equation import Equation, noise
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.schedule import PAST, is_on
 from hjb_lightning.problem.walls import Confine
 from hjb_lightning.simulate.reflection import Exits, Pushes, kept_inside, reflected
 from hjb_lightning.simulate.scheme import Scheme
@@ -41,6 +43,8 @@ class Stepper:
         size = scheme.step_rule(equation, scales, x, drift, diffusion, self.steps)
         if horizon := equation.extras.horizon:  # a hair more, so that the last step arrives
             size = size.minimum(horizon * (1 + 1e-6) - x[:, equation.states])
+        if len(scales.dates):
+            size, crossing = _until_date(equation, scales, x, size)
         halting = self.ends(x) if self.ends else None
         size = size if halting is None else size * ~halting
         if reflects and equation.has(Confine):
@@ -56,6 +60,11 @@ class Stepper:
                 equation, scales, x, move._replace(exited=move.exited | stopped)
             )
         move = move._replace(end=equation.domain.wrapped(move.end))
+        if len(scales.dates):
+            crossing = crossing if halting is None else crossing & ~halting
+            after = just_after(equation, x)[0].where(crossing[:, None], move.end)
+            shares = move.time_share.where(~crossing, 1.0), move.noise_share * ~crossing
+            move = Move(after, *shares, move.exited & (stopped | ~crossing))
         if halting is not None:
             move = move._replace(exited=move.exited | halting)
         for term in () if self.to_any_wall else equation.terms:
@@ -63,6 +72,16 @@ class Stepper:
             duration = move.time_share * size * ~move.exited
             move = move._replace(end=move.end + term.displacement(equation, x, u, duration, coin))
         return (x, u, drift, diffusion, size, shock, stopped, *move), move, pushes
+
+
+def _until_date(
+    equation: Equation, scales: Scales, x: Tensor, size: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Steps end on each date. One that starts on a date only crosses it, as the mask says."""
+    t, horizon = x[:, equation.states], equation.extras.horizon or 0.0
+    waits, crossing = scales.dates.to(t) - t[:, None], is_on(t, scales.dates, horizon)
+    size = size.minimum(waits.where(waits > 0, torch.inf).amin(-1))
+    return size.where(~crossing, PAST * horizon), crossing
 
 
 def idling(x: Tensor, stopped: Tensor, move: Move) -> tuple[Tensor, Tensor]:

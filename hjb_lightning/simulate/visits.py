@@ -29,14 +29,21 @@ class Visits(NamedTuple):
 
 
 def visits(
-    equation: Equation, scales: Scales, policy: Policy, window: Window, generator: Generator
+    equation: Equation,
+    scales: Scales,
+    policy: Policy,
+    window: Window,
+    generator: Generator,
+    paths: int = PATHS,
+    size: float = STEP,
 ) -> Visits:
-    x = loosened(window, window.sample_region(PATHS, generator), generator)
-    discount, found = x.new_ones(PATHS), []
+    x = loosened(window, window.sample_region(paths, generator), generator)
+    policy = policy if equation.controlled else lambda x: torch.zeros_like(x[:, :1])
+    discount, found = x.new_ones(paths), []
     spreads: list[float] = []
     stride = 1 if window.horizon else KEPT
     for _ in range(LEGS):
-        scheme = Scheme(len(x), LEG, step_rule=ScaledStep(STEP))
+        scheme = Scheme(len(x), LEG, step_rule=ScaledStep(size))
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
         leg = rollout(equation, scales, policy, scheme, draw)
         path, step = leg.slot % len(x), leg.slot // len(x)

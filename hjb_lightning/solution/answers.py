@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.networks.beyond import Extended
+from hjb_lightning.networks.value import KnownValue
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.solution.coverage import covered
 
@@ -67,6 +68,16 @@ class Answers(nn.Module):
         if (coordinates := self.outline.coordinates).curved:
             gradient = gradient / coordinates.stretch(self._inward(x))
         return self.sign * gradient[:, : self.states].to(x.dtype)
+
+    def hessian(self, x: Tensor) -> Tensor:
+        with torch.inference_mode(False):
+            whole = KnownValue(self.value).hessian(x.to(self.dtype, copy=True))[2]
+        return whole[:, : self.states, : self.states].to(x.dtype)
+
+    def slopes(self, x: Tensor) -> Tensor:
+        """Of V itself, by the states and by the extras."""
+        with torch.inference_mode(False), torch.no_grad():
+            return KnownValue(self.value).gradient(x.to(self.dtype, copy=True)).to(x.dtype)
 
     def control(self, x: Tensor) -> Tensor:
         if not self.outline.controls:

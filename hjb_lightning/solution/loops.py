@@ -14,6 +14,7 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import check_action, examine
 from hjb_lightning.problem.placement import kept_action, moved
 from hjb_lightning.problem.policies import by_action, following
+from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import sample_typical
 from hjb_lightning.simulate.closed_loop import ClosedLoop
@@ -28,6 +29,8 @@ def closed_loop(snapshot: Snapshot, problem: Problem) -> ClosedLoop:
     equation = equation.to(snapshot.networks.blueprint.working_dtype(equation.dtype))
     networks = copy.deepcopy(snapshot.networks).to(equation.dtype)
     networks.control.controls = equation.controls
+    known = [*scales.dates.tolist(), *snapshot.networks.scales.dates.tolist()]
+    scales = replace(scales, dates=merged(known, outline.extras.horizon or 0.0))
     scales = scales.to(equation.dtype, equation.device)
     loop = ClosedLoop(equation, scales, networks, equation.space, snapshot.step)
     if outline.learned == "critic":

@@ -90,6 +90,29 @@ class Solution:
         """∇V(x), (batch, d). It is the network G if the run trained one."""
         return self._evaluate("gradient", x, extras)
 
+    def hessian(self, x: Any, **extras: Any) -> Any:
+        """V's second derivatives by the states, (batch, d, d). A data frame gives an array."""
+        if not self.snapshot.networks.blueprint.smooth:
+            raise ValueError(
+                "This V is a ReLU network, which has no second derivatives. Solve with the "
+                "default method."
+            )
+        return self._evaluate("hessian", x, extras)
+
+    def derivative(self, name: str, x: Any, /, **extras: Any) -> Any:
+        """Of V, by "t" or by the parameter of that name, (batch,)."""
+        known = [one for one in self.snapshot.outline.extras.ranges if one != "regime"]
+        if not isinstance(name, str) or name not in known:
+            has = f"only by {' or '.join(known)}" if known else "since it has no t and no parameter"
+            raise ValueError(
+                f"V has no derivative by {name!r}, {has}. For the states, use gradient."
+                f"{arguments.hint(name, known)}"
+            )
+        column = self.domain.dim + known.index(name)
+        return self._evaluate(
+            f"dV/d{name}", x, extras, lambda x: self._answers.slopes(x)[:, column]
+        )
+
     def control(self, x: Any, **extras: Any) -> Any:
         """u(x), (batch, d_u), always inside the control set."""
         return self._evaluate("control", x, extras)
@@ -97,7 +120,7 @@ class Solution:
     def stops(self, x: Any, **extras: Any) -> Any:
         """Whether it is best to stop at each point, (batch,)."""
         if not self.snapshot.networks.scales.stopping:
-            raise ValueError("Only a problem with stopping=True has a rule for stopping.")
+            raise ValueError("Only a problem with stopping=True or dates has a rule for stopping.")
         return self._evaluate("stops", x, extras)
 
     def predict(self, frame: Any, **extras: Any) -> Any:
@@ -230,15 +253,17 @@ class Solution:
         x, extras = frames.unpacked(x, self.snapshot.outline, extras)
         return joined(x, self.snapshot.domain.dim, self.snapshot.outline.extras, extras)
 
-    def _evaluate(self, name: str, x: Any, extras: dict[str, Any]) -> Any:
-        points, function = self._points(x, extras), getattr(self._answers, name)
+    def _evaluate(
+        self, name: str, x: Any, extras: dict[str, Any], function: Callable[..., Any] | None = None
+    ) -> Any:
+        points, function = self._points(x, extras), function or getattr(self._answers, name)
         pieces = torch.atleast_2d(points).split(ROWS_AT_ONCE)
         result = torch.cat([function(piece.cpu()).to(points.device) for piece in pieces])
         result = result[0] if points.ndim == 1 else result
         self._note_training(name)
         self._note_reach(torch.atleast_2d(points))
-        if frames.is_frame(x) and self.snapshot.outline.names.states:
-            return frames.like(x, result.detach().numpy(), self._answers.columns[name])
+        if frames.is_frame(x) and self.snapshot.outline.names.states and result.ndim < 3:
+            return frames.like(x, result.detach().numpy(), self._answers.columns.get(name, [name]))
         tensors = any(isinstance(given, Tensor) for given in (x, *extras.values()))
         return result if tensors else result.numpy()
 

@@ -2,7 +2,7 @@
 
 import os
 
-from hjb_lightning.networks.architectures import Gated, Wide
+from hjb_lightning.networks.architectures import Gated, Timed, Wide
 from hjb_lightning.networks.policy import Projection, UnitBall
 from hjb_lightning.networks.wide import FULL_QUADRATIC_UP_TO
 from hjb_lightning.problem.equation import Equation
@@ -37,6 +37,7 @@ def refuse_mismatches(
     stated = [
         *["Confine"] * equation.has(Confine),
         *(one.name for one in (equation.obstacle, *equation.terms) if one),
+        *["events"] * bool(equation.statement.events),
         *["Choices"] * isinstance(equation.controls, Choices),
     ]
     if stated and not whole and (dim := equation.space.dim) > FULL_QUADRATIC_UP_TO:
@@ -47,6 +48,14 @@ def refuse_mismatches(
     if stated and not whole:
         raise ValueError(
             f"{stated[0]} needs the default least-squares parts. Leave method and other parts out."
+        )
+    timed = isinstance(critic.network, Timed)
+    if timed and not scales.timed:
+        raise ValueError("Timed is for problems with a horizon. Leave critic.network out.")
+    if equation.statement.dates and not timed:
+        raise ValueError(
+            "Events and dates for stopping need the critic's network Timed. Leave critic.network "
+            "and start_from out."
         )
     descends = isinstance(actor.loss, HamiltonianDescent)
     needs_hessian = isinstance(critic.loss, ItoTD) or (descends and scales.controlled_diffusion)
@@ -59,7 +68,7 @@ def refuse_mismatches(
         raise ValueError(
             "Only VRLSTD trains G. Set critic.gradient_network to false, or critic.loss to VRLSTD."
         )
-    if isinstance(critic.gradient_network, Wide):
+    if isinstance(critic.gradient_network, Wide | Timed):
         raise ValueError(
             "G takes gradient steps. Set critic.gradient_network to Gated or Residual."
         )
@@ -100,6 +109,8 @@ def refuse_oversize(
                 + 6 * dim
             )
             batch = 8 * learner.scheme.paths * learner.scheme.steps * columns
+        if isinstance(learner.network, Timed):  # the same, for each regime's coefficients
+            batch = 8 * learner.scheme.paths * (widths[0] + min(dim**2 // 2, 1300)) * scales.sheets
         if (needed := item_size * (batch + weights)) > limit:
             raise ValueError(
                 f"The {name} needs at least {needed / 1e9:,.0f} GB, and this machine's limit is "

@@ -25,8 +25,9 @@ from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.solvers.settings import Actor, Critic
-from hjb_lightning.solvers.setup import blueprint_of, features_for, fresh_networks
+from hjb_lightning.solvers.setup import blueprint_of, features_for, for_sweeps, fresh_networks
 from hjb_lightning.solvers.solver import Assignment, Progress
+from hjb_lightning.solvers.sweeps.solver import Sweeps
 
 
 @torch.no_grad()
@@ -76,6 +77,8 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
 def rough_fit(equation: Equation, scales: Scales, seed: int) -> Networks:
     """The first iterations of a quick run: those in pseudo-time, and a few more."""
     space, scales = equation.space, enriched(equation, scales, [Kinks()])
+    if marching := recipe.marches(equation, Critic()):
+        scales = for_sweeps(equation, scales)
     features = features_for(equation, scales, scales, True)
     # A step must have rows enough to decide the quadratic form, where any run can.
     effort: recipe.Effort = "default" if 16 < space.dim < 40 else "quick"
@@ -88,6 +91,12 @@ def rough_fit(equation: Equation, scales: Scales, seed: int) -> Networks:
     walls = critic.loss.boundary_points(critic.scheme.paths, space.dim)
     batches = Trajectories(space, scales, critic.scheme, actor.scheme, walls, seed)
     assignment = Assignment(equation, scales, networks, networks, critic, actor, Ranks())
+    if marching:
+        sweeps, batch = Sweeps(assignment, batches, rough=True), batches.batch(0)
+        with suppress(BrokenLossError):
+            sweeps.update_critic(batch, sweeps.critic_steps, first := Progress(0, 1, True))
+            sweeps.update_actor(batch, sweeps.actor_steps, first)
+        return networks
     solver, left = PolicyIteration(assignment, batches, seed), TUNING.rough_iterations
     most = recipe.default_iterations(critic, equation, scales, effort, "least_squares")
     with suppress(BrokenLossError):  # the paths will then show that the cost is infinite

@@ -3,12 +3,13 @@
 from dataclasses import fields
 from typing import Any, Literal
 
-from hjb_lightning.networks.architectures import Wide
+from hjb_lightning.networks.architectures import Timed, Wide
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.wide import FULL_QUADRATIC_UP_TO
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine, Exit
+from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.simulate.increments import Signs
 from hjb_lightning.simulate.scheme import Scheme
 from hjb_lightning.simulate.starts import Mixed
@@ -31,9 +32,11 @@ EFFORTS = {
     "precise": 4.0,
 }  # for gradient steps, as shares of the iterations
 DENSE = 2500  # entries of σ, from which they take most of an iteration's time
+MOST_SWEEPS = 4
+MOST_SWEPT = 32  # states
 TAMING = 20  # iterations: about as many as pseudo-transient continuation takes
 # The critic's loss, network and optimiser, then the actor's.
-LEAST_SQUARES = PointResidual, Wide, GaussNewton, BestResponse, Wide, Regression
+LEAST_SQUARES = PointResidual, Wide | Timed, GaussNewton, BestResponse, Wide, Regression
 
 
 def method_for(
@@ -68,9 +71,22 @@ def method_for(
     return "gradient", reasons[0]
 
 
+def marches(equation: Equation, critic: Critic) -> bool:
+    """Whether least squares go by sweeps in time."""
+    if critic.network is not None:
+        return isinstance(critic.network, Timed)
+    if not equation.extras.horizon or equation.statement.dates:
+        return bool(equation.statement.dates)
+    # Between walls, over parameters and in many states, units that learn their place do better.
+    roams = is_unbounded(equation.space) and equation.states <= MOST_SWEPT
+    return (equation.states == 1 or roams) and not equation.extras.parameters
+
+
 def default_iterations(
     critic: CriticRecipe, equation: Equation, scales: Scales, effort: Effort, method: Method
 ) -> int:
+    if isinstance(critic.network, Timed):
+        return MOST_SWEEPS
     if isinstance(critic.network, Wide):
         most = most_iterations(critic.network, len(scales.center), effort)
         if not scales.timed:
@@ -114,7 +130,9 @@ def choose(
 ) -> tuple[CriticRecipe, ActorRecipe]:
     """Fill in what the user left open."""
     if method == "least_squares":
-        for_critic, for_actor = least_squares_parts(scales, effort, features.size, equation)
+        for_critic, for_actor = least_squares_parts(
+            scales, effort, features.size, equation, marches(equation, critic)
+        )
     elif method == "paper":
         iterations = iterations or paper_iterations(scales, EFFORTS[effort])
         given = scales, equation.stated_controls, iterations, normalize, critic

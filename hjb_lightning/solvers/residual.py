@@ -6,9 +6,11 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.networks.value import Value
+from hjb_lightning.problem.dates import just_after
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.hamiltonian import Summands, hamiltonian_at, summands
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.schedule import is_on
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.simulate.reflection import Pushes
@@ -88,6 +90,17 @@ def wall_mismatch(
 
 def push_mismatch(gradient: Gradient, pushes: Pushes) -> Tensor:
     return (gradient(pushes.x) * pushes.direction).sum(-1) + pushes.cost
+
+
+def date_mismatch(equation: Equation, scales: Scales, value: Value, paths: Paths) -> Tensor:
+    """The events' cost plus V after, less V before, for each step that crosses a date; else 0."""
+    found = torch.zeros_like(paths.time)
+    if len(scales.dates):
+        rows = is_on(paths.x[:, equation.states], scales.dates, equation.extras.horizon or 0.0)
+        if len(x := paths.x[rows := rows & (paths.duration > 0)]):
+            there, cost = just_after(equation, x)
+            found[rows] = cost + value(there) - value(x)
+    return found
 
 
 def exit_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:

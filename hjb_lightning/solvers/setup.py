@@ -1,10 +1,13 @@
 """Fresh networks for a recipe."""
 
+from dataclasses import replace
+
 from torch import Generator
 
-from hjb_lightning.networks.architectures import Wide
+from hjb_lightning.networks.architectures import Timed, Wide
 from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.features import Features
+from hjb_lightning.problem.dates import find_dates
 from hjb_lightning.problem.enrichments import gathered
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
@@ -17,6 +20,12 @@ def blueprint_of(critic: CriticRecipe, actor: ActorRecipe) -> Blueprint:
     return Blueprint(critic.network, actor.network, actor.head, critic.gradient_network)
 
 
+def for_sweeps(equation: Equation, scales: Scales) -> Scales:
+    """With every date, and no kinks among the ridges: a sweep's own units resolve those."""
+    kinks = scales.ridges[:, 1::2].flatten(1).any(-1)
+    return replace(scales, ridges=scales.ridges[~kinks], dates=find_dates(equation, scales))
+
+
 def features_for(
     equation: Equation, probed: Scales, scales: Scales, wide: bool, reads_walls: bool = True
 ) -> Features:
@@ -27,7 +36,7 @@ def features_for(
 def fresh_networks(
     blueprint: Blueprint, equation: Equation, probed: Scales, scales: Scales, generator: Generator
 ) -> Networks:
-    space, wide = equation.space, isinstance(blueprint.critic, Wide)
+    space, wide = equation.space, isinstance(blueprint.critic, Wide | Timed)
     features = features_for(equation, probed, scales, wide, blueprint.reads_walls)
     networks = Networks(blueprint, features, scales, equation.stated_controls, generator)
     networks.to(equation.dtype)

@@ -74,7 +74,7 @@ def _changed_since_version_3(plan: Plan, checkpoint: dict[str, Any]) -> list[str
     u = typical_controls(equation.controls, 8, equation.dtype, generator, size)
     plain = equation.statement.only_exits
     boundary = sample_walls(domain, 8 if plain else 256, generator).to(equation.dtype)
-    walls = equation.boundary_cost(boundary) if len(boundary) else x.new_zeros(1)
+    walls = equation.exit_cost(boundary) if len(boundary) else x.new_zeros(1)
     if len(boundary) and not plain:
         normals = outward_normals(equation.domain, boundary, domain.frame()[1].to(x))
         direction, cost = equation.push(boundary, normals)

@@ -10,6 +10,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor
 
 from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.networks.architectures import Timed
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.value import KnownValue
@@ -26,8 +27,9 @@ from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
 from hjb_lightning.solvers.mismatches import refuse_mismatches, refuse_oversize
 from hjb_lightning.solvers.pilot import framed
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
-from hjb_lightning.solvers.setup import blueprint_of, features_for, fresh_networks
+from hjb_lightning.solvers.setup import blueprint_of, features_for, for_sweeps, fresh_networks
 from hjb_lightning.solvers.solver import Assignment, Solver
+from hjb_lightning.solvers.sweeps.solver import Sweeps
 from hjb_lightning.support.warning import warn
 from hjb_lightning.training import warm
 from hjb_lightning.training.request import Request
@@ -68,6 +70,8 @@ class Plan:
             given = placed_methods(self.request.problem, [name], equation.dtype, equation.device)
             return lambda x: sign * given[name](equation.coordinates.outward(x))
 
+        if isinstance(self.critic.network, Timed):
+            return Sweeps(assignment, batches)
         if isinstance(self.critic.optimizer, GaussNewton):
             trained_to = self.source.loss if self.source else None
             return PolicyIteration(assignment, batches, self.seed, trained_to)
@@ -84,7 +88,9 @@ def make_plan(
     """Check and probe the problem. What is open follows from the checkpoint, then the recipe."""
     source = None if checkpoint else warm.source_of(request)
     plan = _plan(request, checkpoint, fallback_seed, source)
-    if source and not warm.fits(replace(plan, source=None).networks(), source):
+    if isinstance(plan.critic.network, Timed):  # a sweep starts anew, so only the window is reused
+        plan = replace(plan, source=None)
+    elif source and not warm.fits(replace(plan, source=None).networks(), source):
         warn(
             "start_from is not used: this problem needs networks of another shape, as for a new "
             "kink, narrow source or jump of the best control. The fit starts from the beginning."
@@ -134,6 +140,13 @@ def _plan(
         request = warm.with_its_networks(request, source, least_squares)
         scales = warm.scales_for(source, probed)
         probed = scales if least_squares else probed
+    if (
+        least_squares
+        and scales.timed
+        and not checkpoint
+        and recipe.marches(equation, request.critic)
+    ):
+        scales = probed = for_sweeps(equation, scales)
     features = features_for(equation, probed, scales, least_squares)
     critic, actor = recipe.choose(
         request.critic,

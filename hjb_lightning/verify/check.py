@@ -5,7 +5,6 @@ import math
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.networks.architectures import Wide
 from hjb_lightning.problem.enrichments.sources import WIDEST, find_sources, resolution
 from hjb_lightning.problem.extras import base_of
 from hjb_lightning.problem.walls import Exit
@@ -137,7 +136,7 @@ def _rms(values: Tensor) -> float:
 def _from_sources(loop: ClosedLoop, generator: Generator) -> float:
     """What narrow sources add to the residual's mean over the domain. Paths step over them."""
     domain, spots, length = loop.domain, loop.scales.spots.double(), loop.scales.length.double()
-    if not isinstance(loop.networks.blueprint.critic, Wide):  # its training made no search
+    if not loop.networks.blueprint.cancels:  # its training made no search
         spots = find_sources(loop.equation, loop.scales)
     if not len(spots) or not loop.networks.blueprint.smooth:
         return 0.0

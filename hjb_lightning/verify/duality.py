@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from hjb_lightning.simulate.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
 from hjb_lightning.simulate.rollout import Paths
-from hjb_lightning.solvers.residual import hjb_residual, push_mismatch
+from hjb_lightning.solvers.residual import date_mismatch, hjb_residual, push_mismatch
 from hjb_lightning.verify.gaps import (
     CROSSINGS,
     FADED,
@@ -26,7 +26,9 @@ FINER = 8  # than the usual step: a path overshoots into the contact set by one
 
 def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) -> Gaps:
     """The gaps are those of the bound that is further from V."""
-    equation, value, step = loop.equation, loop.value, step / FINER
+    equation, value, obstacle = loop.equation, loop.value, loop.equation.obstacle
+    assert obstacle
+    step = step if obstacle.dates else step / FINER
     x = starts.repeat_interleave(REPEATS, 0)
     total, lifetime, weight = x.new_zeros(len(x)), x.new_zeros(len(x)), x.new_ones(len(x))
     ruled, least, settled = total + torch.nan, total + torch.inf, 0
@@ -35,9 +37,7 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
         added = discount * _residuals(loop, leg)
         before = total[index] + added.cumsum(0) - added
         taken, contacts = (leg.by_step(part) for part in (leg.running, loop.in_contact(leg.x)))
-        gaps = before + discount * leg.by_step(
-            leg.discount * (equation.obstacle_height(leg.x) - value(leg.x))
-        )
+        gaps = before + discount * leg.by_step(leg.discount * obstacle.gap(equation, value, leg.x))
         total[index] += added.sum(0)
         at_end = total[index] + discount * leg.end_discount * sum(exit_errors(loop, leg, generator))
         # The path's end is one more chance to end, and one that must be taken.
@@ -82,7 +82,8 @@ def _residuals(loop: ClosedLoop, leg: Paths) -> Tensor:
         residual[rows] = hjb_residual(loop.equation, loop.value, *(part[rows] for part in along))
     residual = leg.by_step(residual).flatten()[leg.slot - late * leg.shape[1]]
     residual *= share_outside_layer(loop, leg.x, leg.drift, leg.diffusion)
-    added = leg.by_step(leg.discount * leg.duration * residual)
+    at_dates = date_mismatch(loop.equation, loop.scales, loop.value, leg)
+    added = leg.by_step(leg.discount * (leg.duration * residual + at_dates))
     return (
         added + leg.pushed(push_mismatch(loop.value.gradient, leg.pushes)) if leg.pushes else added
     )

@@ -10,7 +10,7 @@ from hjb_lightning.simulate.reach import reachable
 from hjb_lightning.simulate.reflection import Pushes
 from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.solvers.gradient.critic_losses import VRLSTD
-from hjb_lightning.solvers.residual import exit_mismatch, hjb_residual, push_mismatch
+from hjb_lightning.solvers.residual import date_mismatch, exit_mismatch, hjb_residual, push_mismatch
 from hjb_lightning.verify.layers import layer_residual, share_outside_layer
 
 REPEATS = 4
@@ -119,7 +119,8 @@ def td_errors(loop: ClosedLoop, leg: Paths, share: float, generator: Generator) 
         x, u, drift, diffusion = (part[piece] for part in (leg.x, leg.u, leg.drift, leg.diffusion))
         residual[piece] = hjb_residual(equation, loop.value, x, u, drift, diffusion)
         residual[piece] *= share_outside_layer(loop, x, drift, diffusion)
-    return leg.total(leg.discount * leg.duration * residual / share)
+    at_dates = date_mismatch(equation, loop.scales, loop.value, leg)
+    return leg.total(leg.discount * (leg.duration * residual / share + at_dates))
 
 
 def mean_gap(gaps: Tensor) -> tuple[float, float, float]:

@@ -44,6 +44,16 @@ CASES = {
         {"domain": SQUARE, "horizon": 2.0, "methods": PAYOFF | SOURCE},
         lambda value: value.network.modulated and value.features.ridged,
     ),
+    "time, regimes and a parameter": (
+        {
+            "domain": SQUARE,
+            "horizon": 2.0,
+            "regimes": TWO_REGIMES,
+            "parameters": {"a": (0, 1)},
+            "methods": {"terminal_cost": lambda self, x: 0},
+        },
+        lambda value: value.features.chart,
+    ),
     "faces": (
         {"domain": SQUARE - hjb.Box([0, 0], [0.4, 0.3])},
         lambda value: value.features.angles,
@@ -56,7 +66,7 @@ CASES = {
 }
 
 
-def built(case):
+def built(case, critic=WIDE):
     """The equation, networks with random weights, and points."""
     arguments, holds = CASES[case]
     methods = {"boundary_cost": lambda self, x: 0} if case != "envelope" else {}
@@ -64,7 +74,7 @@ def built(case):
     problem = stated(**{"discount": 1.0} | arguments | {"methods": methods})
     equation, scales = examine(problem, torch.float64)
     scales, random = survey(equation, scales), generator()
-    blueprint = Blueprint(WIDE, WIDE, hjb.parts.Projection(), False)
+    blueprint = Blueprint(critic, WIDE, hjb.parts.Projection(), False)
     networks = fresh_networks(blueprint, equation, scales, scales, random)
     for weight in networks.parameters():
         weight.data += 0.1 * torch.randn(weight.shape, generator=random)
@@ -103,6 +113,30 @@ def test_derivatives_by_the_state_and_by_the_weights(case):
             network.jacobian(value.operator(x, drift, diffusion, decay, mass)),
             by_weights(rows, network),
         )
+
+
+def test_the_derivatives_of_a_swept_v():
+    equation, networks, x = built("time, regimes and a parameter", hjb.parts.Timed())
+    value, network, random = networks.value, networks.value.network, generator()
+    network.units = torch.randn(4, len(network.read), generator=random).double() * network.read
+    network.sizes = torch.ones(4).double()
+    table = torch.randn(5, 2, network.size, generator=random).double()
+    network.store(torch.tensor([2, 0.6, 0.1, -0.5, -2]).double(), [0, 1, 2, 3, 2], table, table)
+    drift, decay = x.flip(0).sin(), torch.rand(len(x), generator=random).to(x)
+    drift[:, equation.states :] = 0
+    for dense in False, True:
+        diffusion, network.pinned = noise_at(x, equation.states, dense), None
+        ours = value.derivatives(x, diffusion)
+        for found, wanted in zip(ours, Value.derivatives(value, x, diffusion), strict=True):
+            assert_close(found, wanted)
+
+        network.pinned = table[1]
+        ours = Value.derivatives(value, x, diffusion)
+        wanted = ours.curvatures.sum(-1) / 2 + (drift * ours.gradient).sum(-1)
+        wanted = (wanted - decay * (ours.value - value.offset)) / value.scale
+        operator = value.operator(x, drift, diffusion, decay, 0 * decay)
+        found = network.applied(operator) * table[1, network.sheets(operator.inputs)]
+        assert_close(found.sum(-1), wanted)
 
 
 def by_weights(rows, network):

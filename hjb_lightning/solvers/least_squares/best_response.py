@@ -17,6 +17,7 @@ from hjb_lightning.solvers.curvature import SHALLOW, typical_slope
 from hjb_lightning.solvers.huber import huber_weights
 from hjb_lightning.solvers.least_squares.search import (
     Found,
+    Hamiltonian,
     Projection,
     descend,
     dislodge,
@@ -66,40 +67,17 @@ class BestResponse(ActorLoss):
         scheme: Scheme,
         draw: Draw,
     ) -> Targets:
-        x, inputs = draw.starts, policy.inputs(draw.starts)
+        inputs = policy.inputs(draw.starts)
         basis = policy.network.basis(inputs)
         output = basis @ policy.network.last
-        slack = 10 * torch.finfo(equation.problem_dtype).eps * scales.value_scale * scales.rate
         if isinstance(policy, BranchedControl):
             outputs, scores = policy.split(output)
-            x, cells = x.repeat_interleave(len(policy.cells), 0), policy.cells.repeat(len(x), 1, 1)
-            output, in_set = outputs.flatten(0, 1), partial(policy.within, cells)
-        else:
-            in_set = partial(policy.admissible)
-        limited = equation.limiter(x)
-
-        def admissible(u: Tensor) -> Tensor:
-            return limited(in_set(u))
-
-        u = admissible(policy.in_units(output))
-        whole, size = hamiltonian(equation, scales, value, x, u), value.size(x)
-
-        def at(u: Tensor) -> Tensor:
-            return whole(u) / size
-
-        if isinstance(policy, BranchedControl) or scales.controlled_diffusion:
-            # V's curvature can make H concave, and then either end of an axis may be the best.
-            u = scan(at, admissible, u, *_scanned(policy, scales, admissible, u), slack)
-        steps = TUNING.newton_steps
-        if not equation.enclosed:
-            # V may grow tenfold in an iteration, which throws an actor that reads ∇V far off.
-            center, steps = admissible(policy.center.expand_as(u)), 3 * TUNING.newton_steps
-            u = center.where((at(center) < at(u) - slack)[:, None], u)
-        # A control that has not moved at any point may only be held by H's slope there.
-        if equation.controlled and not surely(moved := output.abs().amax(0).min() > TUNING.nudge):
-            unit = policy.unit(policy.output_for(u))
-            u = u.where(moved, dislodge(at, admissible, u, unit, slack))
-        found = descend(at, policy, admissible, u, steps, slack)
+            output, cells = outputs.flatten(0, 1), policy.cells.repeat(len(inputs), 1, 1)
+        # V may grow tenfold in an iteration, which throws an actor that reads ∇V far off.
+        steps = TUNING.newton_steps * (1 if equation.enclosed else 3)
+        found, at, admissible = _searched(
+            equation, scales, value, policy, draw.starts, output, steps
+        )
         targets = Targets(inputs, basis, *_misses(policy, admissible, found, output))
         # Near a singularity a few targets are wild.
         squares = (targets.weighted(targets.miss) * targets.miss).sum(-1, keepdim=True)
@@ -110,6 +88,65 @@ class BestResponse(ActorLoss):
         if isinstance(policy, BranchedControl):
             return _with_scores(targets, scores, at(found.u), found.u, cells, scales.control_size)
         return targets
+
+
+def _searched(
+    equation: Equation,
+    scales: Scales,
+    value: ValueNetwork,
+    policy: GuidedControl,
+    x: Tensor,
+    output: Tensor,
+    steps: int,
+) -> tuple[Found, Hamiltonian, Projection]:
+    """The best control from each output, with H and the projection. Each cell has its own rows."""
+    slack = 10 * torch.finfo(equation.problem_dtype).eps * scales.value_scale * scales.rate
+    in_set: Projection = policy.admissible
+    if isinstance(policy, BranchedControl):
+        x, cells = x.repeat_interleave(len(policy.cells), 0), policy.cells.repeat(len(x), 1, 1)
+        in_set = partial(policy.within, cells)
+    limited = equation.limiter(x)
+
+    def admissible(u: Tensor) -> Tensor:
+        return limited(in_set(u))
+
+    u = admissible(policy.in_units(output))
+    whole, size = hamiltonian(equation, scales, value, x, u), value.size(x)
+
+    def at(u: Tensor) -> Tensor:
+        return whole(u) / size
+
+    if isinstance(policy, BranchedControl) or scales.controlled_diffusion:
+        # V's curvature can make H concave, and then either end of an axis may be the best.
+        u = scan(at, admissible, u, *_scanned(policy, scales, admissible, u), slack)
+    if not equation.enclosed:  # the start may be worse than none
+        center = admissible(policy.center.expand_as(u))
+        u = center.where((at(center) < at(u) - slack)[:, None], u)
+    # A control that has not moved at any point may only be held by H's slope there.
+    if equation.controlled and not surely(moved := output.abs().amax(0).min() > TUNING.nudge):
+        unit = policy.unit(policy.output_for(u))
+        u = u.where(moved, dislodge(at, admissible, u, unit, slack))
+    return descend(at, policy, admissible, u, steps, slack), at, admissible
+
+
+def best_controls(
+    equation: Equation,
+    scales: Scales,
+    value: ValueNetwork,
+    policy: GuidedControl,
+    x: Tensor,
+    start: Tensor | None,
+) -> tuple[Tensor, Tensor]:
+    """H's minimiser at each point, (batch, d_u), and a start for the next search there."""
+    cells, steps = len(getattr(policy, "cells", "1")), TUNING.newton_steps
+    if start is None:
+        start, steps = x.new_zeros(cells * len(x), len(policy.center)), 5 * steps
+    found, at, _ = _searched(equation, scales, value, policy, x, start, steps)
+    u = found.u
+    if cells > 1:
+        best = at(u).view(-1, cells).argmin(-1)
+        u = u[cells * torch.arange(len(x), device=x.device) + best]
+    return u, policy.output_for(found.u)
 
 
 def improved(

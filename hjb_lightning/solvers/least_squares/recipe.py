@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from hjb_lightning.networks.architectures import Wide
+from hjb_lightning.networks.architectures import Timed, Wide
 from hjb_lightning.networks.modulation import degree_for
 from hjb_lightning.networks.policy import Projection
 from hjb_lightning.networks.units import ladders
@@ -31,6 +31,19 @@ LEVELS = {
 }
 
 
+class Sweep(NamedTuple):
+    units: int  # the most; one state needs a third
+    points: int  # one state needs a quarter
+    tolerance: float  # of one step in time
+
+
+SWEEPS = {
+    "quick": Sweep(300, 2048, 3e-5),
+    "default": Sweep(600, 4096, 4e-6),
+    "precise": Sweep(1200, 8192, 3e-7),
+}
+
+
 def most_iterations(network: Wide, dim: int, effort: str) -> int:
     weights = network.widths[0] * (dim + 3) + min(dim, FULL_QUADRATIC_UP_TO) ** 2 // 2 + 6 * dim
     level = LEVELS[effort]
@@ -39,7 +52,7 @@ def most_iterations(network: Wide, dim: int, effort: str) -> int:
 
 
 def least_squares_parts(
-    scales: Scales, effort: str, inputs: int, equation: Equation
+    scales: Scales, effort: str, inputs: int, equation: Equation, marching: bool
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     dim, level = len(scales.center), LEVELS[effort]
     # The units may take twice as many weights as a step has rows, but a few dozen directions must
@@ -77,6 +90,14 @@ def least_squares_parts(
         "loss": PointResidual(),
         "gradient_network": False,
     }
+    if marching:
+        sweep = SWEEPS[effort]
+        units = sweep.units // (3 if scales.continuous == 2 else 1) // max(1, scales.sheets // 2)
+        for_critic |= {
+            "paths": sweep.points // (4 if scales.continuous == 2 and scales.sheets < 3 else 1),
+            "network": Timed([units]),
+            "optimizer": GaussNewton(sweep.tolerance, level.patience),
+        }
     for_actor = {
         "paths": max(level.rows // 2, 2 * columns),
         "steps": 1,

@@ -1,0 +1,1 @@
+"""Horizons: sweeps that march backward in time on a basis that grows."""

@@ -1,0 +1,62 @@
+"""The constants of the sweeps. They are no settings: the scoreboard chooses them.
+
+The "tolerance" is that of one step in time, relative to V's spread. Effort sets it.
+"""
+
+from dataclasses import dataclass
+
+
+@dataclass(slots=True)
+class Tuning:
+    # The sweeps, and the actor after each.
+    roughness: float = 30.0  # tolerances, for a sweep that only finds where paths go
+    actor_steps: int = 24  # the most after the last sweep, and a quarter after a rough one
+    actor_batches: int = 2  # in a step, since the points must cover all times
+    good_actor: float = 1e-4  # the misfit from which V's basis corrects the actor
+    rough_actor: float = 3e-2  # the same after a rough sweep
+
+    # The points.
+    cloud_paths: int = 512
+    cloud_step: float = 0.05  # as in `ScaledStep`
+    scattered_share: float = 0.15  # lie anywhere in the window, so that V stays tame there
+    least_shake: float = 0.2  # of the cloud's size: how far points stray from the paths
+    shake: float = 1.2  # the most that a few stray beyond that
+    far: float = 3.0  # spreads of V from its median, beyond which errors count in proportion
+    wall_weight: float = 3.0  # of all the walls' rows, against all those inside
+
+    # The basis.
+    start_share: float = 0.4  # of the units left, the most for V on a date; steps need the others
+    start_tolerance: float = 3.0  # tolerances that V on a date may be off
+    step_tolerance: float = 100.0  # tolerances that the steps' rows may add up to over the horizon
+    least_share: float = 0.02  # of that, for however short a step
+    batch: int = 12  # units at a time in one state, and three times as many in more
+    worth: float = 1.05  # the least fall of the squared errors for which units are added
+    again: float = 1.15  # after a smaller fall, no more are tried until the errors have grown
+    chance: float = 8.0  # the best candidate explains about this many rows' worth of pure noise
+    narrowest: int = 4  # points that a unit spans in one state
+    narrowest_share: float = 1 / 40  # in more states, of all points, or it would fit single ones
+
+    # Ridges, for each row. Without them, modes that no point sees grow from step to step.
+    polynomial_size: float = 10.0  # the prior scale of their coefficients
+    smoothness: float = 3.0  # a unit's prior scale is its width to this power
+    start_ridge: float = 1e-13
+    side_ridge: float = 1e-10  # for the contact set and the actor's correction, which have jumps
+    least_ridge: float = 1e-15
+    line_ridge: float = 1e-13  # over the whole horizon, in one state
+    cloud_ridge: float = 1e-9  # and in more, where points leave wide gaps
+
+    # The steps in time.
+    first_step: float = 1e-3  # of the horizon
+    shortest_step: float = 2e-5
+    youth: float = 0.4  # errors soon after a kink wear off: the tolerance grows as 1/age to this
+    line_noise: float = 0.1  # a step need be no more exact than this share of its rows' errors
+    cloud_noise: float = 0.25
+    usual_steps: int = 800  # beyond so many the tolerance rises fast, so that every sweep ends
+    steps_per_date: int = 20  # more for each date
+
+    # The obstacle.
+    splittings: int = 8  # of Ikonen and Toivanen, in each step
+    most_push: float = 1.5  # times the multiplier's bound, which differences give only roughly
+
+
+TUNING = Tuning()
