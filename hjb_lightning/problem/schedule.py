@@ -42,6 +42,7 @@ class Event:
 def dates_in(name: str, times: Any) -> list[float]:
     """In order, and each once."""
     times = list(times) if isinstance(times, range) else times
+    times = times.tolist() if hasattr(times, "tolist") else times
     if any(
         isinstance(one, bool) for one in (times if isinstance(times, list | tuple) else [times])
     ):

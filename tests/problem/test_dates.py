@@ -52,7 +52,7 @@ def test_a_sum_that_rounds_past_the_horizon_is_the_horizon():
         (lambda: {"stopping": [0.5], "horizon": None, "discount": 1}, "Pass horizon=T"),
         (lambda: {"stopping": [90, 180]}, "date 90, outside 0 to the horizon 2"),
         (lambda: {"stopping": []}, "lists no times"),
-        (lambda: {"stopping": [True, False]}, "must list times"),
+        (lambda: {"stopping": [True, False]}, "or a list of times"),
         (lambda: {"stopping": 0.5}, "True or False, or a list of times"),
         (lambda: {"events": [0.5]}, "must be an hjb.Event"),
         (lambda: {"events": hjb.Event(float("nan"))}, "time"),

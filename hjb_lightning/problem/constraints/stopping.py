@@ -20,10 +20,10 @@ class Stopping(Obstacle):
 
 
 def checked_stopping(given: Any, horizon: float | None) -> Stopping | None:
-    if isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0:
-        require_within("stopping", dates := dates_in("stopping", given), horizon)
-        return Stopping(dates)
     try:
+        if isinstance(given, list | tuple | range) or getattr(given, "ndim", 0) > 0:
+            require_within("stopping", dates := dates_in("stopping", given), horizon)
+            return Stopping(dates)
         return Stopping() if arguments.flag("stopping", given) else None
     except TypeError:
         raise TypeError(
