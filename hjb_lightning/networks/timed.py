@@ -167,8 +167,15 @@ class TimedNetwork(nn.Module):
         found, slopes = (weights @ self.coefficients.flatten(0, 1)[rows]).unbind(1)
         return found, slopes
 
+    def _at_nodes(self, y: Tensor, table: Tensor, rows: Tensor) -> Tensor:
+        """Σ c φ for each point's rows of the table. One product is quicker than copies of them."""
+        return (self.basis(y) @ table.flatten(0, 1).T).gather(1, rows)
+
     def forward(self, y: Tensor) -> Tensor:
-        return (self.basis(y) * self._coefficients(y)[0]).sum(-1, keepdim=True)
+        if self.pinned is not None:
+            return self._at_nodes(y, self.pinned[None], self.sheets(y)[:, None])
+        rows, weights, _ = self._around(y)
+        return (weights[:, 0] * self._at_nodes(y, self.coefficients, rows)).sum(-1, keepdim=True)
 
     def contact(self, y: Tensor) -> Tensor:
         """Positive where V meets its obstacle, (batch,). It is linear in time within a step."""
@@ -178,8 +185,8 @@ class TimedNetwork(nn.Module):
         starts = self.polynomials_in_time[later, 1, 0] == 0
         on_date = y[:, self.clock, None] + self._hair() >= self.times[later]
         share = torch.where(starts, on_date.to(share), share)
-        early, late = self.contacts.flatten(0, 1)[rows[:, :2]].unbind(1)
-        return (self.basis(y) * (early + share * (late - early))).sum(-1)
+        early, late = self._at_nodes(y, self.contacts, rows[:, :2]).unbind(1)
+        return early + share[:, 0] * (late - early)
 
     def correction(self, y: Tensor) -> Tensor | float:
         """What to add to the actor's outputs, (batch, outputs)."""

@@ -49,7 +49,9 @@ class Collocation:
     def values(self, coefficients: Tensor) -> Tensor:
         if self._basis.shape[1] != self.network.size:
             self._basis = self.network.basis(self.inputs)
-        return (self._basis * coefficients[self.network.sheets(self.inputs)]).sum(-1)
+        return (self._basis @ coefficients.T).gather(1, self.network.sheets(self.inputs)[:, None])[
+            :, 0
+        ]
 
     def padded(self, coefficients: Tensor) -> Tensor:
         """With zeros for the units that were added since."""
