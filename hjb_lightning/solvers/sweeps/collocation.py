@@ -30,12 +30,8 @@ class Collocation:
         generator: Generator,
     ) -> None:
         assert isinstance(value.network, TimedNetwork)
-        self.value, self.network, self.ranks, self.generator = (
-            value,
-            value.network,
-            ranks,
-            generator,
-        )
+        self.value, self.network = value, value.network
+        self.ranks, self.generator = ranks, generator
         self.x, self.inside = torch.cat([inside, walls]), len(inside)
         self.unit = value.scale * value.size(self.x)
         self.inputs = value.features(value.features.entries(self.x))
@@ -49,9 +45,8 @@ class Collocation:
     def values(self, coefficients: Tensor) -> Tensor:
         if self._basis.shape[1] != self.network.size:
             self._basis = self.network.basis(self.inputs)
-        return (self._basis @ coefficients.T).gather(1, self.network.sheets(self.inputs)[:, None])[
-            :, 0
-        ]
+        sheets = self.network.sheets(self.inputs)
+        return (self._basis @ coefficients.T).gather(1, sheets[:, None])[:, 0]
 
     def padded(self, coefficients: Tensor) -> Tensor:
         """With zeros for the units that were added since."""

@@ -186,9 +186,8 @@ class March:
         self._tries += 1
         youth = min(self.horizon / (steps.nodes[-1].time - t), 1 / TUNING.first_step)
         wanted = self.tolerance * (youth**TUNING.youth if len(self.network.units) else 1)
-        noise = TUNING.line_noise if self.network.is_line else TUNING.cloud_noise
         usual = TUNING.usual_steps + TUNING.steps_per_date * len(self.scales.dates)
-        found = max(wanted, noise * self.points.norm(errors / self.points.weight))
+        found = max(wanted, TUNING.noise * self.points.norm(errors / self.points.weight))
         return found * max(1.0, self._tries / usual) ** 8
 
     def _store(self) -> None:

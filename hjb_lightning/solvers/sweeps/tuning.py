@@ -49,8 +49,7 @@ class Tuning:
     first_step: float = 1e-3  # of the horizon
     shortest_step: float = 2e-5
     youth: float = 0.4  # errors soon after a kink wear off: the tolerance grows as 1/age to this
-    line_noise: float = 0.1  # a step need be no more exact than this share of its rows' errors
-    cloud_noise: float = 0.25
+    noise: float = 0.05  # a step need be no more exact than this share of its rows' errors
     usual_steps: int = 800  # beyond so many the tolerance rises fast, so that every sweep ends
     steps_per_date: int = 20  # more for each date
 
