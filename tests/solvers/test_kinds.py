@@ -18,7 +18,7 @@ import hjb_lightning as hjb
 from benchmarks.problems.endless import Investor, Queues, Regulator
 from benchmarks.problems.staged import UncertainVolatility
 from hjb_lightning import parts
-from hjb_lightning.solution.loops import closed_loop
+from hjb_lightning.simulate import closed_loop
 
 
 @pytest.mark.parametrize(
@@ -204,7 +204,8 @@ def test_the_check_sees_a_jump_in_the_last_moments(stopping):
     problem = kinds.stated(
         hjb.Reals(1), horizon=5.0, stopping=stopping, region=[0], methods=methods
     )
-    solution = quick_solve(problem, iterations=10)
+    critic = parts.Critic(network=parts.Wide(spares=8))  # whose units read t
+    solution = quick_solve(problem, iterations=10, critic=critic)
     value = solution.snapshot.networks.value
     # One more unit lifts V by a tenth, but for the last ten-thousandth of the time.
     early, late = value.features(torch.tensor([[0, 5 - 1e-3], [0, 5.0]], dtype=torch.float64))
