@@ -8,6 +8,7 @@ from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.support.waits import Reader
 
 LARGEST_LOSS = 1e20  # in units of V's scale, squared
+Suspects = list[tuple[str, str]]  # each a fault and its remedy
 
 
 class DivergedError(FloatingPointError):
@@ -34,19 +35,19 @@ def require_sound(reader: Reader, learner: str, numbers: Tensor) -> None:
 
 @torch.no_grad()
 def diagnosis(
-    equation: Equation, paths: Paths, broken_loss: BrokenLossError, iteration: int, has_rates: bool
+    equation: Equation, paths: Paths, broken_loss: BrokenLossError, iteration: int, own: Suspects
 ) -> DivergedError:
-    """Look for the cause on the paths of the iteration that failed. Least squares have no rates."""
+    """Look for the cause on the paths of the iteration that failed, then in the solver's `own`."""
     learner, numbers = broken_loss.args
     sound = paths.x.isfinite().all(-1) & paths.u.isfinite().all(-1)
     x, u, controlled = paths.x[sound], paths.u[sound], equation.controlled
     suspects = [
-        *[(f"the {learner}'s learning rate is too high", "lower the rate")] * has_rates,
+        *own,
         ("V is infinite, since costs grow faster than they are discounted", "raise the discount"),
         *[("the cost has no minimum over the controls", "bound the control set")] * controlled,
     ]
     faults, remedies = (", or ".join(column) for column in zip(*suspects, strict=True))
-    cause = f"{faults}. {remedies.capitalize()}"
+    cause = f"{faults}. {remedies[0].upper()}{remedies[1:]}"
     for name in ("running_cost", "diffusion", "drift") if len(x) else ():
         if (broken := ~getattr(equation, name)(x, u).isfinite().reshape(len(x), -1).all(-1)).any():
             where = equation.coordinates.outward(x)[broken][0], *[u[broken][0]] * controlled

@@ -12,6 +12,7 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.simulate.batches import Batch
 from hjb_lightning.simulate.rollout import Paths
+from hjb_lightning.solvers.divergence import Suspects
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
 from hjb_lightning.support.waits import Reader
@@ -66,6 +67,10 @@ class Solver(ABC):
     def select(self, batch: Batch, progress: Progress) -> Batch:
         """The points that this iteration uses."""
         return batch
+
+    def suspects(self, learner: str) -> Suspects:
+        """What in this method may have made that learner's loss diverge."""
+        return []
 
     @abstractmethod
     def paths(self, batch: Batch) -> Paths:

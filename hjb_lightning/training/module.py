@@ -29,7 +29,6 @@ from hjb_lightning.simulate.batches import Batch, Trajectories
 from hjb_lightning.simulate.step_rules import relative_step
 from hjb_lightning.solution import Solution
 from hjb_lightning.solvers.divergence import BrokenLossError, diagnosis
-from hjb_lightning.solvers.gradient.descent import GradientDescent
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.solvers.recipe import Effort, Method
 from hjb_lightning.solvers.settings import Actor, Critic
@@ -171,8 +170,8 @@ class ActorCritic(LightningModule):
             if trainer.should_stop or cadence.validation_follows(trainer):
                 solver.reader.now()
         except BrokenLossError as broken:
-            paths, has_rates = solver.paths(batch), isinstance(solver, GradientDescent)
-            raise diagnosis(self.equation, paths, broken, self.global_step + 1, has_rates) from None
+            paths, own = solver.paths(batch), solver.suspects(broken.args[0])
+            raise diagnosis(self.equation, paths, broken, self.global_step + 1, own) from None
 
     def validation_step(self, batch: Points) -> dict[str, float]:
         return self.errors.scores

@@ -200,3 +200,12 @@ def test_dates_are_refused_where_they_would_be_ignored():
         quick_solve(problem, method="gradient")
     with pytest.raises(ValueError, match="network Timed"):
         quick_solve(problem, critic=hjb.parts.Critic(network=hjb.parts.Wide()))
+
+
+@pytest.mark.parametrize(
+    ("events", "remedy"), [((), "Choose Wide"), (hjb.Event(1, cost=1), "Raise the effort")]
+)
+def test_a_sweep_that_diverges_names_a_remedy_that_the_problem_allows(events, remedy):
+    problem = noise_and_a_square(discount=-60.0, events=events)
+    with pytest.raises(FloatingPointError, match=f"steps in time are unstable.* {remedy}"):
+        quick_solve(problem, **SMALL)

@@ -7,7 +7,7 @@ from hjb_lightning.networks.value import PairedValue, Value
 from hjb_lightning.simulate.batches import Batch
 from hjb_lightning.simulate.rollout import Paths, rollout
 from hjb_lightning.simulate.stepper import Policy
-from hjb_lightning.solvers.divergence import is_sound, require_sound
+from hjb_lightning.solvers.divergence import Suspects, is_sound, require_sound
 from hjb_lightning.solvers.gradient.actor_losses import VRPathGradient
 from hjb_lightning.solvers.gradient.critic_losses import TemporalDifference
 from hjb_lightning.solvers.solver import Assignment, Progress, Solver, Steps, blend
@@ -32,6 +32,9 @@ class GradientDescent(Solver):
         ]
 
     @torch.no_grad()
+    def suspects(self, learner: str) -> Suspects:
+        return [(f"the {learner}'s learning rate is too high", "lower the rate")]
+
     def paths(self, batch: Batch) -> Paths:
         policy = self.known_policy or self.networks.control
         return rollout(self.equation, self.scales, policy, self.critic.scheme, batch.critic)

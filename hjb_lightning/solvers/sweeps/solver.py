@@ -13,7 +13,7 @@ from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.simulate.batches import Batch, Trajectories, seeded
 from hjb_lightning.simulate.rollout import Paths, rollout
 from hjb_lightning.simulate.scheme import Draw
-from hjb_lightning.solvers.divergence import require_sound
+from hjb_lightning.solvers.divergence import Suspects, require_sound
 from hjb_lightning.solvers.least_squares.best_response import BestResponse, Targets
 from hjb_lightning.solvers.least_squares.parts import GaussNewton
 from hjb_lightning.solvers.least_squares.regression import RegressionSteps
@@ -68,6 +68,11 @@ class Sweeps(Solver):
     def weights(self) -> int:
         """The most that a step solves for."""
         return (self.network.polynomials + 2 * self.critic.network.widths[0]) * self.scales.sheets
+
+    def suspects(self, learner: str) -> Suspects:
+        dated = bool(self.equation.statement.dates)
+        remedy = "raise the effort" if dated else "choose Wide as the critic's network"
+        return [("the steps in time are unstable where points are sparse", remedy)]
 
     @torch.no_grad()
     def paths(self, batch: Batch) -> Paths:
