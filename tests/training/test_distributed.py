@@ -160,3 +160,29 @@ def test_ranks_agree_on_regimes_and_a_state_constraint():
     assert hjb.load(tracked.info.run_id).value([0.0], regime=1) == pytest.approx(
         -133.5334, rel=1e-3
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["bermudan_put", "wells_4d"])
+def test_ranks_sweep_to_the_same_right_answer(name):
+    script = f"""
+        import torch
+        from lightning.pytorch.callbacks import LambdaCallback
+        from benchmarks import registry
+        from benchmarks.entry import Truth
+        from helpers import quick_solve
+
+        def keep(trainer, module):
+            torch.save(module.state_dict(), f"rank_{{trainer.global_rank}}.pt")
+
+        entry, callbacks = registry.find("{name}"), [LambdaCallback(on_train_end=keep)]
+        problem = entry.problem()
+        solution = quick_solve(problem, devices=2, strategy="ddp_fork", callbacks=callbacks)
+        errors = entry.errors(solution, Truth(*entry.truth(problem)))
+        assert entry.is_right(*errors), errors
+    """
+    variables = LOCAL | {"PYTHONPATH": os.pathsep.join(map(str, (ROOT, ROOT / "tests")))}
+    command = [sys.executable, "-c", textwrap.dedent(script)]
+    with started(command, env=environment(**variables)) as process:
+        assert process.wait(timeout=600) == 0
+    assert same_weights(*(torch.load(f"rank_{rank}.pt") for rank in (0, 1)))
