@@ -138,6 +138,13 @@ def test_known_answers(name):
     assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [11, 15])
+def test_a_control_of_the_noise_beside_kinks(seed):
+    solution = quick_solve(registry.find("uncertain_volatility").problem(), seed=seed)
+    assert solution.value([100.0], t=0) == pytest.approx(11.2046, rel=1e-3)
+
+
 def steered_with_dates():
     """It takes two sweeps, and needs units, a contact set and the actor's correction."""
     terms = {

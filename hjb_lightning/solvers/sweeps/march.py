@@ -123,12 +123,14 @@ class March:
         t = early if t < early + shortest / 2 else t
         x, (h, past) = equation.at_time(points.x, self.after(t, early)), steps.formula(t)
         points.pin(steps.predicted(t, steps.order, "coefficients"))
-        u = self._controls(x)
-        rows, bounds = step_rows(equation, self.scales, points, x, u, h), None
-        if obstacle and not obstacle.dates:
-            push = most_push(equation, x, u, max(h, TUNING.first_step * self.horizon))
-            bounds = points.scaled(equation.obstacle_height(x)), push / points.unit
-        coefficients, errors, multipliers = self._solved(rows, t, h, past, bounds)
+        # A control of the noise answers to V's curvature, which a prediction gets too roughly.
+        for _ in range(1 + self.scales.controlled_diffusion):
+            u = self._controls(x)
+            rows, bounds = step_rows(equation, self.scales, points, x, u, h), None
+            if obstacle and not obstacle.dates:
+                push = most_push(equation, x, u, max(h, TUNING.first_step * self.horizon))
+                bounds = points.scaled(equation.obstacle_height(x)), push / points.unit
+            coefficients, errors, multipliers = self._solved(rows, t, h, past, bounds)
         if not is_sound(loss := self.ranks.mean(errors.square().mean())):
             raise BrokenLossError("critic", loss)
         values = points.values(coefficients)
