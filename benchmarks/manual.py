@@ -217,7 +217,7 @@ def _picture(results: list[Result]) -> Figure:
             ("hjb-lightning", result["laps"]),
             (result["rival"], result["rival_laps"]),
         ):
-            axes.loglog(*list(zip(*laps, strict=True))[:2], label=name)
+            axes.loglog(*list(zip(*laps, strict=True))[:2], ".-", label=name)
         axes.set(title=result["name"], xlabel="CPU seconds", ylabel="relative error of V")
         axes.grid(alpha=0.3)
         axes.legend()
