@@ -27,6 +27,18 @@ class Served:
         self.solution, self.outline = solution, solution.snapshot.outline
 
     def predict(self, model_input: Any, params: Any = None) -> Any:
+        from mlflow.exceptions import MlflowException
+
+        # MLflow's server passes on the words of its own errors alone. Callers catch ValueError.
+        class RequestError(MlflowException, ValueError):
+            pass
+
+        try:
+            return self._answer(model_input)
+        except ValueError as error:
+            raise RequestError.invalid_parameter_value(str(error)) from error
+
+    def _answer(self, model_input: Any) -> Any:
         x, extras = model_input, list(self.outline.extras.ranges)
         if is_frame(x) and all(isinstance(name, str) for name in x.columns):
             _require_header(list(x.columns))

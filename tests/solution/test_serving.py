@@ -56,7 +56,8 @@ def test_every_form_of_request_gives_the_same(fixture, request):
     ):
         with pytest.raises(MlflowException) as refusal:
             ask(asked)
-        assert words in refusal.value.serialize_as_json()
+        assert words in refusal.value.message and refusal.value.get_http_status_code() == 400
+        assert isinstance(refusal.value, ValueError)
 
 
 def test_extras_go_by_name_or_follow_the_state():
