@@ -3,6 +3,7 @@
 import pytest
 import torch
 from helpers import Bowl, error, generator, last_checkpoint, quick_solve, same_weights
+from lightning.pytorch.callbacks import LambdaCallback
 
 import hjb_lightning as hjb
 from hjb_lightning import parts
@@ -92,3 +93,15 @@ def test_the_module_owns_the_three_networks(method):
     }
     (other := planned(LQR(2), method=method, **FEW)).load_state_dict(earlier)
     assert same_weights(other.state_dict(), module.state_dict())
+
+
+def test_the_critics_paths_carry_no_gradient_to_the_actor():
+    seen = []
+
+    def look(trainer, module, batch, index):
+        paths = module.solver.paths(batch)
+        seen.append((torch.is_grad_enabled(), paths.x.requires_grad, paths.u.requires_grad))
+
+    callbacks = [LambdaCallback(on_train_batch_start=look)]
+    quick_solve(hjb.benchmarks.LQR(2), method="gradient", iterations=1, callbacks=callbacks)
+    assert seen == [(True, False, False)]

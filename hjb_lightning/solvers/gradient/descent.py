@@ -31,10 +31,10 @@ class GradientDescent(Solver):
             self.actor.optimizer.build(self.networks.control.parameters()),
         ]
 
-    @torch.no_grad()
     def suspects(self, learner: str) -> Suspects:
         return [(f"the {learner}'s learning rate is too high", "lower the rate")]
 
+    @torch.no_grad()
     def paths(self, batch: Batch) -> Paths:
         policy = self.known_policy or self.networks.control
         return rollout(self.equation, self.scales, policy, self.critic.scheme, batch.critic)
