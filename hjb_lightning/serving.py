@@ -27,16 +27,10 @@ class Served:
         self.solution, self.outline = solution, solution.snapshot.outline
 
     def predict(self, model_input: Any, params: Any = None) -> Any:
-        from mlflow.exceptions import MlflowException
-
-        # MLflow's server passes on the words of its own errors alone. Callers catch ValueError.
-        class RequestError(MlflowException, ValueError):
-            pass
-
         try:
             return self._answer(model_input)
         except ValueError as error:
-            raise RequestError.invalid_parameter_value(str(error)) from error
+            raise _refusal(error) from error
 
     def _answer(self, model_input: Any) -> Any:
         x, extras = model_input, list(self.outline.extras.ranges)
@@ -61,6 +55,16 @@ class Served:
             name: getattr(self.solution, name)(x, **given)
             for name in outputs_of(self.solution.snapshot)
         }
+
+
+def _refusal(error: ValueError) -> Exception:
+    """MLflow's server passes on the words of its own errors alone. Callers catch ValueError."""
+    from mlflow.exceptions import MlflowException
+
+    class RequestError(MlflowException, ValueError):
+        pass
+
+    return RequestError.invalid_parameter_value(str(error))
 
 
 def _columns_of(records: Any) -> dict[str, list[Any]]:
