@@ -20,6 +20,7 @@ class Truth(NamedTuple):
     at: dict[str, Any] | None = None  # t, the regime and the parameters
     average: float | None = None  # V is then known up to a constant
     gradient: Tensor | None = None  # judged in place of the control
+    rule: Callable[[hjb.Solution], float] | None = None  # the same: its thresholds' error
 
 
 class Lap(NamedTuple):
@@ -77,6 +78,8 @@ class Entry:
                 found, wanted = found - wanted + self.size, 0 * wanted + self.size
             of_value.append(relative_error(found, wanted, self.worst))
         largest = max(of_value, key=lambda error: (error != error, error))  # NaN is the worst
+        if truth.rule:
+            return largest, truth.rule(solution)
         if truth.gradient is not None:
             return largest, relative_error(solution.gradient(truth.x, **at), truth.gradient)
         if truth.control is None or not truth.control.numel():

@@ -7,7 +7,11 @@ from hjb_lightning.support.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from hjb_lightning.problem import Problem
+    from hjb_lightning.problem.constraints.impulse import Impulse
+    from hjb_lightning.problem.constraints.push import Push
+    from hjb_lightning.problem.constraints.switch import Switch
     from hjb_lightning.problem.schedule import Event
+    from hjb_lightning.problem.terms.jumps import Jump
     from hjb_lightning.problem.walls import Confine, Exit, Reflect
     from hjb_lightning.sets import (
         Ball,
@@ -36,12 +40,16 @@ __all__ = [
     "Ellipsoid",
     "Event",
     "Exit",
+    "Impulse",
+    "Jump",
     "Problem",
+    "Push",
     "Reals",
     "Reflect",
     "Shell",
     "Simplex",
     "Solution",
+    "Switch",
     "VaryingBox",
     "load",
     "solve",
@@ -52,9 +60,13 @@ _HOMES = {
     "Confine": "problem.walls",
     "Event": "problem.schedule",
     "Exit": "problem.walls",
+    "Impulse": "problem.constraints.impulse",
+    "Jump": "problem.terms.jumps",
     "Problem": "problem",
+    "Push": "problem.constraints.push",
     "Reflect": "problem.walls",
     "Solution": "solution",
+    "Switch": "problem.constraints.switch",
     "load": "solution",
     "solve": "training.solve",
 }

@@ -9,6 +9,7 @@ from hjb_lightning.formats import sets
 from hjb_lightning.formats.traced_sets import StoredAction
 from hjb_lightning.networks.architectures import Gated, Residual, Timed, Wide
 from hjb_lightning.networks.bundle import Blueprint, Networks
+from hjb_lightning.networks.decisions import KINDS
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.policy import Penalty, Projection, UnitBall
 from hjb_lightning.problem.calling import Action
@@ -17,6 +18,7 @@ from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.terms.regimes import MOST_REGIMES
 from hjb_lightning.sets import Domain
+from hjb_lightning.support.arguments import MOST_DIMENSIONS
 
 PARTS: dict[str, Any] = {
     kind.__name__: kind for kind in (Gated, Residual, Timed, Wide, Projection, UnitBall, Penalty)
@@ -35,6 +37,7 @@ class Snapshot:
     action: Action | None = None  # for a VaryingBox, the user's own policy or the exact control
     loss: float = 0.0  # the size of the critic's rows at the end, if it had any
     region: Domain | None = None  # where the answer is wanted, unless that is one point or all
+    outcome: Action | None = None  # where interventions lead: see `outcome_of`
 
     def to_data(self) -> dict[str, Any]:
         networks, blueprint = self.networks, self.networks.blueprint
@@ -48,7 +51,15 @@ class Snapshot:
             action = StoredAction.of(
                 action, self.outline.example(64), networks.control.controls.project(example)
             )
+        outcome = self.outcome
+        if outcome and not isinstance(outcome, StoredAction):
+            points = self.outline.example(64)
+            decided = networks.decisions(self.outline.coordinates.inward(points)).detach()
+            kinds = torch.arange(64)[:, None] % (len(scales.interventions) + 1) - 1
+            sizes = decided[:, KINDS + len(scales.interventions) :]
+            outcome = StoredAction.of(outcome, points, torch.cat([kinds, sizes], dim=1))
         return {
+            "outcome": outcome.program if isinstance(outcome, StoredAction) else False,
             "action": action.program if isinstance(action, StoredAction) else False,
             "loss": self.loss,
             "region": self.region and sets.domain_data(self.region),
@@ -94,6 +105,8 @@ class Snapshot:
                 raise ValueError(f"It holds a {type(item).__name__} in the wrong place.")
         if not (0 <= scales.regimes <= MOST_REGIMES and 0 <= scales.extras <= len(scales.center)):
             raise ValueError("It has too many regimes or parameters.")
+        if not all(1 <= size <= MOST_DIMENSIONS for size in scales.interventions.tolist()):
+            raise ValueError("An intervention's size has too many dimensions.")
         # Built without memory, so that a file cannot claim more of it than its own size.
         with torch.device("meta"):
             features = Features.shaped_for(data["weights"])
@@ -121,4 +134,7 @@ class Snapshot:
             None if program is False else StoredAction(outline.controls, program),
             float(data.get("loss", 0.0)),
             region,
+            StoredAction(len(scales.center), data["outcome"])
+            if len(scales.interventions)
+            else None,
         )

@@ -203,8 +203,8 @@ class StoredAction:
     def __call__(self, points: Tensor, u: Tensor) -> Tensor:
         if self.program is None:
             raise ValueError(
-                "This solution's policy or VaryingBox could not be stored as plain tensor "
-                "operations. Load it with its problem, as in hjb.load(path, problem), or call your "
+                "This solution's policy, VaryingBox or intervention could not be stored as plain "
+                "tensor operations. Load it with its problem, as in hjb.load(path, problem), or call your "
                 "own policy."
             )
         return run(self.program, self._table(points, u))[:, -self.controls :]

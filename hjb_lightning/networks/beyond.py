@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.networks.bundle import Networks
+from hjb_lightning.networks.decisions import KINDS, kind_chosen
 from hjb_lightning.networks.policy import BranchedControl, GuidedControl
 from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.hamiltonian import Derivatives
@@ -49,6 +50,9 @@ class Extended(Value):
     def average(self) -> Tensor | float:
         return self.networks.value.average()
 
+    def size(self, x: Tensor) -> Tensor:
+        return self.networks.value.size(x)
+
     def forward(self, x: Tensor) -> Tensor:
         return self._along(self.networks.value, x, 2)
 
@@ -65,6 +69,12 @@ class Extended(Value):
 
     def in_contact(self, x: Tensor) -> Tensor:
         return self._along(self.networks.in_contact, x, 0)
+
+    def decided(self, x: Tensor, on_wall: Tensor) -> tuple[Tensor, Tensor]:
+        """The intervention's number or -1, (batch,), and the sizes of all."""
+        count, outputs = len(self.networks.scales.interventions), self.networks.decisions
+        kind = kind_chosen(self._along(outputs, x, 0), count, on_wall)
+        return kind, self._along(outputs, x, 1)[:, KINDS + count :]
 
     def wanted_control(self, x: Tensor) -> Tensor:
         """Before its last projection."""

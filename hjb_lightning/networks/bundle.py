@@ -8,6 +8,7 @@ from torch import Generator, Tensor, nn
 
 from hjb_lightning.networks.architectures import Architecture, Gated, Timed, Wide
 from hjb_lightning.networks.contact import ContactSet
+from hjb_lightning.networks.decisions import outputs_for
 from hjb_lightning.networks.envelope import Envelope
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.modulation import Modulated, degree_for
@@ -59,7 +60,8 @@ class Networks(nn.Module):
         generator: Generator | None,
     ) -> None:
         super().__init__()
-        self.blueprint, self.scales = blueprint, scales
+        self.blueprint, self.scales, decisions = blueprint, scales, outputs_for(scales)
+        self.deciding: ContactSet | None = None
 
         def build(architecture: Architecture, outputs: int, extra_inputs: int = 0) -> nn.Module:
             return architecture.build(
@@ -78,9 +80,10 @@ class Networks(nn.Module):
             layer.ridges = len(scales.ridges)
             layer.freedom = len(scales.center) - bool(scales.regimes)
             self.stopping = ContactSet(layer) if scales.stopping else None
+            self.deciding = ContactSet(layer, decisions) if decisions else None
         elif isinstance(blueprint.critic, Timed):
             given = features.dim, features.size, scales.states, scales.regimes, scales.stopping
-            layer, self.stopping = TimedNetwork(*given).double(), None  # type: ignore[assignment]
+            layer, self.stopping = TimedNetwork(*given, decisions).double(), None  # type: ignore[assignment]
         else:
             layer, self.stopping = build(blueprint.critic, 1), None  # type: ignore[assignment]
         self.value = ValueNetwork(
@@ -143,6 +146,13 @@ class Networks(nn.Module):
         level = network.contact if isinstance(network, TimedNetwork) else self.stopping
         assert level
         return level(features(features.entries(x))) > 0
+
+    def decisions(self, x: Tensor) -> Tensor:
+        """The outputs of `networks.decisions`."""
+        features, network = self.value.features, self.value.network
+        layer = network.decided if isinstance(network, TimedNetwork) else self.deciding
+        assert layer
+        return layer(features(features.entries(x)))
 
     def critic_parameters(self) -> Iterator[nn.Parameter]:
         yield from self.value.parameters()

@@ -33,6 +33,7 @@ class Features(nn.Module):
     layer: Tensor
     faces: Tensor
     normal: Tensor
+    whole: Tensor
 
     def __init__(
         self,
@@ -41,6 +42,7 @@ class Features(nn.Module):
         angles: int = 0,
         chart: Chart | None = None,
         ridged: bool = False,
+        rounds: bool = False,
     ) -> None:
         super().__init__()
         self.chart = chart
@@ -55,6 +57,9 @@ class Features(nn.Module):
         self.ridged = ridged
         if ridged:  # the depth then has the term (normal · offset)² too
             self.register_buffer("normal", torch.zeros(quadrics, dim))
+        self.rounds = rounds
+        if rounds:  # 1 for each entry that is read as the nearest whole number
+            self.register_buffer("whole", torch.zeros(dim))
         if angles:
             self.register_buffer("faces", torch.zeros(angles, 5))
 
@@ -69,6 +74,7 @@ class Features(nn.Module):
             len(weights.get("value.features.faces", ())),
             chart,
             "value.features.normal" in weights,
+            "value.features.whole" in weights,
         )
 
     @classmethod
@@ -114,9 +120,11 @@ class Features(nn.Module):
         cuts = [one.ends for one in further if isinstance(one, Angle)]
         angles += [faces.face_of_cut(cut, center, length) for cut in cuts]
         normals = [one.normal for one in quadrics if one.normal is not None]
-        features = cls(
-            len(center), len(walls) + len(quadrics), len(angles), chart, len(normals) > 0
-        ).double()
+        counts = len(center), len(walls) + len(quadrics), len(angles)
+        features = cls(*counts, chart, len(normals) > 0, len(scales.whole) > 0).double()
+        if features.rounds:
+            whole = torch.zeros_like(scales.center).index_fill(0, scales.whole.long(), 1.0)
+            features.whole.copy_(whole[source] * own if chart else whole)
         if angles:
             features.faces.copy_(torch.stack(angles))
             features.layer[-len(angles) :][: len(layers)] = torch.tensor(layers)
@@ -149,6 +157,7 @@ class Features(nn.Module):
         return self.chart(x) if self.chart else x
 
     def scaled(self, x: Tensor) -> Tensor:
+        x = x + self.whole * (x.round() - x).detach() if self.rounds else x
         return (x - self.center) / self.length
 
     def forward(self, x: Tensor) -> Tensor:

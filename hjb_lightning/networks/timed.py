@@ -49,8 +49,11 @@ class TimedNetwork(nn.Module):
     coefficients: Tensor
     contacts: Tensor
     corrections: Tensor
+    decisions: Tensor
 
-    def __init__(self, dim: int, inputs: int, clock: int, flags: int, stopping: bool) -> None:
+    def __init__(
+        self, dim: int, inputs: int, clock: int, flags: int, stopping: bool, outputs: int = 0
+    ) -> None:
         super().__init__()
         self.dim, self.clock, self.flags = dim, clock, flags
         axes = [axis for axis in range(dim - flags) if axis != clock]
@@ -72,6 +75,9 @@ class TimedNetwork(nn.Module):
         self.register_buffer("contacts", torch.zeros(2 * stopping, sheets, self.polynomials))
         # Of what the actor's own network misses at each node: (nodes, sheets · outputs, size).
         self.register_buffer("corrections", torch.zeros(0, 0, 0))
+        self.outputs = outputs
+        if outputs:  # of `networks.decisions`, in the same layout
+            self.register_buffer("decisions", torch.zeros(2, sheets * outputs, self.polynomials))
 
     def _load_from_state_dict(self, stored: dict[str, Tensor], prefix: str, *rest: Any) -> None:
         """The numbers of units and of nodes are those of the stored weights."""
@@ -85,6 +91,8 @@ class TimedNetwork(nn.Module):
             "coefficients": (nodes, *table),
             "contacts": (nodes * bool(len(self.contacts)), *table),
         }
+        if self.outputs:
+            shapes["decisions"] = nodes, self.decisions.shape[1], table[1]
         if (given := stored.get(prefix + "corrections")) is not None and given.ndim == 3:
             shapes["corrections"] = (nodes, given.shape[1], table[1]) if len(given) else (0, 0, 0)
         for name, shape in shapes.items():
@@ -129,6 +137,16 @@ class TimedNetwork(nn.Module):
         first, second = self.factors
         steps = torch.sigmoid(y @ self.units.T)
         return torch.cat([y * self.read, y[:, first] * y[:, second], steps], dim=1)
+
+    def by_regime(self, y: Tensor, columns: Tensor) -> Tensor:
+        """From (batch, functions) to (batch, functions · regimes), with 0 in the other regimes."""
+        if not self.flags:
+            return columns
+        flags = nn.functional.one_hot(self.sheets(y), self.flags)
+        return (columns[:, :, None] * flags[:, None]).flatten(1)
+
+    def basis_by_regime(self, y: Tensor) -> Tensor:
+        return self.by_regime(y, self.basis(y))
 
     def applied(self, operator: Operator) -> Tensor:
         """The operator applied to each φ, (batch, size)."""
@@ -192,9 +210,18 @@ class TimedNetwork(nn.Module):
         """What to add to the actor's outputs, (batch, outputs)."""
         if not len(self.corrections):
             return 0.0
-        (rows, weights, _), count = self._around(y), self.corrections.shape[1] // max(self.flags, 1)
-        every = (self.basis(y) @ self.corrections.flatten(0, 1).T).unflatten(1, (-1, count))
-        return (weights[:, :1] @ every.gather(1, rows[:, :, None].expand(-1, -1, count)))[:, 0]
+        rows, weights, _ = self._around(y)
+        return (weights[:, :1] @ self._columns(y, self.corrections, rows))[:, 0]
+
+    def decided(self, y: Tensor) -> Tensor:
+        """(batch, outputs). Within a step they are those of its earlier end."""
+        return self._columns(y, self.decisions, self._around(y)[0][:, :1])[:, 0]
+
+    def _columns(self, y: Tensor, table: Tensor, rows: Tensor) -> Tensor:
+        """As `_at_nodes`, for several functions, (batch, k, functions)."""
+        count = table.shape[1] // max(self.flags, 1)
+        every = (self.basis(y) @ table.flatten(0, 1).T).unflatten(1, (-1, count))
+        return every.gather(1, rows[:, :, None].expand(-1, -1, count))
 
     def input_gradient(self, y: Tensor) -> Tensor:
         if self.pinned is None or self.flags:

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 from hjb_lightning.networks.envelope import Envelope, by_column
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.gated import GatedNetwork
+from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.wide import Operator, WideNetwork
 from hjb_lightning.problem.equation import noise
@@ -20,6 +21,10 @@ class Value(nn.Module):
     def average(self) -> Tensor | float:
         """ρ, the average cost that goes with V."""
         return 0.0
+
+    def size(self, x: Tensor) -> Tensor:
+        """The factor by which V grows along geometric axes."""
+        return torch.ones_like(x[:, 0])
 
     def gradient(self, x: Tensor) -> Tensor:
         """∇V. It is differentiable in V's weights unless gradients are off."""
@@ -173,6 +178,13 @@ class ValueNetwork(Value):
             self.scale * sweep.value,
             self._by_state(sweep.gradient, normals, slope),
             self.scale * curvatures,
+        )
+
+    def on_inputs(self, reads: Reads) -> Reads:
+        """Of V less its offset, over its scale, carried over to the network's inputs."""
+        points, weights, owners = reads.pruned()
+        return Reads(
+            self.features(self.features.entries(points)), weights * self.size(points), owners
         )
 
     def operator(

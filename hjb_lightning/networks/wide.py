@@ -47,6 +47,14 @@ class Operator(NamedTuple):
     decay: Tensor  # (batch,)
     mass: Tensor  # the factor of the weight `average`, which is subtracted if there is one
 
+    def scaled(self, factors: Tensor) -> "Operator":
+        parts = (part * factors.view(-1, *[1] * (part.ndim - 1)) for part in self[1:])
+        return Operator(self.inputs, *parts)
+
+    def plus(self, other: "Operator") -> "Operator":
+        """At the same points."""
+        return Operator(self.inputs, *map(torch.add, self[1:], other[1:]))
+
 
 class WideLayer(nn.Module):
     """Units that learn where they stand, and a ladder of fixed ones along each input.
@@ -234,6 +242,23 @@ class WideNetwork(WideLayer):
         """The operator applied to the learning units' sum, the one part that is not linear."""
         hidden, outputs, *_ = self.in_use()
         return applied_to_units(operator, hidden, self.dim)[0] @ outputs
+
+    def learning_values(self, y: Tensor) -> Tensor:
+        """That sum itself."""
+        hidden, outputs, *_ = self.in_use()
+        return torch.sigmoid(y @ hidden.T) @ outputs
+
+    @torch.no_grad()
+    def jacobian_of_values(self, y: Tensor, products: bool = True) -> Tensor:
+        """As `jacobian`, for the network itself."""
+        dim, learning, zero = self.dim, self.learning, torch.zeros_like(y)
+        steps = (y @ self.weights().to(y).T).sigmoid_()
+        by_hidden = _outer(_slopes(steps[:, :learning]) * self.hidden_output[:learning].to(y), y)
+        first, second = self._pairs() if products else [torch.arange(dim, device=y.device)] * 2
+        given = y, zero, zero[:, :dim], zero[:, 0] - 1
+        more = [self.modulated.jacobian(*given)] if self.modulated else []
+        more += [zero[:, :1]] if hasattr(self, "average") else []
+        return torch.cat([by_hidden, steps, y[:, first] * y[:, second], y, *more], dim=1)
 
     def on_units(self, operator: Operator, weights: Tensor) -> Tensor:
         """The operator applied to any units, (batch, units)."""

@@ -18,6 +18,7 @@ class Field(NamedTuple):
     values: Tensor  # a row for each curve or each row of a map; NaN outside the domain
     kind: str  # value, control, signed or flag
     exact: Tensor | None = None
+    levels: tuple[str, ...] = ("go on", "stop")  # the names of a flag's values
 
 
 class Tracks(NamedTuple):
@@ -54,11 +55,13 @@ def _curves(axes: Axes, field: Field, along: Axis, names: list[str]) -> None:
     if len(axes.lines) > 1:
         axes.legend()
     if field.kind == "flag":
-        axes.set_yticks([0, 1], ["go on", "stop"])
+        axes.set_yticks(range(len(field.levels)), field.levels)
         axes.update_datalim([(low, 1.0)])
     if field.kind != "value":  # a constant control should look constant
         axes.update_datalim([(low, 0.0)])
         axes.autoscale_view()
+    if field.values.isnan().any():  # or the axis would shrink to where there is a curve
+        axes.set_xlim(low, high)
     axes.set(xlabel=literal(label))
     axes.grid(alpha=0.3)
 
@@ -66,14 +69,15 @@ def _curves(axes: Axes, field: Field, along: Axis, names: list[str]) -> None:
 def _map(axes: Axes, field: Field, along: list[Axis]) -> None:
     values, colors = field.values.numpy(), dict[str, Any]()
     if field.kind == "flag":
-        colors = {"cmap": ListedColormap(["white", LEARNED]), "vmin": 0, "vmax": 1}
+        palette = ["white", LEARNED, *(f"C{number}" for number in range(1, len(field.levels) - 1))]
+        colors = {"cmap": ListedColormap(palette), "vmin": -0.5, "vmax": len(palette) - 0.5}
     elif field.kind == "signed" or (
         field.kind == "control" and np.nanmin(values) < 0 < np.nanmax(values)
     ):
         colors = {"cmap": "RdBu_r", "norm": CenteredNorm()}
     bar = axes.figure.colorbar(_shade(axes, values, along, **colors), location="bottom")
     if field.kind == "flag":
-        bar.set_ticks([0.25, 0.75], labels=["go on", "stop"])
+        bar.set_ticks(range(len(field.levels)), labels=field.levels)
     else:
         bar.ax.ticklabel_format(scilimits=(-3, 4))
         bar.ax.locator_params(nbins=5)

@@ -40,7 +40,7 @@ def stated_functions(problem: Problem) -> dict[str, Any]:
     }
     for name, event in statement.event_functions.items():
         found[name] = getattr(event, name.rpartition(".")[2])
-    return found | {name: item for term in statement.terms for name, item in term.functions.items()}
+    return found | {name: clause.functions[name] for name, clause in statement.owners.items()}
 
 
 def method(problem: Problem, name: str) -> Callable[..., Any]:
@@ -51,12 +51,61 @@ def method(problem: Problem, name: str) -> Callable[..., Any]:
         return lambda *inputs: function
     if event := statement_of(problem).event_functions.get(name):
         return _on_dates(adapted(problem, name, function), event.dates, problem.domain.dim)
-    of_a_term = name in statement_of(problem).owners
-    if name not in OF_STATE_AND_CONTROL and not of_a_term:
+    if name in statement_of(problem).owners:
+        return _by_name(problem, name, function)
+    if name not in OF_STATE_AND_CONTROL:
         return adapted(problem, name, function)
-    may_skip = problem.controls is None or name == "discount" or of_a_term
+    may_skip = problem.controls is None or name == "discount"
     call, action = adapted(problem, name, function, 2, may_skip), action_of(problem)
     return call if action is None else lambda points, u: call(points, action(points, u))
+
+
+def inputs_of(problem: Problem, name: str) -> dict[str, str]:
+    """For each argument of a clause's function, what it gets: x, u, z or an extra.
+
+    An argument with a name of its own takes the first of x, z and u that no other has.
+    """
+    statement = statement_of(problem)
+    clause, extras = statement.owners[name], statement.extras.ranges
+    known, listed = ("x", *clause.offered(name)[::-1]), arguments_of(clause.functions[name]) or ()
+    found = {one.name: one.name for one in listed if one.name in (*known, *extras)}
+    for one in listed:
+        if one.name not in found and one.default is one.empty:
+            free = [role for role in known if role not in found.values()]
+            if not free or one.name in ("u", "z", *DECLARED_BY):
+                raise _undeclared(problem, name, one.name)
+            found[one.name] = free[0]
+    return found
+
+
+def _by_name(problem: Problem, name: str, function: Any) -> Callable[..., Any]:
+    """A clause's function, as one of the solver's points, its controls and perhaps a size."""
+    roles, extras = inputs_of(problem, name), statement_of(problem).extras
+    action = action_of(problem) if "u" in roles.values() else None
+    signed = arguments_of(function) is not None
+
+    def call(points: Tensor, u: Tensor, z: Tensor | None = None) -> Any:
+        x = points[:, : problem.domain.dim]
+        given = {"x": x, "u": action(points, u) if action else u, "z": z} | extras.named(points)
+        return (
+            function(**{key: given[role] for key, role in roles.items()}) if signed else function(x)
+        )
+
+    return call
+
+
+def _undeclared(problem: Problem, name: str, wanted: str) -> ProblemError:
+    title, extras = f"{type(problem).__name__}.{name}", statement_of(problem).extras
+    if wanted in ("u", "z") and (clause := statement_of(problem).owners.get(name)):
+        return ProblemError(
+            f"{title} asks for {wanted}, and can have only {' and '.join(('x', *clause.offered(name)))}"
+            ". z is the size of an Impulse, or of a Jump that has one, whose rate does not get it."
+        )
+    declare = DECLARED_BY.get(wanted, f'parameters={{"{wanted}": (low, high)}}')
+    return ProblemError(
+        f"{title} asks for {wanted}, which the problem does not declare. Pass {declare} to "
+        f"super().__init__.{hint(wanted, extras.ranges)}"
+    )
 
 
 def _on_dates(function: Callable[..., Any], dates: list[float], clock: int) -> Callable[..., Any]:
@@ -102,11 +151,7 @@ def adapted(
             may_skip and extra in DECLARED_BY and problem.controls is None
         )
         if surplus and extra in required:
-            declare = DECLARED_BY.get(extra, f'parameters={{"{extra}": (low, high)}}')
-            raise ProblemError(
-                f"{type(problem).__name__}.{name} asks for {extra}, which the problem does not "
-                f"declare. Pass {declare} to super().__init__.{hint(extra, extras.ranges)}"
-            )
+            raise _undeclared(problem, name, extra)
     if not (extras.ranges or may_skip):
         return function
     positions = [one.name for one in listed if one.name not in named]

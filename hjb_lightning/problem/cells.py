@@ -8,7 +8,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.problem.hamiltonian import hamiltonian_at
+from hjb_lightning.problem.hamiltonian import hamiltonian_at, made_up_terms
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.extent import FAR, extremes, is_separable, typical_controls
 
@@ -74,7 +74,8 @@ def _made_up(equation: Equation, scales: Scales, x: Tensor, generator: Generator
 
     def hamiltonian(state: Tensor, u: Tensor) -> Tensor:
         second = bend[state] if scales.controlled_diffusion else None
-        return hamiltonian_at(equation, x[state], u, value[state], slope[state], second)
+        rest = made_up_terms(equation, x[state], slope[state], bend[state])(u)
+        return hamiltonian_at(equation, x[state], u, value[state], slope[state], second, rest)
 
     return hamiltonian
 

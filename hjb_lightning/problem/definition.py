@@ -7,12 +7,16 @@ from typing import Any
 
 from torch import Tensor
 
+from hjb_lightning.problem.constraints.impulse import Impulse
+from hjb_lightning.problem.constraints.push import Push
 from hjb_lightning.problem.constraints.stopping import checked_stopping
+from hjb_lightning.problem.constraints.switch import Switch
 from hjb_lightning.problem.construction import CALL, Call
 from hjb_lightning.problem.extras import Extras, checked_parameters
 from hjb_lightning.problem.names import Names
 from hjb_lightning.problem.schedule import Event, checked_events
 from hjb_lightning.problem.statement import STATEMENT, Statement, checked_region
+from hjb_lightning.problem.terms.jumps import Jump, checked_jumps
 from hjb_lightning.problem.terms.regimes import Regimes
 from hjb_lightning.problem.walls import Exit, Rule, rules
 from hjb_lightning.sets import Box, ControlSet, Domain
@@ -45,6 +49,8 @@ class Problem(ABC):
         stopping: One may stop and pay `stopping_cost(x)`: at any time if it is True, or else at the
             times that it lists.
         events: An `Event` or a list of them. Those of one time happen in that order.
+        jumps: A `Jump` or a list of them.
+        interventions: A `Push`, `Impulse` or `Switch`, or a list of them.
         regimes: A matrix of switching rates, or a function of x and u that gives (batch, k, k).
         parameters: A range for each name, as in {"price": (0.5, 4.0)}. One fit covers them all.
         region: Where the answer is wanted: a bounded domain, or one point. An unbounded domain
@@ -70,6 +76,8 @@ class Problem(ABC):
         horizon: float | None = None,
         stopping: bool | Sequence[float] = False,
         events: Event | Sequence[Event] | None = None,
+        jumps: Jump | Sequence[Jump] | None = None,
+        interventions: Push | Impulse | Switch | Sequence[Push | Impulse | Switch] | None = None,
         regimes: Sequence[Sequence[float]] | Tensor | Callable[..., Tensor] | None = None,
         parameters: dict[str, tuple[float, float]] | None = None,
         region: Domain | Sequence[float] | None = None,
@@ -99,6 +107,10 @@ class Problem(ABC):
             if average and other:
                 raise ValueError(f"average=True cannot be combined with {name}. Leave one out.")
         extras = Extras(end, checked_parameters({} if parameters is None else parameters))
+        moves = arguments.listed("interventions", interventions, Push, Impulse, Switch)
+        for one in moves:
+            if isinstance(one, Switch) and regimes is None:
+                regimes = [[0.0] * len(one.costs)] * len(one.costs)
         self.domain = domain
         self.controls = controls
         if callable(discount):
@@ -115,9 +127,10 @@ class Problem(ABC):
             checked_region(domain, region),
             extras,
             obstacle,
-            [] if regimes is None else [Regimes(regimes)],
+            [*([] if regimes is None else [Regimes(regimes)]), *checked_jumps(jumps)],
             names=Names.checked(states, actions, domain.dim, getattr(controls, "dim", 0), extras),
             events=checked_events(events, end),
+            interventions=[one._stated(f"interventions[{at}]") for at, one in enumerate(moves)],
         )
         vars(self)[CALL] = Call(self, inspect.currentframe())
 

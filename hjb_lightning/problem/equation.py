@@ -12,6 +12,7 @@ from hjb_lightning.problem.calling import (
     action_of,
     bounds_of,
     controls_of,
+    inputs_of,
     is_written,
     names_time,
     stated_functions,
@@ -26,6 +27,7 @@ from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.walls import Confine, Exit, Reflect
 from hjb_lightning.problem.window import Window
 from hjb_lightning.sets import ControlSet, Domain, VaryingBox
+from hjb_lightning.support.waits import sent
 
 
 class Sides(NamedTuple):
@@ -58,6 +60,11 @@ class Equation:
         names = [*OF_STATE_AND_CONTROL, *stated_functions(problem)]
         self.extras, self.states = self.statement.extras, problem.domain.dim
         self.terms, self.obstacle = self.statement.terms, self.statement.obstacle
+        self.interventions = self.statement.interventions
+        # The clauses' functions that depend on the control.
+        self.steered = {
+            name for name in self.statement.owners if "u" in inputs_of(problem, name).values()
+        }
         ends = "boundary_cost", *self.statement.final_costs
         names += [name for name in ends if is_written(problem, name)]
         self._methods = placed_methods(problem, names, self.problem_dtype, device)
@@ -97,7 +104,7 @@ class Equation:
     def enclosed(self) -> bool:
         """Whether exits surround the domain, and so hold V in place, as in the paper."""
         plain = self.statement.only_exits and not isinstance(self.space, Window | Product)
-        plain = plain and not self.obstacle
+        plain = plain and not (self.obstacle or self.interventions)
         return plain and not self.space.periods().any()
 
     @property
@@ -124,9 +131,32 @@ class Equation:
 
     def evaluate(self, name: str, x: Tensor, *control: Tensor) -> Tensor:
         """The user's function of this name at the solver's points, with a batch axis and slopes."""
-        habit, plain = self.habits.get(name, Habit()), partial(self._shaped, name, x)
-        stated = self.coordinates.outward(self.domain.wrapped(x))
-        typed = tuple(part.to(self.problem_dtype) for part in (stated, *control))
+        return self.evaluate_stated(name, self.stated(x), *control)
+
+    def stated(self, x: Tensor) -> Tensor:
+        """The user's points, with their extras, for the solver's."""
+        found = self.coordinates.outward(self.domain.wrapped(x))
+        if whole := self.statement.whole:
+            found = found.index_copy(1, sent(whole, x).long(), found[:, whole].round())
+        return found
+
+    def inward_vector(self, x: Tensor, vector: Tensor) -> Tensor:
+        """A direction of the user's state at the solver's points, in the solver's coordinates."""
+        vector = self._padded(vector)
+        return vector / self.coordinates.stretch(x) if self.coordinates.curved else vector
+
+    def is_written(self, name: str) -> bool:
+        return name in self._methods
+
+    def _typed(self, *inputs: Tensor) -> tuple[Tensor, ...]:
+        return tuple(
+            one.to(self.problem_dtype) if one.is_floating_point() else one for one in inputs
+        )
+
+    def evaluate_stated(self, name: str, stated: Tensor, *control: Tensor) -> Tensor:
+        """The same at the user's own points."""
+        habit, plain = self.habits.get(name, Habit()), partial(self._shaped, name, stated)
+        typed = self._typed(stated, *control)
         if not habit.opaque:
             return plain(*typed)
         projections = self.stated_domain.project, self.controls.project
@@ -149,7 +179,9 @@ class Equation:
                 continue
             of_state = name in self.statement.final_costs | self.statement.event_functions
             inputs = (walls,) if of_walls else (x,) if of_state else (x, u)
-            result = self._shaped(name, inputs[0], *(one.to(self.problem_dtype) for one in inputs))
+            if clause := self.statement.owners.get(name):
+                inputs = x, *clause.example(x, u)
+            result = self._shaped(name, inputs[0], *self._typed(*inputs))
             found[name] = self.sign * result if name.endswith("cost") else result
         return found
 
@@ -195,7 +227,7 @@ class Equation:
         """Into the bounds of a VaryingBox at x. Beyond them, the coefficients have no slope."""
         if not (self.controlled and isinstance(self._original.controls, VaryingBox)):
             return lambda u: u
-        stated = self.coordinates.outward(self.domain.wrapped(x)).to(self.problem_dtype)
+        stated = self.stated(x).to(self.problem_dtype)
         low, high = (side.to(x) for side in self._bounds(stated))
         return lambda u: u.clamp(low, high)
 
@@ -241,7 +273,7 @@ class Equation:
 
     def killing_rate(self, x: Tensor, u: Tensor) -> Tensor | float:
         """The factor of -V(x) in the equation: the discount, and the rates of the terms."""
-        return sum((term.rates(self, x, u).sum(-1) for term in self.terms), self.discount(x, u))
+        return sum((term.rate(self, x, u) for term in self.terms), self.discount(x, u))
 
     def boundary_cost(self, x: Tensor) -> Tensor:
         """`exit_cost`, or ψ if that is less: one may stop a moment before the path would end."""
@@ -249,6 +281,12 @@ class Equation:
         if not (self.obstacle and len(x)):
             return cost
         return cost.minimum(self.obstacle_height(x)).where(self.obstacle.holds(self, x), cost)
+
+    def beyond(self, stated: Tensor) -> Tensor:
+        """g where a jump lands, on or past an exit. Inspection sees that it is written if needed."""
+        if not self.is_written("boundary_cost"):
+            return torch.zeros_like(stated[:, 0])
+        return self.sign * self.evaluate_stated("boundary_cost", stated)
 
     def exit_cost(self, x: Tensor) -> Tensor:
         """At the horizon, the terminal cost. It is 0 where the wall does not exit."""
@@ -291,11 +329,8 @@ class Equation:
                 price = self.sign * self.evaluate(f"boundary[{number}].cost", x)
                 cost = price.where(here, cost)
                 if rule.direction is not None:
-                    given = self._padded(self.evaluate(f"boundary[{number}].direction", x))
-                    given = (
-                        given / self.coordinates.stretch(x) if self.coordinates.curved else given
-                    )
-                    direction = given.where(here[:, None], direction)
+                    given = self.evaluate(f"boundary[{number}].direction", x)
+                    direction = self.inward_vector(x, given).where(here[:, None], direction)
         return direction, cost
 
 

@@ -1,11 +1,13 @@
 """H(u) = ½ tr(σσᵀ Hess V) + b·∇V + f - γV, written here alone."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.terms.term import Moves, Term
 
 
 class Derivatives(NamedTuple):
@@ -57,6 +59,25 @@ def hamiltonian_at(
     return summands(equation, here, x, u, equation.drift(x, u), rest).residual + 0 * u.square().sum(
         -1
     )
+
+
+def made_up_terms(
+    equation: Equation, x: Tensor, slope: Tensor, bend: Tensor
+) -> Callable[[Tensor], Tensor | float]:
+    """The terms as a function of u, for a V with this gradient and this diagonal Hessian."""
+    every = [term.moves(equation, x) for term in equation.terms if is_steered(equation, term)]
+
+    def one(moves: Moves) -> Tensor:
+        apart = (moves.points - x[:, None]) * (torch.arange(x.shape[1]) < equation.states)
+        gains = ((slope[:, None] + bend.expand_as(x)[:, None] * apart / 2) * apart).sum(-1)
+        return (moves.rates * (moves.costs + gains)).sum(-1)
+
+    return lambda u: sum(one(moves(u)) for moves in every)
+
+
+def is_steered(equation: Equation, term: Term) -> bool:
+    """Whether the control changes it."""
+    return not equation.steered.isdisjoint(term.functions)
 
 
 def column_curvatures(second: Tensor, diffusion: Tensor) -> Tensor:

@@ -17,11 +17,13 @@ from hjb_lightning.problem.calling import (
 )
 from hjb_lightning.problem.cells import control_cells
 from hjb_lightning.problem.coefficients import ProblemError
+from hjb_lightning.problem.constraints.chains import require_no_free_loop
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.enrichments import enriched
 from hjb_lightning.problem.enrichments.sources import mean_source
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.framing import first_space, geometric_axes
+from hjb_lightning.problem.lattice import whole_axes
 from hjb_lightning.problem.methods import check_method, require_finite, shown
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.pointwise import require_pointwise
@@ -31,7 +33,7 @@ from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import Window, sample_typical, sample_walls
 from hjb_lightning.sets import ControlSet, Domain, VaryingBox
-from hjb_lightning.sets.domain import corners
+from hjb_lightning.sets.domain import corners, outward_normals
 from hjb_lightning.sets.draws import uniform
 from hjb_lightning.sets.extent import typical_controls
 from hjb_lightning.support import arguments
@@ -87,6 +89,8 @@ def _needs_float64(equation: Equation, scales: Scales) -> bool:
     # A power of a state that spans many decades may overflow, and kinks are found by differences.
     if equation.coordinates.curved or equation.statement.final_costs:
         return True
+    if equation.interventions:  # their gaps are small differences of costs
+        return True
     sizes = torch.cat(
         [
             scales.length,
@@ -117,8 +121,9 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     _check_controls(controls, dtype)
     x = inside[:batch].to(dtype)
     u = typical_controls(controls, batch, dtype, generator)
-    coefficients = [*OF_STATE_AND_CONTROL, *statement.owners]
-    habits = {name: check_method(typed, name, x, u) for name in coefficients}
+    habits = {name: check_method(typed, name, x, u) for name in OF_STATE_AND_CONTROL}
+    for name, clause in statement.owners.items():
+        habits[name] = check_method(typed, name, x, *clause.example(x, u))
     for name, argument in statement.final_costs.items():
         if not is_written(problem, name):
             raise ProblemError(
@@ -130,20 +135,27 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
         if hasattr(problem, name):
             check_method(typed, name, x)
     equation = Equation(problem, dtype, habits=habits, space=space)
+    statement.whole = whole_axes(equation, x, u) if statement.clauses else []
     if isinstance(space, Window):
         space = first_space(problem, geometric_axes(problem, equation, x, u))
         if reach is not None and len(reach) and isinstance(space, Window):
             space = space.reaching(reach.cpu().double())
         equation, (inside, boundary) = equation.on(space), _sample(space, generator)
     _check_walls(typed, equation, boundary.to(dtype), batch)
+    for clause in statement.clauses:
+        clause.require_well_posed(equation, inside[:batch].to(dtype), u)
+    if statement.interventions:
+        require_no_free_loop(equation.to(torch.float64), inside[:batch], u.double())
 
     scales = probe(equation, inside, boundary, generator)
     x = inside.to(dtype)
     u = typical_controls(controls, len(x), dtype, generator, scales.control_size)
     stated = equation.coordinates.outward(x)
     check_action(typed, stated)
-    for name in coefficients:
+    for name in OF_STATE_AND_CONTROL:
         require_finite(typed, name, stated, u)
+    for name, clause in statement.owners.items():
+        require_finite(typed, name, stated, *clause.example(x, u))
     for name in statement.final_costs | statement.event_functions:
         require_finite(typed, name, stated)
     require_sound_walls(equation, scales, boundary.to(dtype), u[: len(boundary)])
@@ -193,6 +205,9 @@ def _check_walls(problem: Problem, equation: Equation, boundary: Tensor, batch: 
         for name in {f"boundary[{number}].cost", f"boundary[{number}].direction"} & {*functions}:
             check(name, x[here])
     exits = equation.sides(boundary).exits & ~equation.is_over(boundary)
+    if whole := equation.statement.whole:  # only a jump can pass those walls
+        normals = outward_normals(equation.domain, boundary, equation.domain.frame()[1])
+        exits &= ~normals[:, whole].any(-1)
     if is_written(problem, "boundary_cost"):
         check("boundary_cost", x[exits])
     elif exits.any() and not equation.statement.average:

@@ -25,8 +25,8 @@ def check_method(problem: Problem, name: str, *inputs: Tensor) -> Habit:
         require_pointwise(title, result_of, *inputs)
     if not statement.axes(name):
         _check_shape(problem, name, x, result.shape, written.shape)
-    if term := statement.owners.get(name):
-        term.require_sound(name, result)
+    if clause := statement.owners.get(name):
+        clause.require_sound(name, result)
     require_finite(problem, name, *inputs)
     if len(x) in written.shape:
         require_pointwise(title, result_of, *inputs)
@@ -42,18 +42,20 @@ def require_finite(problem: Problem, name: str, *inputs: Tensor) -> None:
         rows = len(result) if result.shape[:1] == inputs[0].shape[:1] else 1
         row = int(broken.reshape(rows, -1).any(-1).int().argmax())
         x, *u = (part[row] for part in _as_stated(problem, inputs))
+        size = "".join(f", z = {shown(z[row].flatten())}" for z in inputs[2:])
         raise ProblemError(
-            f"{_title(problem, name)} is NaN or infinite at {statement_of(problem).point(x, *u)}. "
+            f"{_title(problem, name)} is NaN or infinite at {statement_of(problem).point(x, *u)}"
+            f"{size}. "
             f"Make it finite there, or shrink the domain{' or the control set' * len(u)}."
         )
 
 
 def _as_stated(problem: Problem, inputs: tuple[Tensor, ...]) -> tuple[Tensor, ...]:
     """The points, and the controls that the user's function gets for the solver's, if any."""
-    if len(inputs) == 1 or problem.controls is None:
+    if len(inputs) == 1 or problem.controls is None or not inputs[1].numel():
         return inputs[:1]
     action = action_of(problem)
-    return inputs if action is None else (inputs[0], action(*inputs))
+    return inputs[:2] if action is None else (inputs[0], action(*inputs[:2]))
 
 
 def shown(point: Tensor) -> list[float]:
@@ -71,10 +73,11 @@ def _call(problem: Problem, name: str, *inputs: Tensor) -> Any:
         raise
     except Exception as error:
         text = str(error).splitlines()[0] if str(error) else ""
-        inputs = inputs[0][:, : problem.domain.dim], *inputs[1 : 1 + (problem.controls is not None)]
+        given = dict(zip("xuz", (inputs[0][:, : problem.domain.dim], *inputs[1:]), strict=False))
         shapes = " and ".join(
             f"{letter} of shape {tuple(part.shape)}"
-            for letter, part in zip("xu", inputs, strict=False)
+            for letter, part in given.items()
+            if letter != "u" or (problem.controls is not None and part.numel())
         )
         remedy = "Write it for batches, with torch operations."
         if "numpy" in text.lower() or "ndarray" in text:
@@ -126,21 +129,21 @@ def _check_shape(
         raise ProblemError(f"{returned} {axes} = {wanted}. {remedy}")
 
 
-def _runs_with_slopes(problem: Problem, name: str, x: Tensor, u: Tensor) -> bool:
+def _runs_with_slopes(problem: Problem, name: str, x: Tensor, *rest: Tensor) -> bool:
     try:
         with torch.enable_grad():
-            _result(problem, name, x.clone().requires_grad_(), u)
+            _result(problem, name, x.clone().requires_grad_(), *rest)
     except ProblemError:
         return False
     return True
 
 
-def _slope_holds(problem: Problem, name: str, x: Tensor, u: Tensor) -> bool:
+def _slope_holds(problem: Problem, name: str, x: Tensor, u: Tensor, *z: Tensor) -> bool:
     """Whether autograd's slope gives the change over short moves of u, few of which meet a jump."""
     start, end, nodes = u, u.lerp(u.roll(1, 0), 0.02), 4
 
     def summary(u: Tensor) -> Tensor:
-        result = _result(problem, name, x, u)
+        result = _result(problem, name, x, u, *z)
         result = result.reshape(len(x) if result.shape[:1] == x.shape[:1] else 1, -1)
         return result @ torch.linspace(1, 2, result.shape[1], dtype=torch.float64)
 

@@ -68,7 +68,9 @@ def require_an_end(
         raise ProblemError("average=True takes no discount. Leave one of the two out.")
     if discounted or equation.statement.final_costs:
         return
+    ways = (term.moves(equation, x)(u) for term in equation.terms)
     leaves = _has_exit(equation, scales, x, u, generator)
+    leaves = leaves or any((moves.ends & (moves.rates > 0)).any() for moves in ways)
     if leaves and equation.statement.average:
         raise ProblemError(
             "With average=True paths must never end, and here they can leave the domain. Give "

@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation, variances
-from hjb_lightning.problem.hamiltonian import hamiltonian_at
+from hjb_lightning.problem.hamiltonian import hamiltonian_at, made_up_terms
 from hjb_lightning.problem.scales import Scales, crossing_rate
 from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.walls import Exit, Reflect
@@ -81,6 +81,9 @@ def probe(
     # Such an axis looks alike everywhere: V changes by its own size over 1, however far paths go.
     x, unit = x.where(~geometric, center.to(x)), span.where(~geometric, 1.0)
     shape = extent(controls, dtype)
+    from_boundary = max(
+        [from_boundary, *(one.scale(equation, x, unit) for one in equation.interventions)]
+    )
 
     def rate_and_value(u: Tensor, fastest: float = math.inf) -> tuple[float, float]:
         discount = equation.discount(x, u)
@@ -90,8 +93,13 @@ def probe(
         if geometric.any() and (equation.extras.horizon or torch.as_tensor(discount).any()):
             others = span.where(~geometric, torch.inf)
             forgetting = crossing_rate(drift, diffusion, others, discount).nanmean().item()
-        forgetting = min(forgetting, fastest)
-        source = (equation.running_cost(x, u).double() - discount * offset).abs()
+        source = equation.running_cost(x, u).double() - discount * offset
+        for moves in (term.moves(equation, x)(u) for term in equation.terms):
+            apart = ((moves.points - x[:, None]) / span)[:, :, : equation.states]
+            apart = (apart * ~geometric[: equation.states]).square().sum(-1).clamp(max=1)
+            forgetting += (moves.rates * apart).sum(-1).mean().item()
+            source = source + (moves.rates * (moves.costs - offset * moves.ends)).sum(-1)
+        source, forgetting = source.abs(), min(forgetting, fastest)
         if equation.statement.average:  # a constant cost goes into the average, not into V
             source = (source - source.nanmedian()).abs() + source.nanmedian() / 100
         typical = max(source.nanquantile(0.75).item() or source.nanmean().item(), unseen)
@@ -178,6 +186,8 @@ def probe(
         reach=reach,
         growth=growth,
         dates=merged(equation.statement.dates, equation.extras.horizon or 0.0),
+        interventions=center.new_tensor([one.dim for one in equation.interventions]),
+        whole=center.new_tensor(equation.statement.whole),
         extras=bool(equation.extras.horizon) + len(equation.extras.parameters),
         timed=bool(equation.extras.horizon),
         regimes=equation.extras.regimes,
@@ -224,6 +234,7 @@ def best_responses(
     x = x[torch.randint(len(x), (axes * repeats,), generator=generator)]
     slope = value / length * torch.randn(x.shape, generator=generator, dtype=x.dtype) / dim**0.5
     direction = torch.eye(axes, dtype=x.dtype).repeat_interleave(repeats, 0)
+    rest = made_up_terms(equation, x, slope, bend := value / length**2)
 
     def point(distance: Tensor) -> Tensor:
         return torch.lerp(
@@ -233,7 +244,7 @@ def best_responses(
     def descent(distance: Tensor) -> Tensor:
         with torch.enable_grad():
             u = point(distance).requires_grad_()
-            at = hamiltonian_at(equation, x, u, x.new_tensor(value), slope, value / length**2)
+            at = hamiltonian_at(equation, x, u, x.new_tensor(value), slope, bend, rest(u))
             (gradient,) = torch.autograd.grad(at.sum(), u)
         return -(gradient * direction).sum(-1)
 

@@ -42,6 +42,8 @@ class Scales:
     ridges: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
     # The times at which V or its slope in time may jump. See `find_dates`.
     dates: Tensor = field(default_factory=lambda: torch.zeros(0))
+    interventions: Tensor = field(default_factory=lambda: torch.zeros(0))  # their sizes' dimensions
+    whole: Tensor = field(default_factory=lambda: torch.zeros(0))  # axes: see `whole_axes`
     extras: int = 0  # time and the parameters
     timed: bool = False
     regimes: int = 0

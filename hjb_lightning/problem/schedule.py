@@ -53,10 +53,8 @@ def dates_in(name: str, times: Any) -> list[float]:
 
 
 def checked_events(given: Any, horizon: float | None) -> list[Event]:
-    events = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    events = arguments.listed("events", given, Event)
     for number, event in enumerate(events):
-        if not isinstance(event, Event):
-            raise TypeError(f"events must be an hjb.Event or a list of them, not {event!r}.")
         require_within(f"events[{number}]", event.dates, horizon)
     return events
 

@@ -7,6 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from hjb_lightning.problem.clause import Clause
+from hjb_lightning.problem.constraints.intervention import Intervention
 from hjb_lightning.problem.constraints.obstacle import Obstacle
 from hjb_lightning.problem.extras import Extras
 from hjb_lightning.problem.names import Names
@@ -31,6 +33,8 @@ class Statement:
     policy: Callable[..., Any] | None = None  # the user's own, whose cost is wanted
     names: Names = field(default_factory=Names)
     events: list[Event] = field(default_factory=list)
+    interventions: list[Intervention] = field(default_factory=list)
+    whole: list[int] = field(default_factory=list)  # axes, which inspection finds: see `whole_axes`
 
     def point(self, x: Tensor, u: Tensor | None = None) -> str:
         """For a message: a state with its extras, and perhaps a control."""
@@ -63,12 +67,16 @@ class Statement:
         return found | ({self.obstacle.method: self.obstacle.name} if self.obstacle else {})
 
     @property
-    def owners(self) -> dict[str, Term]:
-        """The term that each of the terms' functions belongs to."""
-        return {name: term for term in self.terms for name in term.functions}
+    def clauses(self) -> list[Clause]:
+        return [*self.terms, *self.interventions]
+
+    @property
+    def owners(self) -> dict[str, Clause]:
+        """The clause that each of the clauses' functions belongs to."""
+        return {name: clause for clause in self.clauses for name in clause.functions}
 
     def axes(self, name: str) -> int:
-        """Those of a term's function, beyond the batch. It is 0 for any other function."""
+        """Those of a clause's function, beyond the batch. It is 0 for any other function."""
         return self.owners[name].axes(name) if name in self.owners else 0
 
     def as_text(self) -> dict[str, str]:
@@ -83,7 +91,10 @@ class Statement:
             "parameters": self.extras.parameters,
             **({self.obstacle.name: self.obstacle.dates or True} if self.obstacle else {}),
             "events": [event.dates for event in self.events],
-            **{term.name: term.as_text() for term in self.terms},
+            **{
+                name: "; ".join(one.as_text() for one in self.clauses if one.name == name)
+                for name in dict.fromkeys(one.name for one in self.clauses)
+            },
             "policy": bool(self.policy),
         }
         return {name: str(item) for name, item in found.items() if item}

@@ -15,6 +15,7 @@ from hjb_lightning.problem.walls import Confine, Exit
 from hjb_lightning.problem.window import edges_of, is_unbounded
 from hjb_lightning.sets import Domain
 from hjb_lightning.simulate.increments import Normal, Signs
+from hjb_lightning.simulate.leaps import Decide, decider
 from hjb_lightning.simulate.rollout import Paths, rollout
 from hjb_lightning.simulate.scheme import Draw, Scheme
 from hjb_lightning.simulate.starts import loosened
@@ -42,6 +43,14 @@ class ClosedLoop:
     def value(self) -> Extended:
         """V and u wherever paths may go."""
         return Extended(self.networks, edges_of(self.domain))
+
+    @cached_property
+    def decide(self) -> Decide | None:
+        return decider(self.equation, self.value)
+
+    def acts(self, x: Tensor) -> Tensor:
+        """Whether a path stops or intervenes at each point, and so never goes on from there."""
+        return self.in_contact(x) | (self.decide(x)[0] >= 0 if self.decide else False)
 
     @cached_property
     def burden(self) -> float:
@@ -107,7 +116,9 @@ class ClosedLoop:
                 draw = scheme.draw_from(x, self.scales.noise_dim, generator)
             draw = draw.to(x.dtype, x.device)
             with torch.no_grad():
-                paths = rollout(self.equation, self.scales, self.policy, scheme, draw, ends=ends)
+                paths = rollout(
+                    self.equation, self.scales, self.policy, scheme, draw, False, ends, self.decide
+                )
             yield index, time, discount, paths
             time, discount = time + paths.end_time, discount * paths.end_discount
             going = ~paths.exited & (discount >= negligible) & ~self.lost(paths.end, strays)

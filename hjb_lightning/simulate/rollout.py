@@ -8,6 +8,7 @@ from torch import Tensor
 
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.simulate.leaps import LAST_JUMP, Decide, Leaps
 from hjb_lightning.simulate.reflection import Pushes
 from hjb_lightning.simulate.scheme import Draw, Scheme
 from hjb_lightning.simulate.stepper import STRIDE, Policy, Rows, Stepper, idling, stride
@@ -38,6 +39,15 @@ class Paths:
     discount: Tensor = field(init=False)
     end_discount: Tensor = field(init=False)
     pushes: Pushes | None = field(init=False, default=None)
+    leaps: Leaps | None = field(init=False, default=None)
+
+    @property
+    def at_wall(self) -> Tensor:
+        """Whether each path has ended, and not by a jump, whose cost has settled all."""
+        if not self.leaps:
+            return self.exited
+        thrown = self.leaps.slot[self.leaps.kind == LAST_JUMP] % self.shape[1]
+        return self.exited.index_fill(0, thrown, False)
 
     def by_step(self, values: Tensor) -> Tensor:
         """Lay out one number for each row as (steps, paths), with 0 where no step was taken."""
@@ -48,11 +58,13 @@ class Paths:
         return self.by_step(values).sum(0)
 
     def running_cost(self, equation: Equation) -> Tensor:
-        """Σ e^(-γtₙ) f(Xₙ, uₙ) hₙ, and the costs of pushing and of events, (paths,)."""
+        """Σ e^(-γtₙ) f(Xₙ, uₙ) hₙ, and the costs of pushing, events and leaps, (paths,)."""
         costs = self.duration * equation.running_cost(self.x, self.u)
         if equation.statement.events:  # a path that stops on the date does not cross it
             costs = costs + equation.after_events(self.x)[1] * (self.duration > 0)
         total = self.total(self.discount * costs)
+        if self.leaps:
+            total = total + self.at_slots(self.leaps.slot, self.leaps.cost).sum(0)
         return total + self.pushed(self.pushes.cost).sum(0) if self.pushes else total
 
     def martingale(self, gradient: Callable[[Tensor], Tensor]) -> Tensor:
@@ -64,8 +76,12 @@ class Paths:
     def pushed(self, values: Tensor) -> Tensor:
         """A number for each push, times its amount and discount, laid out as (steps, paths)."""
         assert self.pushes
-        slot, discounts = self.pushes.slot, self.by_step(self.discount).flatten()
-        added = discounts[slot] * self.pushes.amount * values
+        return self.at_slots(self.pushes.slot, self.pushes.amount * values)
+
+    def at_slots(self, slot: Tensor, values: Tensor) -> Tensor:
+        """Numbers that belong to some steps, discounted and summed as (steps, paths)."""
+        discounts = self.by_step(self.discount).flatten()
+        added = discounts[slot] * values
         return torch.zeros_like(discounts).index_add(0, slot, added).view(self.shape)
 
 
@@ -77,32 +93,37 @@ def rollout(
     draw: Draw,
     to_any_wall: bool = False,
     ends: Policy | None = None,
+    decide: Decide | None = None,
 ) -> Paths:
     """Xₙ₊₁ = Xₙ + b h + σ ξ √h, until the path exits or has taken all its steps.
 
-    With `to_any_wall`, every wall ends a path. So does any point at which `ends` holds.
+    With `to_any_wall`, every wall ends a path. So does any point at which `ends` holds. `decide`
+    says how to intervene before each step.
     """
     steps, paths = draw.coins.shape
-    stepper = Stepper(equation, scales, policy, scheme, steps, to_any_wall, ends)
-    pieces, pushes = (_in_strides if scheme.compiled else _step_by_step)(stepper, draw)
+    stepper = Stepper(equation, scales, policy, scheme, steps, to_any_wall, ends, decide)
+    pieces, pushes, leaps = (_in_strides if scheme.compiled else _step_by_step)(stepper, draw)
     taken = _gathered((steps, paths), *map(torch.cat, zip(*pieces, strict=True)))
     taken.discount, taken.end_discount = _discounts(equation, taken)
     if pushes and len((joined := Pushes(*map(torch.cat, zip(*pushes, strict=True)))).slot):
         taken.pushes = joined
+    if leaps:
+        taken.leaps = Leaps(*map(torch.cat, zip(*leaps, strict=True)))
     return taken
 
 
-def _step_by_step(stepper: Stepper, draw: Draw) -> tuple[list[Rows], list[Pushes]]:
+def _step_by_step(stepper: Stepper, draw: Draw) -> tuple[list[Rows], list[Pushes], list[Leaps]]:
     x, paths = draw.starts, len(draw.starts)
     path = torch.arange(paths, device=x.device)
     stopped = torch.zeros_like(path, dtype=torch.bool)
-    pieces, pushes = [], []
+    pieces, pushes, leaps = [], [], []
     # With small batches a step costs its count of operations, so all that can waits for the end.
     for step, (increments, coins) in enumerate(zip(draw.increments, draw.coins, strict=True)):
-        rows, move, found = stepper(
+        rows, move, found, leapt = stepper(
             x, stopped, increments.index_select(0, path), coins.index_select(0, path)
         )
         pushes += [one._replace(slot=path[one.slot] + step * paths) for one in found]
+        leaps += [one._replace(slot=path[one.slot] + step * paths) for one in leapt]
         pieces.append((path + step * paths, *rows))
         if not x.is_cpu:  # dropping rows would make the host wait for the device
             x, stopped = idling(x, stopped, move)
@@ -112,10 +133,10 @@ def _step_by_step(stepper: Stepper, draw: Draw) -> tuple[list[Rows], list[Pushes
             x, path, stopped = (part.index_select(0, alive) for part in (move.end, path, stopped))
         else:
             break
-    return pieces, pushes
+    return pieces, pushes, leaps
 
 
-def _in_strides(stepper: Stepper, draw: Draw) -> tuple[list[Rows], list[Pushes]]:
+def _in_strides(stepper: Stepper, draw: Draw) -> tuple[list[Rows], list[Pushes], list[Leaps]]:
     # If the first stride's x had no gradient, it would be compiled apart.
     x = draw.starts.clone().requires_grad_(torch.is_grad_enabled())
     stopped, pieces = torch.zeros(len(x), dtype=torch.bool, device=x.device), []
@@ -127,7 +148,7 @@ def _in_strides(stepper: Stepper, draw: Draw) -> tuple[list[Rows], list[Pushes]]
         pieces.append((slot, *rows))
         if x.is_cpu and stopped.all():
             break
-    return pieces, []
+    return pieces, [], []
 
 
 def _gathered(shape: tuple[int, int], slot: Tensor, *rows: Tensor) -> Paths:

@@ -13,6 +13,7 @@ from hjb_lightning.problem.equation import Equation, noise
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.schedule import PAST, is_on
 from hjb_lightning.problem.walls import Confine
+from hjb_lightning.simulate.leaps import Decide, Leaps, intervened, jumped
 from hjb_lightning.simulate.reflection import Exits, Pushes, kept_inside, reflected
 from hjb_lightning.simulate.scheme import Scheme
 from hjb_lightning.simulate.wall_rules import Move
@@ -20,6 +21,7 @@ from hjb_lightning.simulate.wall_rules import Move
 Policy = Callable[[Tensor], Tensor]
 Rows = tuple[Tensor, ...]  # x, u, b, σ, h, σ ΔW, whether the path has stopped, and the `Move`
 STRIDE = 5  # steps in one compiled call: each takes seconds to compile, and more gain little
+LIKELIEST = 0.5  # the most chance of a jump in one step
 MOST_VARIANTS = 1000  # torch's own limit of 8 would leave a process's fifth problem uncompiled
 
 
@@ -32,15 +34,20 @@ class Stepper:
     steps: int
     to_any_wall: bool
     ends: Policy | None
+    decide: Decide | None = None
 
     def __call__(
         self, x: Tensor, stopped: Tensor, increments: Tensor, coin: Tensor
-    ) -> tuple[Rows, Move, list[Pushes]]:
+    ) -> tuple[Rows, Move, list[Pushes], list[Leaps]]:
         equation, scales, scheme = self.equation, self.scales, self.scheme
         reflects = not (self.to_any_wall or equation.statement.only_exits)
+        x, leaps = intervened(equation, scales, self.decide, x) if self.decide else (x, [])
         u = self.policy(x)
         drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
         size = scheme.step_rule(equation, scales, x, drift, diffusion, self.steps)
+        if terms := () if self.to_any_wall else equation.terms:
+            rates = torch.stack([term.rate(equation, x, u) for term in terms])
+            size = size.minimum(LIKELIEST / rates.sum(0))
         if horizon := equation.extras.horizon:  # a hair more, so that the last step arrives
             size = size.minimum(horizon * (1 + 1e-6) - x[:, equation.states])
         if len(scales.dates):
@@ -65,13 +72,19 @@ class Stepper:
             after = just_after(equation, x)[0].where(crossing[:, None], move.end)
             shares = move.time_share.where(~crossing, 1.0), move.noise_share * ~crossing
             move = Move(after, *shares, move.exited & (stopped | ~crossing))
+        if self.decide and move.exited.any():  # the next step then starts by intervening
+            wall = equation.domain.snap_to_boundary(move.end)
+            saved = move.exited & ~equation.is_over(wall) & (self.decide(wall)[0] >= 0)
+            move = move._replace(
+                end=wall.where(saved[:, None], move.end), exited=move.exited & ~saved
+            )
         if halting is not None:
             move = move._replace(exited=move.exited | halting)
-        for term in () if self.to_any_wall else equation.terms:
-            coin = (64 * coin).frac()  # its later digits: the first ones have been used
-            duration = move.time_share * size * ~move.exited
-            move = move._replace(end=move.end + term.displacement(equation, x, u, duration, coin))
-        return (x, u, drift, diffusion, size, shock, stopped, *move), move, pushes
+        if terms:
+            odds = rates * move.time_share * size * ~move.exited
+            end, ended, jumps = jumped(equation, move.end, u, odds, coin)
+            move, leaps = move._replace(end=end, exited=move.exited | ended), leaps + jumps
+        return (x, u, drift, diffusion, size, shock, stopped, *move), move, pushes, leaps
 
 
 def _until_date(
@@ -95,7 +108,7 @@ def _stride(
 ) -> tuple[Tensor, Tensor, Rows]:
     pieces = []
     for step in range(len(coins)):
-        rows, move, _ = stepper(x, stopped, increments[step], coins[step])
+        rows, move, *_ = stepper(x, stopped, increments[step], coins[step])
         pieces.append(rows)
         x, stopped = idling(x, stopped, move)
     return x, stopped, tuple(map(torch.cat, zip(*pieces, strict=True)))

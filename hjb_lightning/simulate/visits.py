@@ -6,14 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import Window
+from hjb_lightning.simulate.leaps import decider
 from hjb_lightning.simulate.rollout import rollout
 from hjb_lightning.simulate.scheme import Scheme
 from hjb_lightning.simulate.starts import loosened
 from hjb_lightning.simulate.step_rules import ScaledStep
-from hjb_lightning.simulate.stepper import Policy
 
 PATHS, LEGS, LEG, STEP = 128, 24, 25, 0.05  # thirty times the time to cross the window
 LOST = 2.0  # widths beyond the window, where the policy means nothing
@@ -31,21 +32,28 @@ class Visits(NamedTuple):
 def visits(
     equation: Equation,
     scales: Scales,
-    policy: Policy,
+    learned: Extended | None,
     window: Window,
     generator: Generator,
     paths: int = PATHS,
     size: float = STEP,
 ) -> Visits:
+    """Under the learned policy, or else with a constant control and no interventions."""
+    decide = learned and decider(equation, learned)
+
+    def policy(x: Tensor) -> Tensor:
+        if learned and equation.controlled:
+            return learned.control(x)
+        return scales.control_center.to(x).expand(len(x), -1)
+
     x = loosened(window, window.sample_region(paths, generator), generator)
-    policy = policy if equation.controlled else lambda x: torch.zeros_like(x[:, :1])
     discount, found = x.new_ones(paths), []
     spreads: list[float] = []
     stride = 1 if window.horizon else KEPT
     for _ in range(LEGS):
         scheme = Scheme(len(x), LEG, step_rule=ScaledStep(size))
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
-        leg = rollout(equation, scales, policy, scheme, draw)
+        leg = rollout(equation, scales, policy, scheme, draw, decide=decide)
         path, step = leg.slot % len(x), leg.slot // len(x)
         kept = (step % stride == 0) & (window.beyond(leg.x) < LOST)
         here = discount[path] * leg.discount

@@ -2,6 +2,7 @@
 
 import copy
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -9,16 +10,20 @@ from torch import Tensor, nn
 
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.networks.beyond import Extended
+from hjb_lightning.networks.decisions import is_on_wall
 from hjb_lightning.networks.value import KnownValue
 from hjb_lightning.problem.placement import moved
+from hjb_lightning.sets.domain import corners
 from hjb_lightning.solution.coverage import covered
 
 ROWS_AT_ONCE = 512  # so that a thousand units stay in cache, which halves the time
+TYPES = {"stops": torch.bool, "intervention": torch.long}
 
 
 def outputs_of(snapshot: Snapshot) -> list[str]:
     controlled, stopping = snapshot.outline.controls > 0, snapshot.networks.scales.stopping
-    return ["value", *["control"] * controlled, "gradient", *["stops"] * stopping]
+    decided = ["intervention", "after"] * bool(snapshot.outcome)
+    return ["value", *["control"] * controlled, "gradient", *["stops"] * stopping, *decided]
 
 
 def untrained(snapshot: Snapshot) -> str:
@@ -53,7 +58,15 @@ class Answers(nn.Module):
             "control": names.of_actions(self.outline.controls),
             "gradient": names.of_gradient(self.states),
             "stops": ["stops"],
+            "intervention": ["intervention"],
+            "state": names.of_states(self.states),
+            "after": [f"{name}_after" for name in self._changeable(self.outline.inputs)],
         }
+        self.outcome, self.domain = snapshot.outcome, snapshot.domain
+
+    def _changeable(self, inputs: list[Any]) -> list[Any]:
+        """Those of the states and of the regime."""
+        return inputs[: self.states] + inputs[-1:] * bool(self.outline.extras.regimes)
 
     def _inward(self, x: Tensor) -> Tensor:
         return self.outline.coordinates.inward(x.to(self.dtype))
@@ -95,6 +108,26 @@ class Answers(nn.Module):
     def stops(self, x: Tensor) -> Tensor:
         return self.extended.in_contact(self._inward(x))
 
+    def _decided(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        states, scales = x[:, : self.states].double(), self.extended.networks.scales
+        return self.extended.decided(self._inward(x), is_on_wall(self.domain, states, scales))
+
+    def intervention(self, x: Tensor) -> Tensor:
+        """Its number, or -1."""
+        return self._decided(x)[0]
+
+    def after(self, x: Tensor) -> Tensor:
+        """The state once that is made, and then the regime if there is one."""
+        assert self.outcome
+        kind, sizes = self._decided(x)
+        there = self.outcome(x.to(sizes), torch.cat([kind[:, None].to(sizes), sizes], dim=1))
+        low, high = corners(self.domain).to(there)  # a learned size may overshoot a wall by a hair
+        state = there[:, : self.states].maximum(low).minimum(high)
+        there = torch.cat(
+            [state.where(kind[:, None] >= 0, there[:, : self.states]), there[:, -1:]], 1
+        )
+        return there[:, : len(self.columns["after"])].to(x.dtype)
+
     def action_taken(self, x: Tensor, u: Tensor) -> Tensor:
         """`control` as an `Action`."""
         return self.control(x)
@@ -104,9 +137,7 @@ class Answers(nn.Module):
         """Every result by its column's name, and whether it holds at the point."""
         # Filled in place, since small results kept among large freed ones fragment the heap.
         results = {
-            name: torch.empty(
-                len(self.columns[name]), len(x), dtype=torch.bool if name == "stops" else x.dtype
-            )
+            name: torch.empty(len(self.columns[name]), len(x), dtype=TYPES.get(name, x.dtype))
             for name in self.outputs
         }
         parts = (result.T.split(ROWS_AT_ONCE) for result in results.values())

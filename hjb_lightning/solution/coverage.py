@@ -15,6 +15,7 @@ def covered(snapshot: Snapshot, points: Tensor) -> Tensor:
     outline, points = snapshot.outline, points.detach().to("cpu", torch.float64)
     x = snapshot.domain.wrapped(points[:, : snapshot.domain.dim])
     inside = _within(snapshot.domain, x)
+    inside &= _is_whole(snapshot, x)
     if snapshot.region:
         return inside & _within(snapshot.region, x)
     y = outline.coordinates.inward(points)
@@ -26,7 +27,14 @@ def limit(snapshot: Snapshot, point: Tensor) -> str:
     x = point[None, : snapshot.domain.dim].detach().to("cpu", torch.float64)
     if not _within(snapshot.domain, x).all():
         return "the domain, where the answers mean nothing"
+    if not _is_whole(snapshot, x).all():
+        return "the whole numbers that its jumps move between. The answers are those at the nearest"
     return "the region, where the answers are unchecked. Solve with a region that holds it"
+
+
+def _is_whole(snapshot: Snapshot, x: Tensor) -> Tensor:
+    counts = x[:, snapshot.networks.scales.whole.long()]
+    return (counts == counts.round()).all(-1)
 
 
 def _within(domain: Domain, x: Tensor) -> Tensor:

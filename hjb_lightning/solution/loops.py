@@ -82,6 +82,11 @@ def require_match(snapshot: Snapshot, problem: Problem) -> None:
         ("horizon, parameters or regimes", snapshot.outline.extras, statement.extras),
         ("average", scales.average, statement.average),
         ("stopping", scales.stopping, bool(statement.obstacle)),
+        (
+            "the sizes of interventions",
+            scales.interventions.long().tolist(),
+            [one.dim for one in statement.interventions],
+        ),
     ):
         if ours != theirs:
             raise ValueError(

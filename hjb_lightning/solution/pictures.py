@@ -42,13 +42,19 @@ def picture(
         snapshot.outline.names.of_actions(snapshot.outline.controls, "u[{}]"),
         len(cut.axes) - 1,
     )
-    stopping = ["stops"] * snapshot.networks.scales.stopping
+    stopping = ["stops"] * snapshot.networks.scales.stopping + ["intervene"] * bool(
+        snapshot.outcome
+    )
     wanted = ["value", *actions[: USUAL_CONTROLS[plane]], *stopping] if show is None else show
     known = ["value", *["control"] * bool(actions), *stopping, "paths", "error", *actions]
     names: list[str] = []
+    # Where interventions lead is drawn for the states on the axes, and for the regime.
+    afters = answers.columns["after"]
+    drawn = [one for at, one in enumerate(afters) if at in cut.axes or at >= snapshot.domain.dim]
+    groups = {"control": actions[:MOST_CONTROLS], "intervene": ["intervene", *drawn]}
     for name in [wanted] if isinstance(wanted, str) else wanted:
         arguments.choice("show", name, known)
-        names += actions[:MOST_CONTROLS] if name == "control" and name not in actions else [name]
+        names += [name] if name in actions else groups.get(name, [name])
     if not names:
         raise ValueError(f"show must name at least one of {', '.join(known)}.")
 
@@ -68,12 +74,24 @@ def picture(
             return field(function)
         return field(lambda x: function(x)[:, actions.index(name)])
 
-    def panel(name: str) -> Field | Tracks:
+    def panel(name: str) -> Field | Tracks | None:
         if name == "error" and name not in actions:
             errors = field(lambda x: _errors(loop(), x), SIMULATED_CELLS[plane])
             return Field("V less its simulated cost", errors, "signed")
         if name == "paths" and name not in actions:
             return _tracks(snapshot, loop(), cut, field(answers.value))
+        if name == "intervene" and name not in actions:
+            kinds = range(len(snapshot.networks.scales.interventions))
+            levels = ("none", *(f"number {kind}" for kind in kinds))
+            return Field(
+                "Which intervention", field(answers.intervention) + 1, "flag", None, levels
+            )
+        if name in drawn and name not in actions:
+            column = afters.index(name)
+            there = field(lambda x: answers.after(x)[:, column])
+            label = cut.labels[column] if column < snapshot.domain.dim else "regime"
+            there = there.where(field(answers.intervention) >= 0, torch.nan)
+            return Field(f"{label} after it", there, "value") if there.isfinite().any() else None
         if name == "stops":
             return Field("Where to stop", field(answers.stops), "flag")
         kind, exact = "control" if name in actions else "value", None
@@ -88,7 +106,7 @@ def picture(
     rest = cut.text(states[:3]) + ", …" * (len(states) > 3), cut.text(others[len(states) :])
     title = [type(problem).__name__ if problem is not None else "", *rest]
     return slices(
-        [panel(name) for name in names],
+        [found for name in names if (found := panel(name)) is not None],
         [(cut.labels[at], cut.ends[0, at].item(), cut.ends[1, at].item()) for at in cut.axes],
         [cut.text(cut.listed, curve) for curve in range(len(cut.anchors))],
         ", ".join(filter(None, title)),

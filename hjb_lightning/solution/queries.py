@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -16,7 +16,9 @@ from hjb_lightning.formats import archive
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.calling import controls_of
+from hjb_lightning.problem.constraints.intervention import outcome_of
 from hjb_lightning.problem.enrichments.sources import find_sources
+from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.placement import kept_action, moved
 from hjb_lightning.problem.policies import by_action
 from hjb_lightning.sets import Domain
@@ -35,6 +37,20 @@ from hjb_lightning.verify.verdict import Report
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+
+class Decision(NamedTuple):
+    """What to do at once at each point.
+
+    Attributes:
+        kind: The intervention's place in the problem's list, or -1 for none, (batch,).
+        state: The state after it, (batch, d).
+        regime: The regime after it, (batch,), or None if the problem has none.
+    """
+
+    kind: Any
+    state: Any
+    regime: Any
 
 
 class Solution:
@@ -57,6 +73,9 @@ class Solution:
             networks.control.controls = moved(controls_of(problem), torch.float64, "cpu")
             action = kept_action(problem, snapshot.dtype, snapshot.outline.learned)
             snapshot = replace(snapshot, action=action or snapshot.action)
+        if problem is not None and getattr(snapshot.outcome, "program", True) is None:
+            equation = examine(problem, snapshot.dtype, networks.scales.reach)[0]
+            snapshot = replace(snapshot, outcome=outcome_of(equation))
         self.snapshot, self._problem = replace(snapshot, networks=networks), problem
         self._answers = Answers(self.snapshot, torch.float64)
         if networks.scales.average:
@@ -122,6 +141,16 @@ class Solution:
         if not self.snapshot.networks.scales.stopping:
             raise ValueError("Only a problem with stopping=True or dates has a rule for stopping.")
         return self._evaluate("stops", x, extras)
+
+    def intervene(self, x: Any, **extras: Any) -> Decision:
+        """Which intervention to make at each point, if any, and where it leads."""
+        if not self.snapshot.outcome:
+            raise ValueError("Only a problem with interventions has a rule for them.")
+        answers, dim, regime = self._answers, self.domain.dim, None
+        state = self._evaluate("state", x, extras, lambda x: answers.after(x)[:, :dim])
+        if self.snapshot.outline.extras.regimes:
+            regime = self._evaluate("regime", x, extras, lambda x: answers.after(x)[:, -1].long())
+        return Decision(self._evaluate("intervention", x, extras), state, regime)
 
     def predict(self, frame: Any, **extras: Any) -> Any:
         """A data frame with the given columns, and those that the command `predict` adds."""
@@ -203,8 +232,9 @@ class Solution:
         Args:
             *axes: States, `t` or parameters, by name or number. By default the one state, with
                 time if there is a horizon, or else the two states along which V varies most.
-            show: Any of "value", "control", an action's name, "stops", "paths" and "error". By
-                default V, the first controls, and where to stop. The last two need the problem.
+            show: Any of "value", "control", an action's name, "stops", "intervene", "paths" and
+                "error". The last two need the problem. By default V, the first controls, and
+                where to stop and to intervene.
             path: A file to save the figure in.
             problem: For a loaded solution.
             **fixed: For an axis that is drawn, its range (low, high). For any other its value,

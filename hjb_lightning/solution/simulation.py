@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -13,6 +13,8 @@ from torch import Tensor
 from hjb_lightning.problem.framing import shown_part
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.simulate.closed_loop import ClosedLoop
+from hjb_lightning.simulate.leaps import Leaps
+from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.support import arguments
 
 if TYPE_CHECKING:
@@ -49,6 +51,8 @@ class Simulation:
         stopped: Whether it ended by stopping.
         regimes: The regime at each state, if the problem has any.
         starts: Each start once, with any extras as further columns.
+        interventions: If the problem has any, the number of the one that is made at each state but
+            the last, or -1. The next state then has the same time.
     """
 
     paths: list[np.ndarray]
@@ -61,6 +65,7 @@ class Simulation:
     stopped: np.ndarray
     regimes: list[np.ndarray]
     starts: np.ndarray
+    interventions: list[np.ndarray] = field(default_factory=list)
 
     @property
     def mean(self) -> float:
@@ -117,7 +122,6 @@ def simulate(
 ) -> Simulation:
     """With `foreign`, the policy is not the one whose cost V is."""
     equation, given = loop.equation, starts.numpy().copy()
-    outward = equation.coordinates.outward
     if not (inside := equation.stated_domain.contains(starts.to(equation.dtype))).all():
         point = equation.statement.point(starts[~inside][0])
         raise ValueError(f"The start {point} is outside {equation.stated_domain!r}.")
@@ -132,6 +136,7 @@ def simulate(
     )
     end_discount = torch.ones_like(costs)
     exited, rows = torch.zeros(len(starts), dtype=torch.bool), []
+    owing = ~exited  # false once a jump has ended the path, and paid for that
     for index, time, discount, leg in loop.legs(
         starts,
         _step(loop),
@@ -145,26 +150,23 @@ def simulate(
         costs[index] += discount * leg.running_cost(equation)
         end_discount[index] = discount * leg.end_discount
         end[index], end_time[index], exited[index] = leg.end, time + leg.end_time, leg.exited
-        local = leg.slot % len(index)
-        rows.append(
-            (
-                index[local],
-                outward(leg.x),
-                equation.stated_control(leg.x, leg.u),
-                (begun[index] + time)[local] + leg.time,
-            )
-        )
+        owing[index] = leg.at_wall | ~leg.exited
+        steps, x, kind = _with_interventions(leg)
+        local, u = leg.slot[steps] % len(index), equation.stated_control(leg.x, leg.u)[steps]
+        clock = (begun[index] + time)[local] + leg.time[steps]
+        rows.append((index[local], equation.stated(x), u, clock, kind))
     stopped = torch.zeros_like(exited)
     if equation.obstacle:
         at_wall = equation.domain.signed_distance(end) > -1e-9 * loop.scales.length.min()
-        stopped = exited & ~(at_wall & equation.sides(equation.domain.snap_to_boundary(end)).exits)
-    walled = exited & ~stopped
+        exits = equation.sides(equation.domain.snap_to_boundary(end)).exits
+        stopped = exited & owing & ~(at_wall & exits)
+    walled = exited & owing & ~stopped
     end[walled] = equation.domain.snap_to_boundary(end[walled])
     final = loop.value(end)
     final[walled] = equation.boundary_cost(end[walled])
     if stopped.any():
         final[stopped] = equation.obstacle_height(end[stopped])
-    costs += end_discount * final
+    costs += end_discount * final.where(owing, 0.0)
     unfinished = (end_discount * ~exited).mean().item()
     if foreign and unfinished > MOST_UNFINISHED and not loop.scales.average:
         warnings.warn(
@@ -176,12 +178,12 @@ def simulate(
         costs = (costs - loop.value(starts)) / end_time
 
     end_time = begun + end_time
+    ends = equation.stated(end).where(owing[:, None], equation.coordinates.outward(end))
     owner, *columns = map(torch.cat, zip(*rows, strict=True))
     order, lengths = owner.argsort(stable=True), owner.bincount().tolist()
-    states, controls, times = (column[order].split(lengths) for column in columns)
+    states, controls, times, kinds = (column[order].split(lengths) for column in columns)
     points = [
-        np.vstack([path.numpy(), last.numpy()])
-        for path, last in zip(states, outward(end), strict=True)
+        np.vstack([path.numpy(), last.numpy()]) for path, last in zip(states, ends, strict=True)
     ]
     return Simulation(
         paths=[path[:, : equation.states] for path in points],
@@ -196,4 +198,16 @@ def simulate(
         costs=(equation.sign * costs).double().numpy(),
         _closed_loop=loop,
         starts=given,
+        interventions=[kind.numpy() for kind in kinds] if equation.interventions else [],
     )
+
+
+def _with_interventions(leg: Paths) -> tuple[Tensor, Tensor, Tensor]:
+    """The leg's rows, with one more before each intervention: their steps, points and kinds."""
+    steps, kind = torch.arange(len(leg.x)), torch.full_like(leg.slot, -1)
+    if not leg.leaps:
+        return steps, leg.x, kind
+    leaps = Leaps(*(part[leg.leaps.kind >= 0] for part in leg.leaps))
+    steps = torch.cat([torch.searchsorted(leg.slot, leaps.slot), steps])
+    steps, order = steps.sort(stable=True)
+    return steps, torch.cat([leaps.start, leg.x])[order], torch.cat([leaps.kind, kind])[order]

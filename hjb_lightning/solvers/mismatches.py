@@ -36,7 +36,7 @@ def refuse_mismatches(
         )
     stated = [
         *["Confine"] * equation.has(Confine),
-        *(one.name for one in (equation.obstacle, *equation.terms) if one),
+        *(one.name for one in (equation.obstacle, *equation.statement.clauses) if one),
         *["events"] * bool(equation.statement.events),
         *["Choices"] * isinstance(equation.controls, Choices),
     ]

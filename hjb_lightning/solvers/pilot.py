@@ -37,8 +37,7 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
     generator = torch.Generator().manual_seed(0)
     if is_unbounded(window := equation.space) and isinstance(window.region, Tensor):
         # A point's first window is a guess, which any policy can improve.
-        precise, idle = equation.to(torch.float64), scales.control_center
-        seen = visits(precise, scales, lambda x: idle.expand(len(x), -1), window, generator)
+        seen = visits(equation.to(torch.float64), scales, None, window, generator)
         equation, scales = examine(problem, dtype, _reach(window, seen, seen.time))
     widths = []
     for stage in range(TUNING.rough_fits):
@@ -46,9 +45,7 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
             return equation, scales
         precise = equation.to(torch.float64)
         networks = rough_fit(precise, scales, stage)
-        seen = visits(
-            precise, scales, Extended(networks, edges_of(window)).control, window, generator
-        )
+        seen = visits(precise, scales, Extended(networks, edges_of(window)), window, generator)
         reach = _reach(window, seen, _importance(precise, window, networks, seen))
         if (reach * window.coordinates.side).abs().max() > 200:  # its powers would overflow
             break
@@ -86,7 +83,9 @@ def rough_fit(equation: Equation, scales: Scales, seed: int) -> Networks:
         Critic(), Actor(), equation, scales, features, effort, "least_squares"
     )
     networks = fresh_networks(blueprint_of(critic, actor), equation, scales, scales, seeded(seed))
-    if not (equation.controlled or equation.may_drift_off):  # paths go where they go
+    if not (
+        equation.controlled or equation.interventions or equation.may_drift_off
+    ):  # paths go where they go
         return networks
     walls = critic.loss.boundary_points(critic.scheme.paths, space.dim)
     batches = Trajectories(space, scales, critic.scheme, actor.scheme, walls, seed)

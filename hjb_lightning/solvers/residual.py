@@ -5,24 +5,52 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.dates import just_after
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.problem.hamiltonian import Summands, hamiltonian_at, summands
+from hjb_lightning.problem.hamiltonian import Summands, hamiltonian_at, is_steered, summands
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.schedule import is_on
+from hjb_lightning.problem.terms.term import Moves
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.sets.domain import outward_normals
+from hjb_lightning.simulate.leaps import Leaps
 from hjb_lightning.simulate.reflection import Pushes
 from hjb_lightning.simulate.rollout import Paths
 
 
 def further_terms(
-    equation: Equation, value: Value, x: Tensor
+    equation: Equation, value: Value, x: Tensor, only_steered: bool = False
 ) -> Callable[[Tensor], Tensor | float]:
     """The sum of the problem's `Term`s at x, as a function of u."""
-    parts = [term.applied(equation, value, x) for term in equation.terms]
+    terms = [term for term in equation.terms if not only_steered or is_steered(equation, term)]
+    parts = [_applied(equation, value, x, term.moves(equation, x)) for term in terms]
     return lambda u: sum(part(u) for part in parts)
+
+
+def _applied(
+    equation: Equation, value: Value, x: Tensor, moves: Callable[[Tensor], Moves]
+) -> Callable[[Tensor], Tensor]:
+    here, seen = value(x)[:, None], list[Tensor]()
+
+    def under(u: Tensor) -> Tensor:
+        rates, points, costs, ends = moves(u)
+        if not (seen and seen[0] is points):
+            each = Reads.of(
+                points.flatten(0, 1)[:, None], ~ends.flatten()[:, None] * x.new_ones(())
+            )
+            each = in_view(equation, value, x.repeat_interleave(points.shape[1], 0), each)
+            with torch.set_grad_enabled(points.requires_grad):
+                seen[:] = points, each.added(x.new_zeros(ends.numel()), value).view_as(ends)
+        return (rates * (costs + seen[1] - here)).sum(-1)
+
+    return under
+
+
+def in_view(equation: Equation, value: Value, x: Tensor, reads: Reads) -> Reads:
+    """The reads of rows at x, from points at which V is learned."""
+    return reads.within(equation.space, x, value.size, equation.statement.whole).pruned()
 
 
 def summands_under(
@@ -60,7 +88,7 @@ def hamiltonian(
     """
     with torch.no_grad():
         level = value(x) if equation.fixed_discount is None else torch.zeros_like(x[:, 0])
-        rest = further_terms(equation, value, x)
+        rest = further_terms(equation, value, x, only_steered=True)
         if not scales.controlled_diffusion:
             gradient, second = value.gradient(x), None
         elif equation.diffusion(x, u).ndim == 2:
@@ -103,13 +131,24 @@ def date_mismatch(equation: Equation, scales: Scales, value: Value, paths: Paths
     return found
 
 
+def leap_mismatch(value: Value, paths: Paths) -> Tensor:
+    """The cost plus V after, less V before, of the interventions before each step, discounted.
+
+    (steps, paths). Jumps are no part of it, since the residual holds their mean.
+    """
+    if not paths.leaps:
+        return paths.by_step(torch.zeros_like(paths.time))
+    leaps = Leaps(*(part[paths.leaps.kind >= 0] for part in paths.leaps))
+    return paths.at_slots(leaps.slot, leaps.cost + value(leaps.end) - value(leaps.start))
+
+
 def exit_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:
     """g - V where each path exits, and 0 for a path that does not, (paths,)."""
     if not equation.has(Exit):
         return torch.zeros_like(paths.end_time)
     if not paths.end.is_cpu:  # all of them, since picking rows would make the host wait
         ends = equation.domain.snap_to_boundary(paths.end)
-        return torch.where(paths.exited, equation.boundary_cost(ends) - value(ends), 0.0)
-    exits = equation.domain.snap_to_boundary(paths.end[paths.exited])
+        return torch.where(paths.at_wall, equation.boundary_cost(ends) - value(ends), 0.0)
+    exits = equation.domain.snap_to_boundary(paths.end[paths.at_wall])
     mismatch = equation.boundary_cost(exits) - value(exits)
-    return torch.zeros_like(paths.end_time).masked_scatter(paths.exited, mismatch)
+    return torch.zeros_like(paths.end_time).masked_scatter(paths.at_wall, mismatch)

@@ -66,6 +66,16 @@ def vector(name: str, values: Any, finite: bool = True) -> Tensor:
     return result.detach().cpu().clone()
 
 
+def listed(name: str, given: Any, *kinds: type) -> list[Any]:
+    """None, one object of these classes, or a list of them."""
+    items = list(given) if isinstance(given, list | tuple) else [] if given is None else [given]
+    for item in items:
+        if not isinstance(item, kinds):
+            names = " or ".join(f"hjb.{kind.__name__}" for kind in kinds)
+            raise TypeError(f"{name} must be an {names} or a list of them, not {item!r}.")
+    return items
+
+
 def dimension(value: Any) -> int:
     if (result := count("dim", value)) > MOST_DIMENSIONS:
         raise ValueError(f"dim = {result} is above the limit of {MOST_DIMENSIONS}.")

@@ -85,7 +85,7 @@ def _changed_since_version_3(plan: Plan, checkpoint: dict[str, Any]) -> list[str
         "diffusion": equation.diffusion(x, u),
         "running_cost": equation.running_cost(x, u)
         + (equation.obstacle_height(x) if equation.obstacle else 0.0)
-        + sum(term.rates(equation, x, u).sum(-1) for term in equation.terms)
+        + sum(term.rate(equation, x, u) for term in equation.terms)
         + (equation.fixed_discount is None) * equation.discount(x, u),
         "boundary_cost": walls,
     }

@@ -21,6 +21,7 @@ from hjb_lightning.networks.value import (
     ValueNetwork,
 )
 from hjb_lightning.problem import Problem
+from hjb_lightning.problem.constraints.intervention import outcome_of
 from hjb_lightning.problem.outline import Outline
 from hjb_lightning.problem.placement import kept_action
 from hjb_lightning.problem.policies import following
@@ -134,6 +135,7 @@ class ActorCritic(LightningModule):
                 kept_action(problem, self.equation.problem_dtype, learned),
                 self.solver.loss**0.5 if hasattr(self, "solver") else 0.0,
                 region if isinstance(region, Domain) else None,
+                outcome_of(self.plan.equation),
             ),
             problem,
         )

@@ -74,7 +74,8 @@ def with_weights(networks: Networks, source: Snapshot) -> Networks:
 def _weights(networks: Networks) -> dict[str, torch.Tensor]:
     """Of the layers, without the scaling and the inputs around them."""
     stored = networks.state_dict().items()
-    return {name: part for name, part in stored if ".network." in name or "stopping." in name}
+    layers = ".network.", "stopping.", "deciding."
+    return {name: part for name, part in stored if any(layer in name for layer in layers)}
 
 
 def require_same_frame(source: Snapshot, request: Request, equation: Equation) -> None:

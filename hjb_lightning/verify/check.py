@@ -13,6 +13,7 @@ from hjb_lightning.sets.draws import directions, uniform
 from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.simulate.reach import reachable
 from hjb_lightning.simulate.starts import Mixed
+from hjb_lightning.solvers.offers import best_offer
 from hjb_lightning.solvers.residual import hjb_residual, summands_under
 from hjb_lightning.verify.duality import follow_to_contact
 from hjb_lightning.verify.gaps import FADED, UNSEEN, Gaps, follow, mean_gap
@@ -56,9 +57,10 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         x[POINTS // 2 :] = sample_typical(space, POINTS // 2, generator)
         spread = value(x).double().std().item()
     found = responses(loop, x, mean_gap(fine.gap - gap.mean())[0], generator)
-    going = ~loop.in_contact(x)  # elsewhere the control is never used
+    going = ~loop.acts(x)  # elsewhere the control is never used
     found = found._replace(
-        saving=found.saving * going, likely=found.likely.where(going[:, None], found.u)
+        saving=found.saving * going + _by_other_decisions(loop, x, found.best),
+        likely=found.likely.where(going[:, None], found.u),
     )
     misses = (found.u - found.likely) * ~found.switching
     usual_control = max(_rms(found.best), 0.05 * _rms(loop.scales.control_size))
@@ -99,6 +101,16 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     )
 
 
+def _by_other_decisions(loop: ClosedLoop, x: Tensor, u: Tensor) -> Tensor | float:
+    """The rate of saving by going on where the rule intervenes, or by a better intervention."""
+    if not loop.decide:
+        return 0.0
+    equation, value = loop.equation, loop.networks.value
+    waiting = (-hjb_residual(equation, value, x, u)).relu() * (loop.decide(x)[0] >= 0)
+    acting = (-best_offer(equation, loop.scales, value, x).offer.gap).relu()
+    return waiting + acting * loop.scales.rate
+
+
 def gaps_from(loop: ClosedLoop, starts: Tensor, generator: Generator, coarser: int = 1) -> Gaps:
     # With a smooth V the step only decides where its residual is sampled, so it can be longer.
     step = coarser * min(loop.training_step, 0.1 if loop.networks.blueprint.smooth else 0.05) / 2
@@ -126,7 +138,7 @@ def _growth(loop: ClosedLoop, x: Tensor) -> tuple[float, float]:
     def ends(x: Tensor) -> Tensor:
         return loop.lost(x) | loop.in_contact(x)
 
-    return growth_of_costs(loop.equation, loop.scales, loop.policy, ends)
+    return growth_of_costs(loop.equation, loop.scales, loop.policy, ends, loop.decide)
 
 
 def _rms(values: Tensor) -> float:
@@ -195,7 +207,7 @@ def _cause(loop: ClosedLoop, gaps: Gaps, from_sources: float, generator: Generat
 
 def relative_residual(loop: ClosedLoop, x: Tensor, u: Tensor) -> float:
     """The norm of 𝓛V + f - γV over that of the sum of its terms' sizes."""
-    if (going := ~loop.in_contact(x)).any():
+    if (going := ~loop.acts(x)).any():
         x, u = x[going], u[going]
     terms = summands_under(loop.equation, loop.networks.value, x, u)
     return _rms(terms.residual) / max(

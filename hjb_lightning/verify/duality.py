@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 
 from hjb_lightning.simulate.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
 from hjb_lightning.simulate.rollout import Paths
-from hjb_lightning.solvers.residual import date_mismatch, hjb_residual, push_mismatch
+from hjb_lightning.solvers.residual import date_mismatch, hjb_residual, leap_mismatch, push_mismatch
 from hjb_lightning.verify.gaps import (
     CROSSINGS,
     FADED,
@@ -84,6 +84,7 @@ def _residuals(loop: ClosedLoop, leg: Paths) -> Tensor:
     residual *= share_outside_layer(loop, leg.x, leg.drift, leg.diffusion)
     at_dates = date_mismatch(loop.equation, loop.scales, loop.value, leg)
     added = leg.by_step(leg.discount * (leg.duration * residual + at_dates))
+    added = added + leap_mismatch(loop.value, leg)
     return (
         added + leg.pushed(push_mismatch(loop.value.gradient, leg.pushes)) if leg.pushes else added
     )

@@ -10,7 +10,13 @@ from hjb_lightning.simulate.reach import reachable
 from hjb_lightning.simulate.reflection import Pushes
 from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.solvers.gradient.critic_losses import VRLSTD
-from hjb_lightning.solvers.residual import date_mismatch, exit_mismatch, hjb_residual, push_mismatch
+from hjb_lightning.solvers.residual import (
+    date_mismatch,
+    exit_mismatch,
+    hjb_residual,
+    leap_mismatch,
+    push_mismatch,
+)
 from hjb_lightning.verify.layers import layer_residual, share_outside_layer
 
 REPEATS = 4
@@ -67,8 +73,8 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
         sums.append(sums[-1].index_add(1, index, (discount * torch.stack(added)).double()))
         left = (discount.double() * leg.end_discount)[~leg.exited & ~strayed]
         remaining.append(left[left >= NEGLIGIBLE].sum().item())
-        exits.append(leg.end[leg.exited])
-        mismatches.append(at_exit[leg.exited])
+        exits.append(leg.end[leg.at_wall])
+        mismatches.append(at_exit[leg.at_wall])
         half = len(sums) // 2 if number else 0
         faded = remaining[half] - remaining[-1]
         mixed = (number + 1) * LEG * step >= MIXING
@@ -87,12 +93,12 @@ def exit_errors(loop: ClosedLoop, leg: Paths, generator: Generator) -> tuple[Ten
     equation = loop.equation
     at_exit = exit_mismatch(equation, loop.value, leg)
     in_layer = torch.zeros_like(at_exit)
-    if loop.networks.blueprint.smooth and leg.exited.any():
+    if loop.networks.blueprint.smooth and leg.at_wall.any():
         # A long step can reach a wall that no true path does.
-        ends = equation.domain.snap_to_boundary(leg.end[leg.exited])
+        ends = equation.domain.snap_to_boundary(leg.end[leg.at_wall])
         open_wall = reachable(equation, loop.scales, loop.control, ends)
-        at_exit[leg.exited] *= open_wall
-        in_layer[leg.exited] = open_wall * layer_residual(loop, ends, generator)
+        at_exit[leg.at_wall] *= open_wall
+        in_layer[leg.at_wall] = open_wall * layer_residual(loop, ends, generator)
     return at_exit, in_layer
 
 
@@ -120,7 +126,8 @@ def td_errors(loop: ClosedLoop, leg: Paths, share: float, generator: Generator) 
         residual[piece] = hjb_residual(equation, loop.value, x, u, drift, diffusion)
         residual[piece] *= share_outside_layer(loop, x, drift, diffusion)
     at_dates = date_mismatch(equation, loop.scales, loop.value, leg)
-    return leg.total(leg.discount * (leg.duration * residual / share + at_dates))
+    added = leg.total(leg.discount * (leg.duration * residual / share + at_dates))
+    return added + leap_mismatch(loop.value, leg).sum(0)
 
 
 def mean_gap(gaps: Tensor) -> tuple[float, float, float]:

@@ -70,7 +70,9 @@ def _in_effect(loop: ClosedLoop, x: Tensor, u: Tensor, other: Tensor) -> Tensor:
     def effects(u: Tensor) -> list[Tensor]:
         rate = torch.zeros_like(x[:, 0]) + equation.discount(x, u)
         costs = equation.running_cost(x, u)[:, None], rate[:, None]
-        return [equation.drift(x, u), variances(equation.diffusion(x, u)), *costs]
+        terms = (term.moves(equation, x)(u)[:3] for term in equation.terms)
+        further = [part.flatten(1) for moves in terms for part in moves]
+        return [equation.drift(x, u), variances(equation.diffusion(x, u)), *costs, *further]
 
     # Each coefficient's change all the way, against what its change at the outset would give.
     outset = loop.networks.control.admissible(u.lerp(other, share))

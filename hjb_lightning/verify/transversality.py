@@ -14,6 +14,7 @@ from hjb_lightning.problem.coefficients import ProblemError
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import sample_typical
+from hjb_lightning.simulate.leaps import Decide
 from hjb_lightning.simulate.rollout import rollout
 from hjb_lightning.simulate.scheme import Scheme
 from hjb_lightning.simulate.starts import loosened
@@ -27,7 +28,11 @@ STEP_BIAS = 0.02  # of the rate at which paths end
 
 @torch.no_grad()
 def growth_of_costs(
-    equation: Equation, scales: Scales, policy: Policy, ends: Policy | None = None
+    equation: Equation,
+    scales: Scales,
+    policy: Policy,
+    ends: Policy | None = None,
+    decide: Decide | None = None,
 ) -> tuple[float, float]:
     """Bounds on the growth of that mean's logarithm in a leg. `ends` says where else a path ends.
 
@@ -41,13 +46,17 @@ def growth_of_costs(
     found = []
     for _ in range(LEGS):
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
-        leg = rollout(equation, scales, policy, scheme, draw, ends=ends)
+        leg = rollout(equation, scales, policy, scheme, draw, ends=ends, decide=decide)
         kept = leg.end_discount * ~leg.exited
         if not (weights := (kept * size(leg.end) / size(x)).nan_to_num(0.0, 0.0)).any():
             return -math.inf, -math.inf
         rates = (leg.drift * size.slopes(leg.x)).sum(-1)
         rates = rates + size.along(leg.x, leg.diffusion)[1].sum(-1) / 2
-        growth = (kept * leg.total(rates * leg.duration).exp()).mean().log()
+        gained = leg.total(rates * leg.duration)
+        if leaps := leg.leaps:
+            ratios = size(leaps.end) / size(leaps.start)
+            gained = gained.index_add(0, leaps.slot % len(x), ratios.log())
+        growth = (kept * gained.exp()).mean().log()
         found.append([growth.item(), leg.exited.double().mean().item()])
         x = leg.end[torch.multinomial(weights, PARTICLES, replacement=True, generator=generator)]
     growths, ended = torch.tensor(found[FIRST_COUNTED:]).T
@@ -57,7 +66,8 @@ def growth_of_costs(
 
 def require_finite_cost(equation: Equation, scales: Scales) -> None:
     """Before training, where there is no choice that could change the answer."""
-    if equation.controlled or equation.obstacle or scales.timed or scales.average:
+    chooses = equation.controlled or equation.obstacle or equation.interventions
+    if chooses or scales.timed or scales.average:
         return
     equation, idle = equation.to(torch.float64), scales.control_center
     x = sample_typical(equation.space, PARTICLES, Generator().manual_seed(0))

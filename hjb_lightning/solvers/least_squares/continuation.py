@@ -55,12 +55,14 @@ class Continuation:
     def with_viscosity(self, equation: Equation, scales: Scales, diffusion: Tensor) -> Tensor:
         """σ, with noise added on each axis that has less than the present share of the typical.
 
-        Only states get any, and none on a geometric axis, where it could make the cost infinite.
+        Only continuous states get any, and no geometric one, whose cost it could make infinite.
         """
         if self.halvings >= TUNING.halvings:
             return diffusion
         is_state = torch.arange(diffusion.shape[1], device=diffusion.device) < equation.states
         plain = (sent(equation.coordinates.side, diffusion) == 0) & is_state
+        if whole := equation.statement.whole:
+            plain[whole] = False
         share = TUNING.first_viscosity / 2**self.halvings * plain.to(diffusion)
         least = share * scales.rate / len(scales.length) * scales.length**2
         if diffusion.ndim == 2:

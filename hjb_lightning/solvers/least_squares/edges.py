@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.window import Window
@@ -19,13 +20,13 @@ def on_edges(
     window: Window,
     inner: Stencil,
     iteration: int,
-) -> tuple[list[Stencil], Tensor]:
+) -> tuple[Stencil, Reads, Tensor]:
     """At a window's edges, V's third difference across them is 0.
 
     With no condition there, the equation has other solutions, which grow faster than any cost.
     This one rules them out, holds for a quadratic V, and is felt only by paths that get so far.
     A condition on a derivative would not do: V could meet it by a thin spike.
-    Each row is the sum of four stencils. The last result is its weight.
+    Each row reads V, over its size, at four points. The last result is its weight.
     """
     u = inner.u
     edges, count = window.open_edges, max(8, len(u) // 16)
@@ -58,11 +59,10 @@ def on_edges(
             torch.cat([factors[:1], factors[1:] * ~free]),
             weights.masked_fill(free, 1.0),
         )
-    still = 0 * inner.diffusion[rows]
-    return [
-        Stencil(rise / 4 - factor * there, y, 0 * y, still, factor, 0 * factor, u)
-        for factor, y, there in zip(factors, points, values, strict=True)
-    ], weights
+    ratios = value.size(x) / torch.stack([value.size(y) for y in points])
+    errors = (ratios * (rise / 4 - factors * torch.stack(values))).sum(0)
+    own = Stencil(errors, x, 0 * x, 0 * inner.diffusion[rows], factors[0], 0 * errors, u)
+    return own, Reads.of(torch.stack(points[1:], dim=1), -(ratios * factors)[1:].T), weights
 
 
 def _leaks(

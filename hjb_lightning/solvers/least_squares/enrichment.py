@@ -24,7 +24,7 @@ def place_units(
     """Returns how many it placed. The generator must be alike on all ranks."""
     placed, room = network.placed, len(network.fixed) - network.standing
     errors = torch.cat([rows.errors for rows in batches])
-    inputs = torch.cat([rows.operator.inputs[: len(rows.errors)] for rows in batches])
+    inputs = torch.cat([rows.operator.inputs for rows in batches])
     weights, sizes = _candidates(network, ranks.stack(inputs), ranks.stack(errors), generator)
     present = network.weights()
     units = torch.cat([present, weights])
@@ -32,7 +32,8 @@ def place_units(
     scaled = torch.cat([others, network.sizes[len(network.rungs) : network.standing], sizes])
     product = errors.new_zeros(len(units) + 1, len(units) + 1)
     for rows in batches:
-        columns = rows.folded(network.on_units(rows.operator, units)) * scaled
+        columns = network.on_units(rows.operator, units)
+        columns = rows.reads.added(columns, lambda y: (y @ units.T).sigmoid_()) * scaled
         product += gram(torch.cat([columns, rows.errors[:, None]], dim=1).T)
     product, count = ranks.sum(product).tril(), ranks.count * len(errors)
     product = product + product.tril(-1).T

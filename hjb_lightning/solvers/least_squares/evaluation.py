@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.networks.bundle import Networks
+from hjb_lightning.networks.reads import Reads
+from hjb_lightning.networks.wide import Operator
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import is_unbounded
@@ -17,6 +19,7 @@ from hjb_lightning.solvers.least_squares.edges import on_edges
 from hjb_lightning.solvers.least_squares.stencils import Stencil
 from hjb_lightning.solvers.least_squares.system import ResidualSystem
 from hjb_lightning.solvers.least_squares.tuning import TUNING
+from hjb_lightning.solvers.offers import Verdicts, best_offer
 
 
 @dataclass
@@ -41,16 +44,14 @@ class PolicyEvaluation:
             with_exits(equation, paths, boundary),
             inner.diffusion,
         )
-        rows, mass, at_edges = self._assembled(inner, outer, iteration)
+        rows, own, at_edges = self._assembled(inner, outer, iteration)
         weight = torch.cat([*self._weights(rows, inner, outer, holds), at_edges])
         # A step on these rows is then an implicit step in pseudo-time.
-        decay = rows.operator.decay + (continuation.rate or 0.0) * mass
+        decay = rows.operator.decay + (continuation.rate or 0.0) * own.mass
         rows = rows._replace(operator=rows.operator._replace(decay=decay))
-        free = torch.ones_like(weight)
-        if equation.obstacle:
-            rows, weight, free = self._under_obstacle(rows, weight, inner.x)
-        weight = self._robust(rows, weight, at_edges)
-        return rows.weighted(weight, free)
+        if equation.obstacle or equation.interventions:
+            rows, weight = self._with_offers(rows, own, weight)
+        return rows.weighted(self._robust(rows, weight, at_edges))
 
     def _inside(self, paths: Paths, continuation: Continuation) -> Stencil:
         """The equation at the paths' starts alone, so that all ranks have as many rows."""
@@ -66,25 +67,30 @@ class PolicyEvaluation:
 
     def _assembled(
         self, inner: Stencil, outer: Stencil, iteration: int
-    ) -> tuple[ResidualSystem, Tensor, Tensor]:
-        """The rows before any weight, each point's mass, and the weights at a window's edges."""
+    ) -> tuple[ResidualSystem, Stencil, Tensor]:
+        """The rows before any weight, their own stencils, and the weights at a window's edges."""
         equation, value, x = self.equation, self.networks.value, inner.x
         own = stencils.joined([inner, outer])
-        further, edges, at_edges = stencils.of_terms(equation, own), len(own.x), x[:0, 0]
-        owners = torch.arange(edges, device=x.device).repeat(len(further))
+        # With the errors' own draw, its noise would be squared, and would bias V.
+        reads, edges, at_edges = stencils.of_terms(equation, value, own, 1), len(own.x), x[:0, 0]
         if is_unbounded(window := equation.domain):
-            (there, *others), at_edges = on_edges(
+            there, others, at_edges = on_edges(
                 equation, value, self.networks.control, window, inner, iteration
             )
-            own, further = stencils.joined([own, there]), further + others
-            added = torch.arange(edges, len(own.x), device=x.device).repeat(len(others))
-            owners = torch.cat([owners, added])
-        every, count = stencils.joined([own, *further]), len(own.x)
-        operator = value.operator(every.x, every.drift, every.diffusion, every.decay, every.mass)
-        errors = every.errors / value.size(every.x)
-        errors = errors[:count].index_add(0, owners, errors[count:]) / self.scales.value_scale
-        rows = ResidualSystem(errors, own.x, operator, owners, len(x), edges, self._magnitude(x))
-        return rows, every.mass, at_edges
+            own = stencils.joined([own, there])
+            reads = reads.joined(others._replace(owners=others.owners + edges))
+        return (
+            ResidualSystem(*self._rows(own, reads), len(x), edges, self._magnitude(x)),
+            own,
+            at_edges,
+        )
+
+    def _rows(self, own: Stencil, reads: Reads) -> tuple[Tensor, Tensor, Operator, Reads]:
+        """The first fields of a system. Each row is over V's size at its point."""
+        value = self.networks.value
+        operator, size = value.operator(*own[1:-1]), value.size(own.x)
+        errors = own.errors / size / self.scales.value_scale
+        return errors, own.x, operator, value.on_inputs(reads.scaled(1 / size))
 
     def _magnitude(self, x: Tensor) -> Tensor:
         value, few = self.networks.value, x[:: len(x) // 64 + 1]
@@ -100,23 +106,23 @@ class PolicyEvaluation:
         on_walls = holds.to(inner.x) * balance * times.where(outer.mass > 0, 1.0)
         return weights.inside(self.equation, self.scales, rows.operator, inner.x), on_walls
 
-    def _under_obstacle(
-        self, rows: ResidualSystem, weight: Tensor, x: Tensor
-    ) -> tuple[ResidualSystem, Tensor, Tensor]:
-        """min(residual, ψ - V) = 0, where each row is the smaller: a semismooth Newton step.
-
-        Returns the rows, their weights, and 0 for each row that is ψ - V and 1 for the others.
-        """
-        assert self.equation.obstacle
-        value, inside, factor = self.networks.value, rows.inside, TUNING.gap_weight
-        gaps = self.equation.obstacle.gap(self.equation, value, x) / value.size(x)
-        gaps, going = factor * (gaps / self.scales.value_scale), (rows.errors * weight)[:inside]
-        margin = TUNING.contact_margin + 2 * torch.minimum(going, gaps).abs().mean()
-        errors, free = rows.errors.clone(), torch.ones_like(weight)
-        free[:inside] = (gaps >= going).to(x)
-        errors[:inside] = errors[:inside].where(gaps >= going, gaps / factor)
-        rows = rows._replace(errors=errors, contact=going - gaps > margin)
-        return rows, weight.where(free > 0, factor), free
+    def _with_offers(
+        self, rows: ResidualSystem, own: Stencil, weight: Tensor
+    ) -> tuple[ResidualSystem, Tensor]:
+        """min(residual, gap) = 0, where each row is the smaller: a semismooth Newton step."""
+        value, inside, edges = self.networks.value, rows.inside, rows.edges
+        best = best_offer(self.equation, self.scales, value, own.x, inside)
+        offered = ResidualSystem(*self._rows(*stencils.of_offer(best.offer, own)), *rows[4:])
+        factor = torch.full_like(weight, TUNING.gap_weight)
+        factor[inside:] = factor[inside:].maximum(weight[inside:])
+        gaps = (factor * offered.errors).where(best.offer.gap.isfinite(), torch.inf)
+        gaps[edges:], going = torch.inf, rows.errors * weight
+        margin = TUNING.contact_margin + 2 * torch.minimum(going, gaps)[:inside].abs().mean()
+        unclear = TUNING.unclear_margins * margin / factor * value.size(own.x) * value.scale
+        verdicts = Verdicts(own.x, inside, best, going - gaps > margin, unclear).first(edges)
+        taken = (gaps < going).to(weight)
+        rows = rows.weighted(1 - taken).plus(offered.weighted(taken))
+        return rows._replace(verdicts=verdicts), weight.lerp(factor, taken)
 
     def _robust(self, rows: ResidualSystem, weight: Tensor, at_edges: Tensor) -> Tensor:
         """The weights, lowered for rows that are far out in a window, or wild."""
@@ -128,7 +134,7 @@ class PolicyEvaluation:
             weight[:inside] /= 1 + 4 * window.remoteness(x[:inside])
         weight[:edges] *= weights.robust((rows.errors * weight)[:edges], inside)
         if len(at_edges):
-            modest = weights.modest(rows.errors * weight, edges, bool(equation.obstacle))
+            modest = weights.modest(rows.errors * weight, edges, rows.verdicts is not None)
             weight[edges:] *= modest.where(at_edges != 1, 1.0)
         return weight
 

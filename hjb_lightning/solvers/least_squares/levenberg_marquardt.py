@@ -1,6 +1,7 @@
 """The critic's damped Gauss-Newton step."""
 
 import math
+from functools import partial
 from typing import Any
 
 import torch
@@ -112,12 +113,17 @@ class Trial:
         moving: Tensor | None = None,
     ) -> None:
         self.network, self.operator, self.errors = network, rows.operator, rows.errors
-        self.sizes, self.ranks, self.folded, self.moving = sizes, ranks, rows.folded, moving
+        self.sizes, self.ranks, self.reads, self.moving = sizes, ranks, rows.reads, moving
         operator = Operator(*(part.float() for part in rows.operator)) if rough else rows.operator
-        jacobian = rows.folded(network.jacobian(operator, products=moving is None))
+        of_values = partial(network.jacobian_of_values, products=moving is None)
+        jacobian = rows.reads.added(network.jacobian(operator, products=moving is None), of_values)
         self.system = LeastSquares(jacobian.mul_(sizes.to(jacobian)), ranks, careful)
         self.start = [part.clone() for part in network.in_use()]
-        self.linear_part = rows.errors - rows.folded(network.learning_part(rows.operator))
+        self.linear_part = rows.errors - self._learning_part()
+
+    def _learning_part(self) -> Tensor:
+        network = self.network
+        return self.reads.added(network.learning_part(self.operator), network.learning_values)
 
     def loss(self, errors: Tensor) -> Tensor:
         return self.ranks.mean(errors.square().mean())
@@ -138,7 +144,7 @@ class Trial:
         self.move(step)
         jacobian, first = self.system.jacobian, self.start[0].numel() + len(self.start[1])
         linear = (jacobian[:, first:] @ step[first:].to(jacobian)).double()
-        return self.linear_part + linear + self.folded(self.network.learning_part(self.operator))
+        return self.linear_part + linear + self._learning_part()
 
     def corrected(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The step, the loss that the linear model promises, and the loss that it leaves.

@@ -26,6 +26,7 @@ from hjb_lightning.solvers.least_squares.refinement import Refinement
 from hjb_lightning.solvers.least_squares.regression import RegressionSteps
 from hjb_lightning.solvers.least_squares.system import ResidualSystem
 from hjb_lightning.solvers.least_squares.tuning import TUNING
+from hjb_lightning.solvers.offers import fitted_decisions
 from hjb_lightning.solvers.solver import Assignment, Progress, Solver, Steps, blend
 
 ENRICHING_STREAM, WIDENING_STREAM = 10, 20  # of random numbers, beside that of the batches
@@ -170,8 +171,21 @@ class PolicyIteration(Solver):
         if self.length and (contact := self.networks.contact_set) and self.averaged.contact_set:
             fit_contact_set(contact, rows, ranks, self.length)
             self.averaged.contact_set.last.copy_(contact.last)
+        if self.length and self.equation.interventions:
+            self._fit_decisions(rows)
         self._refine(progress)
         return {"td": td, "boundary": boundary}
+
+    def _fit_decisions(self, rows: ResidualSystem) -> None:
+        rule, value = self.networks.deciding, self.networks.value
+        assert rule and self.averaged.deciding and rows.verdicts
+        features = value.features
+        given = self.equation, self.scales, value, rows.verdicts
+        found = fitted_decisions(
+            *given, lambda x: rule.basis(features(features.entries(x))), features.size, self.ranks
+        )
+        rule.last[: len(found)].lerp_(found, self.length)
+        self.averaged.deciding.last.copy_(rule.last)
 
     def _losses(self, rows: ResidualSystem) -> Tensor:
         """The mean square's parts from inside and from the boundary, relative to V's size."""

@@ -5,15 +5,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.confinement import on_confining_walls
+from hjb_lightning.problem.constraints.intervention import Offer
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine, Reflect
 from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.simulate.reach import reachable
 from hjb_lightning.simulate.stepper import Policy
-from hjb_lightning.solvers.residual import hjb_residual
+from hjb_lightning.solvers.residual import hjb_residual, in_view
 
 
 class Stencil(NamedTuple):
@@ -70,16 +72,20 @@ def on_walls(
     return found, holds
 
 
-def of_terms(equation: Equation, own: Stencil) -> list[Stencil]:
+def of_terms(equation: Equation, value: Value, own: Stencil, draw: int = 0) -> Reads:
     """Σⱼ λⱼ V(yⱼ): the further points that each row reads. Its error holds their part already."""
-    zero = 0 * own.errors
-    return [
-        Stencil(zero, y, 0 * y, 0 * own.diffusion, -rate * own.mass, zero, own.u)
-        for term in equation.terms
-        for y, rate in zip(
-            term.points(equation, own.x), term.rates(equation, own.x, own.u).T, strict=True
-        )
-    ]
+    every = (term.moves(equation, own.x, draw)(own.u) for term in equation.terms)
+    parts = [Reads.of(one.points, one.rates * ~one.ends * own.mass[:, None]) for one in every]
+    found = Reads.none(own.x).joined(*parts)
+    return in_view(equation, value, own.x, found) if parts else found
+
+
+def of_offer(offer: Offer, own: Stencil) -> tuple[Stencil, Reads]:
+    """The rows gap = 0 at the same points. Where there is no offer, they are of no use."""
+    zero = torch.zeros_like(offer.gap)
+    gap = offer.gap.where(offer.gap.isfinite(), 0.0)
+    found = Stencil(gap, own.x, offer.direction, 0 * own.diffusion, offer.decay, zero, own.u)
+    return found, Reads.of(offer.point[:, None], offer.onward[:, None])
 
 
 def joined(parts: list[Stencil]) -> Stencil:

@@ -20,6 +20,7 @@ class Tuning:
     huber_limit: float = 5.0  # times the ninth decile of the errors
     gap_weight: float = 5.0  # of ψ - V. With 1, V sinks under ψ beside the free boundary
     contact_margin: float = 1e-4  # a point is in contact if ψ wins by more than this
+    unclear_margins: float = 10.0  # a push goes on while its gap is under so many such margins
     edge_gap: float = 0.07  # between the points of a row at a window's edge, in window widths
     edge_weight: float = 3.0  # with much less, a kink inside bends V until the policy heads out
     edge_share: float = 0.1  # the most that those rows weigh, against the others

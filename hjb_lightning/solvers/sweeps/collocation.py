@@ -3,6 +3,7 @@
 import torch
 from torch import Generator, Tensor, nn
 
+from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.networks.wide import Operator
@@ -48,6 +49,13 @@ class Collocation:
         sheets = self.network.sheets(self.inputs)
         return (self._basis @ coefficients.T).gather(1, sheets[:, None])[:, 0]
 
+    def applied(self, operator: Operator, reads: Reads) -> Tensor:
+        """To the pinned V."""
+        network = self.network
+        assert network.pinned is not None
+        found = (network.applied(operator) * network.pinned[network.sheets(self.inputs)]).sum(-1)
+        return reads.added(found, lambda y: network(y)[:, 0])
+
     def padded(self, coefficients: Tensor) -> Tensor:
         """With zeros for the units that were added since."""
         return nn.functional.pad(coefficients, (0, self.network.size - coefficients.shape[-1]))
@@ -71,8 +79,8 @@ class Collocation:
         y, zero, dim = self.inputs, torch.zeros_like(self.weight), self.network.dim
         walls = y.new_zeros(len(y), y.shape[1] - dim - 1, y.shape[1])
         operator = Operator(y, 0 * y, 0 * y[:, :dim], walls, -self.weight, zero)
-        if not (self._interpolation and self._interpolation.serves(operator, ridge)):
-            self._interpolation = System(self.network, operator, zero[:0].long(), self.ranks, ridge)
+        if not (self._interpolation and self._interpolation.serves(operator, Reads.none(y), ridge)):
+            self._interpolation = System(self.network, operator, Reads.none(y), self.ranks, ridge)
         return self._interpolation
 
     def fitted(self, values: Tensor) -> tuple[Tensor, Tensor]:

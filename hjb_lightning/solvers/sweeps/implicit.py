@@ -6,21 +6,25 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from hjb_lightning.networks.value import Value
+from hjb_lightning.networks.reads import Reads
+from hjb_lightning.networks.value import KnownValue, Value, ValueNetwork
 from hjb_lightning.networks.wide import Operator
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.hamiltonian import Derivatives
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.solvers.least_squares import stencils
+from hjb_lightning.solvers.least_squares.stencils import Stencil
+from hjb_lightning.solvers.offers import Verdicts, best_offer
+from hjb_lightning.solvers.residual import further_terms
 from hjb_lightning.solvers.sweeps.collocation import Collocation
 from hjb_lightning.solvers.sweeps.tuning import TUNING
 
 
 class Rows(NamedTuple):
-    """Each is operator·V + constants + mass·past: h·H + past - V inside, or else a wall's rule."""
+    """Each is (operator + reads)·V + constants + mass·past: h·H + past - V inside, or else a wall's rule."""
 
     operator: Operator
-    owners: Tensor  # as in `System`
+    reads: Reads
     constants: Tensor
     mass: Tensor
 
@@ -28,9 +32,9 @@ class Rows(NamedTuple):
 class Level(Value):
     """A constant V. A row's error for it is the row's own constant."""
 
-    def __init__(self, level: Tensor) -> None:
+    def __init__(self, value: ValueNetwork) -> None:
         super().__init__()
-        self.level = level
+        self.level, self.size = value.offset, value.size  # type: ignore[method-assign]
 
     def forward(self, x: Tensor) -> Tensor:
         return self.level.expand(len(x))
@@ -44,10 +48,10 @@ class Level(Value):
 
 def step_rows(
     equation: Equation, scales: Scales, points: Collocation, x: Tensor, u: Tensor, h: float
-) -> Rows:
+) -> tuple[Rows, Stencil]:
     """x are the points at the step's time."""
     value, inside, weight = points.value, points.inside, points.weight.clone()
-    level, y, v = Level(value.offset), x[:inside], u[:inside]
+    level, y, v = Level(value), x[:inside], u[:inside]
     own = stencils.inside(equation, level, y, v, equation.drift(y, v), equation.diffusion(y, v))
     if len(walls := x[inside:]):
         given = level, lambda _: u[inside:], walls, own.diffusion
@@ -56,18 +60,43 @@ def step_rows(
         weight[inside:] *= holds * torch.where(outer.mass > 0, 1.0, balance)
         own = stencils.joined([own, outer])
     mass, weight = weight * own.mass, weight * torch.where(own.mass > 0, h, 1.0)
-    further = stencils.of_terms(equation, own)
-    every = stencils.joined([own, *further])
-    owners = torch.arange(len(x), device=x.device).repeat(1 + len(further))
-    factors = (weight / points.unit)[owners] * value.scale * value.size(every.x)
-    inputs, *parts = value.operator(every.x, every.drift, every.diffusion, every.decay, every.mass)
-    operator = Operator(
-        inputs, *(part * factors.view(-1, *[1] * (part.ndim - 1)) for part in parts)
-    )
-    operator.decay[: len(x)] += mass
+    rows = _weighted(points, own, stencils.of_terms(equation, value, own), weight)
+    rows.operator.decay.add_(mass)
+    return rows._replace(mass=mass), own
+
+
+def _weighted(points: Collocation, own: Stencil, reads: Reads, weight: Tensor) -> Rows:
+    value = points.value
+    operator = value.operator(*own[1:-1]).scaled(weight)
     # The basis reads no input that ages, so only what it reads may tell two operators apart.
     operator = operator._replace(velocity=operator.velocity * points.network.read)
-    return Rows(operator, owners[len(x) :], weight * own.errors / points.unit, mass)
+    reads = value.on_inputs(reads.scaled(weight / value.size(own.x)))
+    return Rows(operator, reads, weight * own.errors / points.unit, 0 * weight)
+
+
+def with_offers(
+    equation: Equation, scales: Scales, points: Collocation, rows: Rows, own: Stencil, past: Tensor
+) -> tuple[Rows, Verdicts]:
+    """min(row, gap) = 0: each row becomes the one of the two that is smaller for the present V."""
+    best, factor = (
+        best_offer(equation, scales, points.value, own.x),
+        TUNING.gap_weight * points.weight,
+    )
+    offered = _weighted(points, *stencils.of_offer(best.offer, own), factor)
+    gaps = (factor * best.offer.gap / points.unit).where(best.offer.gap.isfinite(), torch.inf)
+    going = points.applied(rows.operator, rows.reads) + rows.constants + rows.mass * past
+    offered = offered._replace(
+        constants=offered.constants - points.applied(offered.operator, offered.reads)
+    )
+    margin = 2 * torch.minimum(going, gaps)[: points.inside].abs().mean()
+    unclear = TUNING.unclear * points.spread * points.unit
+    taken = (gaps < going).to(going)
+    return Rows(
+        rows.operator.scaled(1 - taken).plus(offered.operator.scaled(taken)),
+        rows.reads.scaled(1 - taken).joined(offered.reads.scaled(taken)).pruned(),
+        rows.constants.lerp(offered.constants, taken),
+        rows.mass * (1 - taken),
+    ), Verdicts(own.x, points.inside, best, going - gaps > margin, unclear)
 
 
 def most_push(equation: Equation, x: Tensor, u: Tensor, h: float) -> Tensor:
@@ -86,7 +115,7 @@ def most_push(equation: Equation, x: Tensor, u: Tensor, h: float) -> Tensor:
     for column in filter(torch.any, columns):
         rate += (height(x + h**0.5 * column) + height(x - h**0.5 * column) - 2 * here) / (2 * h)
     rate += equation.running_cost(x, u) - equation.discount(x, u) * here
-    rate += sum(term.applied(equation, height, x)(u) for term in equation.terms)
+    rate += further_terms(equation, KnownValue(height), x)(u)
     return TUNING.most_push * rate.relu()
 
 

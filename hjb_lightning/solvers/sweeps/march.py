@@ -13,9 +13,16 @@ from hjb_lightning.problem.schedule import PAST
 from hjb_lightning.problem.window import edges_of, is_unbounded
 from hjb_lightning.solvers.divergence import BrokenLossError, is_sound
 from hjb_lightning.solvers.least_squares.best_response import best_controls
+from hjb_lightning.solvers.offers import Verdicts, fitted_decisions
 from hjb_lightning.solvers.solver import Assignment
 from hjb_lightning.solvers.sweeps.collocation import Collocation
-from hjb_lightning.solvers.sweeps.implicit import Rows, differences, most_push, step_rows
+from hjb_lightning.solvers.sweeps.implicit import (
+    Rows,
+    differences,
+    most_push,
+    step_rows,
+    with_offers,
+)
 from hjb_lightning.solvers.sweeps.steps import Node, Steps
 from hjb_lightning.solvers.sweeps.system import System
 from hjb_lightning.solvers.sweeps.tuning import TUNING
@@ -124,9 +131,13 @@ class March:
         x, (h, past) = equation.at_time(points.x, self.after(t, early)), steps.formula(t)
         points.pin(steps.predicted(t, steps.order, "coefficients"))
         # A control of the noise answers to V's curvature, which a prediction gets too roughly.
-        for _ in range(1 + self.scales.controlled_diffusion):
+        solves = TUNING.choices if equation.interventions else 1 + self.scales.controlled_diffusion
+        for _ in range(solves):
             u = self._controls(x)
-            rows, bounds = step_rows(equation, self.scales, points, x, u, h), None
+            (rows, own), bounds = step_rows(equation, self.scales, points, x, u, h), None
+            if equation.interventions:
+                pushed = past - h * self._multipliers
+                rows, verdicts = with_offers(equation, self.scales, points, rows, own, pushed)
             if obstacle and not obstacle.dates:
                 push = most_push(equation, x, u, max(h, TUNING.first_step * self.horizon))
                 bounds = points.scaled(equation.obstacle_height(x)), push / points.unit
@@ -141,10 +152,23 @@ class March:
             if bounds:
                 contact = self._fitted(2 * (multipliers > 0).to(values) - 1)
                 steps.nodes[0] = node._replace(contact=contact)
+            if equation.interventions:
+                steps.nodes[0] = steps.nodes[0]._replace(decisions=self._decisions(verdicts))
             self._multipliers, points.futile = multipliers, 0.97 * points.futile
             self.loss += loss.item() / points.spread**2
             if len(steps.nodes) % 8 == 0:  # new weights need a new factorisation
                 points.weigh(node.values, is_unbounded(equation.space))
+
+    def _decisions(self, verdicts: Verdicts) -> Tensor:
+        """(regimes · outputs, size)."""
+        value, network, sheets = self.points.value, self.network, self.scales.sheets
+
+        def basis(x: Tensor) -> Tensor:
+            return network.basis_by_regime(value.features(value.features.entries(x)))
+
+        given = self.equation, self.scales, value, verdicts, basis
+        found = fitted_decisions(*given, len(network.read) * sheets, self.ranks)
+        return found.view(network.size, -1).T
 
     def after(self, t: float, date: float) -> float:
         """A step that ends on a date must see the coefficients of the time after it."""
@@ -170,8 +194,8 @@ class March:
         # The first moments after a kink could use up all the units, for what soon wears off.
         most = self.most_units * (1 - (1 - TUNING.start_share) * (t / self.horizon) ** 4)
         while True:
-            if not (self._system and self._system.serves(rows.operator, ridge)):
-                self._system = System(self.network, rows.operator, rows.owners, self.ranks, ridge)
+            if not (self._system and self._system.serves(rows.operator, rows.reads, ridge)):
+                self._system = System(self.network, rows.operator, rows.reads, self.ranks, ridge)
             multipliers = self._multipliers
             for _ in range(TUNING.splittings if bounds else 1):
                 targets = -rows.constants - rows.mass * (past - h * multipliers)
@@ -205,3 +229,7 @@ class March:
             torch.stack(coefficients),
             torch.stack(contacts),
         )
+        if self.network.outputs:  # no step ends where a march starts, so those are never read
+            known = next(node.decisions for node in nodes if node.decisions is not None)
+            tables = [known if node.decisions is None else node.decisions for node in nodes]
+            self.network.decisions = torch.stack([padded(table) for table in tables])

@@ -49,7 +49,7 @@ def _near_paths(
     """States that paths visit, some of them shaken so that V is right beside the paths too."""
     networks = copy.deepcopy(networks).cpu()
     networks.control.controls = equation.controls
-    policy = Extended(networks, window.edges).control
+    policy = Extended(networks, window.edges)
     seen = visits(
         equation, scales, policy, window, generator, TUNING.cloud_paths, TUNING.cloud_step
     )

@@ -17,6 +17,7 @@ class Node(NamedTuple):
     coefficients: Tensor  # (regimes, size)
     values: Tensor  # at the collocation points
     contact: Tensor | None = None  # coefficients, as in `TimedNetwork.contacts`
+    decisions: Tensor | None = None  # as in `TimedNetwork.decisions`
 
 
 def combined(weights: list[float], parts: list[Tensor]) -> Tensor:

@@ -1,8 +1,9 @@
 """V at one time, by linear least squares on fixed points."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.wide import Operator, applied_to_units
 from hjb_lightning.solvers.least_squares.enrichment import greedy
@@ -12,19 +13,17 @@ from hjb_lightning.solvers.sweeps.tuning import TUNING
 
 
 class System:
-    """A linear operator on the basis, with a row for each point, factorised once for many solves.
-
-    The operator's further points, beyond one for each row, add to the rows of their `owners`.
-    """
+    """A linear operator and reads on the basis, with a row for each point, factorised once."""
 
     def __init__(
-        self, network: TimedNetwork, operator: Operator, owners: Tensor, ranks: Ranks, ridge: float
+        self, network: TimedNetwork, operator: Operator, reads: Reads, ranks: Ranks, ridge: float
     ) -> None:
-        self.network, self.operator, self.owners, self.ranks = network, operator, owners, ranks
-        self.count, self.sheets = len(operator.inputs) - len(owners), max(network.flags, 1)
+        self.network, self.operator, self.reads, self.ranks = network, operator, reads, ranks
+        self.count, self.sheets = len(operator.inputs), max(network.flags, 1)
         polynomials = network.sizes.new_full((network.polynomials,), TUNING.polynomial_size)
         self.sizes = torch.cat([polynomials, network.sizes]).repeat_interleave(self.sheets)
-        self.matrix = self._by_row(self._by_regime(network.applied(operator))).mul_(self.sizes)
+        matrix = network.by_regime(operator.inputs, network.applied(operator))
+        self.matrix = reads.added(matrix, network.basis_by_regime).mul_(self.sizes)
         self.asked, self.ridge = ridge, ridge * self.count * ranks.count
         product = ranks.sum(gram(self.matrix.T))
         product.diagonal().mul_(1 + 1e-14)  # each column's own rounding needs a ridge of its own
@@ -33,21 +32,13 @@ class System:
         self.cholesky = cholesky if cholesky is not None else torch.nan * product
         self.penalty = product.new_zeros(())  # of the last solution
 
-    def _by_regime(self, columns: Tensor) -> Tensor:
-        """From (points, functions) to (points, functions · regimes)."""
-        if self.sheets == 1:
-            return columns
-        flags = nn.functional.one_hot(self.network.sheets(self.operator.inputs), self.sheets)
-        return (columns[:, :, None] * flags[:, None]).flatten(1)
-
-    def _by_row(self, columns: Tensor) -> Tensor:
-        return columns[: self.count].index_add_(0, self.owners, columns[self.count :])
-
-    def serves(self, operator: Operator, ridge: float) -> bool:
+    def serves(self, operator: Operator, reads: Reads, ridge: float) -> bool:
         """Whether that is the same operator, on the same basis, so that the factor holds."""
+        # The basis reads no input that ages, so only what it reads may tell two points apart.
+        old, new = ((one.points * self.network.read, one.weights) for one in (self.reads, reads))
         alike = all(
             ours.shape == theirs.shape and torch.allclose(ours, theirs, rtol=1e-9, atol=0)
-            for ours, theirs in zip(self.operator[1:], operator[1:], strict=True)
+            for ours, theirs in zip((*self.operator[1:], *old), (*operator[1:], *new), strict=True)
         )
         alike &= (
             len(self.sizes) == self.sheets * self.network.size and 1 / 4 < ridge / self.asked < 4
@@ -64,11 +55,19 @@ class System:
         self, units: Tensor, sizes: Tensor, errors: Tensor, most: int
     ) -> tuple[list[int], float]:
         """The candidates that best explain the errors, and by what factor their square falls."""
-        columns = applied_to_units(self.operator, units, self.network.dim)[0] * sizes
-        if self.sheets > 1:  # each is judged in one regime
-            regimes = torch.arange(len(units), device=units.device) % self.sheets
-            columns *= self.network.sheets(self.operator.inputs)[:, None] == regimes
-        columns = torch.cat([self._by_row(columns), errors[:, None]], dim=1)
+        regimes = torch.arange(len(units), device=units.device) % self.sheets
+
+        def judged(y: Tensor, columns: Tensor) -> Tensor:  # each in one regime
+            return (
+                columns * (self.network.sheets(y)[:, None] == regimes)
+                if self.sheets > 1
+                else columns
+            )
+
+        columns = applied_to_units(self.operator, units, self.network.dim)[0]
+        columns = judged(self.operator.inputs, columns)
+        columns = self.reads.added(columns, lambda y: judged(y, (y @ units.T).sigmoid_())) * sizes
+        columns = torch.cat([columns, errors[:, None]], dim=1)
         product = self.ranks.sum(gram(columns.T)).tril()
         product = product + product.tril(-1).T
         product.diagonal()[:-1].mul_(1 + 1e-13).add_(self.ridge)

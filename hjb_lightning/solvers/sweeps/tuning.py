@@ -57,5 +57,10 @@ class Tuning:
     splittings: int = 8  # of Ikonen and Toivanen, in each step
     most_push: float = 1.5  # times the multiplier's bound, which differences give only roughly
 
+    # Interventions.
+    gap_weight: float = 1.0  # of a gap's row, against that of a step
+    choices: int = 2  # times that a step chooses its rows, and is solved
+    unclear: float = 1e-3  # of V's spread: a push goes on while its gap is under this
+
 
 TUNING = Tuning()

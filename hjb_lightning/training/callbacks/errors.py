@@ -18,6 +18,7 @@ from hjb_lightning.problem.window import Window, sample_walls, sample_wanted
 from hjb_lightning.sets import Domain
 from hjb_lightning.simulate.batches import seeded
 from hjb_lightning.simulate.starts import toward_center
+from hjb_lightning.solvers.offers import best_offer
 from hjb_lightning.solvers.residual import hjb_residual, wall_mismatch
 from hjb_lightning.training import cadence
 from hjb_lightning.training.metrics import LargestError, RelativeError
@@ -121,8 +122,9 @@ def validate(
         few = x[: POINTS // 16]
         u = exact_control(few) if learn == "critic" else networks.control(few)
         residual = hjb_residual(equation, networks.value, few, u)
-        if obstacle := equation.obstacle:
-            residual = residual.minimum(probed.rate * obstacle.gap(equation, networks.value, few))
+        if equation.obstacle or equation.interventions:
+            best = best_offer(equation, probed, networks.value, few, len(few))
+            residual = residual.minimum(probed.rate * best.offer.gap)
         measure_size("residual", residual / (probed.value_scale * probed.rate))
     if learn != "actor" and len(points.boundary):
         given = networks.value, networks.gradient, points.boundary

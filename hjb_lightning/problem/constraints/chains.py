@@ -1,0 +1,65 @@
+"""Interventions that lead back to their start must cost something, or V has no one answer."""
+
+from itertools import product
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.coefficients import ProblemError
+from hjb_lightning.problem.constraints.impulse import Impulses
+from hjb_lightning.problem.constraints.intervention import Intervention
+from hjb_lightning.problem.constraints.push import Pushing
+from hjb_lightning.problem.constraints.switch import WAY_BACK
+
+if TYPE_CHECKING:
+    from hjb_lightning.problem.equation import Equation
+
+POINTS = 16
+SHORT = 1e-3  # of the points' spread: the first leg of a chain, if it is a push
+CLOSED = 1e-3  # of the first leg: a chain that ends so near its start is a loop
+
+
+def require_no_free_loop(equation: "Equation", x: Tensor, u: Tensor) -> None:
+    """Of one or two pushes and impulses, from a few points."""
+    start, spread = equation.stated(x[:POINTS]), equation.stated(x).std(0).clamp(min=1e-30)
+    movers = [one for one in equation.interventions if isinstance(one, Pushing | Impulses)]
+
+    def apart(there: Tensor) -> Tensor:
+        return ((there - start) / spread).norm(dim=-1)
+
+    def back(one: Intervention, there: Tensor) -> Tensor:
+        """The size that leads nearest to the start."""
+        if isinstance(one, Impulses):
+            return one.least(equation, there, lambda z: apart(one.after(equation, there, z)) ** 2)[
+                0
+            ]
+        way = one.evaluate(equation, "direction", there) / spread[: equation.states]
+        wanted = ((start - there) / spread)[:, : equation.states]
+        return ((way * wanted).sum(-1) / way.square().sum(-1)).nan_to_num(0.0)[:, None]
+
+    for first, second in product([None, *movers], movers):
+        there, cost, allowed = start, 0 * start[:, 0], torch.full((len(start),), 1e-9)
+        if first:
+            z = first.example(start, u[:POINTS])[-1]
+            if isinstance(first, Pushing):
+                way = first.evaluate(equation, "direction", start) / spread[: equation.states]
+                z = (SHORT / way.norm(dim=-1, keepdim=True)).nan_to_num(0.0, 0.0)
+            there, cost = first.after(equation, start, z), first.cost(equation, start, z)
+            allowed = CLOSED * apart(there) * equation.stated_domain.contains(there)
+        elif isinstance(second, Pushing):
+            continue
+        z = back(second, there)
+        closed = apart(second.after(equation, there, z)) < allowed
+        total = equation.sign * (cost + second.cost(equation, there, z))
+        if (closed & (total <= 1e-7 * cost.abs() + 1e-9 * (not first))).any():
+            if not first:
+                raise ProblemError(
+                    f"{second.label} has a size that leaves x as it is, and is free or profitable, "
+                    "so a chain of them would never end. Give it a fixed cost, or use hjb.Push for "
+                    f"one that is only proportional. {WAY_BACK[-1] * (equation.sign < 0)}".strip()
+                )
+            raise ProblemError(
+                f"{first.label} and then {second.label} lead back to the start, and that chain is "
+                f"free or profitable, so it would never end. {WAY_BACK[equation.sign]}"
+            )

@@ -1,0 +1,106 @@
+"""What the solver, the rollout and the check know of an intervention."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.clause import Clause
+
+if TYPE_CHECKING:
+    from hjb_lightning.problem.equation import Equation
+
+
+class Function(Protocol):
+    """V, as a cost."""
+
+    def __call__(self, x: Tensor) -> Tensor: ...
+
+    def gradient(self, x: Tensor) -> Tensor: ...
+
+
+class Offer(NamedTuple):
+    """gap = a cost + direction·∇V(x) + onward·V(point) - decay·V(x), at each point x.
+
+    It is what acting now costs beyond V, and is infinite where one cannot act.
+    """
+
+    gap: Tensor
+    direction: Tensor
+    point: Tensor
+    onward: Tensor
+    decay: Tensor
+
+    @classmethod
+    def of_move(cls, gap: Tensor, point: Tensor) -> "Offer":
+        ones = torch.ones_like(gap)
+        return cls(gap, torch.zeros_like(point), point, ones, ones)
+
+
+@dataclass
+class Intervention(Clause, ABC):
+    """One may move the state at once, for a cost. The equation becomes min(residual, gap) = 0.
+
+    How far it moves is its size z, (batch, dim).
+    """
+
+    name: ClassVar[str] = "interventions"
+    label: str
+    functions: dict[str, Any]
+    dim: int
+
+    def offered(self, name: str) -> tuple[str, ...]:
+        return ()
+
+    def example(self, x: Tensor, u: Tensor) -> tuple[Tensor, ...]:
+        return (u[:, :0],)
+
+    def evaluate(self, equation: "Equation", name: str, stated: Tensor, *z: Tensor) -> Tensor:
+        """Its function of that name, at the user's own points."""
+        return equation.evaluate_stated(f"{self.label}.{name}", stated, stated[:, :0], *z)
+
+    @abstractmethod
+    def after(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+        """Where it leads. Both points are the user's own, with their extras."""
+
+    @abstractmethod
+    def cost(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+        """(batch,), in the user's sign."""
+
+    @abstractmethod
+    def offer(
+        self, equation: "Equation", value: Function, x: Tensor, length: Tensor
+    ) -> tuple[Offer, Tensor]:
+        """The best one at the solver's points, and its size. `length` is as in `Scales`."""
+
+    def scale(self, equation: "Equation", x: Tensor, length: Tensor) -> float:
+        """About how much it makes V vary over that length, if that is known beforehand."""
+        return 0.0
+
+    def completed(
+        self, equation: "Equation", x: Tensor, z: Tensor, pays: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """The size, if the offer is for a first step only. `pays` says where another would."""
+        return z
+
+    def as_text(self) -> str:
+        return type(self).__name__
+
+
+def outcome_of(equation: "Equation") -> Callable[[Tensor, Tensor], Tensor] | None:
+    """The user's points after a decision: an intervention's number or -1, then the sizes of all."""
+
+    def outcome(stated: Tensor, decision: Tensor) -> Tensor:
+        found, sizes = stated, split_sizes(equation, decision[:, 1:])
+        for number, (one, z) in enumerate(zip(equation.interventions, sizes, strict=True)):
+            found = torch.where(decision[:, :1] == number, one.after(equation, stated, z), found)
+        return found
+
+    return outcome if equation.interventions else None
+
+
+def split_sizes(equation: "Equation", sizes: Tensor) -> tuple[Tensor, ...]:
+    return sizes.split([one.dim for one in equation.interventions], dim=1)

@@ -1,0 +1,120 @@
+"""Singular control: V's slope along a direction is held within the cost of moving there."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.coefficients import ProblemError
+from hjb_lightning.problem.constraints.intervention import Function, Intervention, Offer
+from hjb_lightning.sets.domain import corners
+from hjb_lightning.support import arguments
+
+if TYPE_CHECKING:
+    from hjb_lightning.problem.equation import Equation
+
+STRIDE = 0.2  # of a length: the gap is the cost of pushing so far, to first order
+PIECES = 4  # of a push whose direction or cost varies
+SCANNED, HALVINGS = 8, 10  # in the search for a push's end
+
+
+@dataclass
+class Push:
+    """Move along `direction` at any speed, for `cost` a unit: a dividend, a trade, an investment.
+
+    Args:
+        direction: A vector, or a function of x that gives (batch, d). It is used as given, not
+            normalised.
+        cost: A number, or a function of x. It is a reward if the problem maximises.
+    """
+
+    direction: Callable[..., Any] | Sequence[float]
+    cost: Callable[..., Any] | float
+
+    def __post_init__(self) -> None:
+        if not callable(self.direction):
+            self.direction = arguments.vector("A Push's direction", self.direction).tolist()
+        if not callable(self.cost):
+            self.cost = arguments.number("A Push's cost", self.cost)
+
+    def _stated(self, label: str) -> Intervention:
+        return Pushing(label, {f"{label}.direction": self.direction, f"{label}.cost": self.cost}, 1)
+
+
+class Pushing(Intervention):
+    """∇V·direction + cost ≥ 0. The size is the number of units."""
+
+    def _pieces(self, equation: "Equation", stated: Tensor, z: Tensor) -> Iterator[list[Tensor]]:
+        """The middle, the size and the end of each, by the midpoint rule."""
+        count = PIECES if any(map(callable, self.functions.values())) else 1
+        size, (state, extras) = (
+            z.relu() / count,
+            stated.split_with_sizes(_parts(equation, stated), 1),
+        )
+        for _ in range(count):
+            step = size * self.evaluate(equation, "direction", torch.cat([state, extras], 1))
+            middle = torch.cat([state + step / 2, extras], 1)
+            state = state + size * self.evaluate(equation, "direction", middle)
+            yield [middle, size[:, 0], torch.cat([state, extras], 1)]
+
+    def after(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+        return list(self._pieces(equation, stated, z))[-1][2]
+
+    def cost(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+        pieces = self._pieces(equation, stated, z)
+        costs = [size * self.evaluate(equation, "cost", middle) for middle, size, _ in pieces]
+        return torch.stack(costs).sum(0)
+
+    def offer(
+        self, equation: "Equation", value: Function, x: Tensor, length: Tensor
+    ) -> tuple[Offer, Tensor]:
+        stated = equation.stated(x)
+        direction = equation.inward_vector(x, self.evaluate(equation, "direction", stated))
+        cost = equation.sign * self.evaluate(equation, "cost", stated)
+        units = (STRIDE / (direction / length).norm(dim=-1)).nan_to_num(0.0, 0.0)
+        direction = direction * units[:, None]
+        gap = (value.gradient(x) * direction).sum(-1) + cost * units
+        possible = (units > 0) & equation.domain.contains(x + 1e-7 * direction)
+        return Offer(gap.where(possible, torch.inf), direction, x, 0 * cost, 0 * cost), units[
+            :, None
+        ]
+
+    def scale(self, equation: "Equation", x: Tensor, length: Tensor) -> float:
+        stated = equation.stated(x)
+        direction = equation.inward_vector(x, self.evaluate(equation, "direction", stated))
+        costs = self.evaluate(equation, "cost", stated).abs() / (direction / length).norm(dim=-1)
+        return costs.nanmedian().item()
+
+    def completed(
+        self, equation: "Equation", x: Tensor, z: Tensor, pays: Callable[[Tensor], Tensor]
+    ) -> Tensor:
+        """Up to the first place at which pushing on would not pay: a scan, and then bisection."""
+        stated, (lowest, highest) = equation.stated(x), corners(equation.space).to(x)
+
+        def goes_on(size: Tensor) -> Tensor:
+            there = self.after(equation, stated, size)
+            y = equation.coordinates.inward(there).clamp(lowest, highest)
+            inside = equation.stated_domain.contains(there)
+            return (inside & pays(y.where(inside[:, None], x)))[:, None]
+
+        low, high = 0 * z, z * 2 ** (SCANNED - 1)
+        for power in range(-2, SCANNED - 1):
+            fine = goes_on(tried := z * 2**power)
+            low, high = (
+                tried.where(fine & (tried < high), low),
+                high.where(fine, high.minimum(tried)),
+            )
+        for _ in range(HALVINGS):
+            fine = goes_on(tried := (low + high) / 2)
+            low, high = tried.where(fine, low), high.where(fine, tried)
+        return low
+
+    def require_well_posed(self, equation: "Equation", x: Tensor, u: Tensor) -> None:
+        if not self.evaluate(equation, "direction", equation.stated(x)).any():
+            raise ProblemError(f"{self.label}.direction is 0. Give the way in which it moves x.")
+
+
+def _parts(equation: "Equation", stated: Tensor) -> list[int]:
+    return [equation.states, stated.shape[1] - equation.states]

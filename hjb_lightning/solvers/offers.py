@@ -1,0 +1,98 @@
+"""What ending or intervening would cost, and the rule that is learned from where that wins."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from hjb_lightning.networks.decisions import INSIDE
+from hjb_lightning.networks.value import Value
+from hjb_lightning.problem.constraints.intervention import Offer
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.solvers.least_squares.linear_algebra import factor, gram, solved
+from hjb_lightning.solvers.ranks import Ranks
+
+RIDGE = 1e-7  # for each row: the targets jump, and a closer fit would ring beside that
+LINEAR = 100.0  # the prior scale of an input, over that of a unit: sizes are often linear in x
+
+
+class Best(NamedTuple):
+    offer: Offer
+    kind: Tensor  # the intervention's number, or -1 for the obstacle
+    sizes: list[Tensor]  # the best of each intervention
+
+
+def best_offer(equation: Equation, scales: Scales, value: Value, x: Tensor, ends: int = 0) -> Best:
+    """The one with the least gap at each point. The obstacle takes part at the first `ends`."""
+    zero, length = torch.zeros_like(x[:, 0]), scales.length.to(x)
+    best, kind, sizes = Offer(zero + torch.inf, 0 * x, x, zero, zero + 1), zero.long() - 1, []
+    if equation.obstacle and ends:
+        best.gap[:ends] = equation.obstacle.gap(equation, value, x[:ends])
+    for number, intervention in enumerate(equation.interventions):
+        offer, size = intervention.offer(equation, value, x, length)
+        better = offer.gap < best.gap
+        best = Offer(
+            *(
+                new.where(better.view(-1, *[1] * (new.ndim - 1)), old)
+                for new, old in zip(offer, best, strict=True)
+            )
+        )
+        kind = kind.masked_fill(better, number)
+        sizes.append(size)
+    return Best(best, kind, sizes)
+
+
+class Verdicts(NamedTuple):
+    """At a step's points: those inside, and then those on the walls."""
+
+    x: Tensor
+    inside: int
+    best: Best
+    wins: Tensor  # whether the offer is clearly better than going on
+    unclear: Tensor  # the gap up to which one could not tell, at each point
+
+    def first(self, count: int) -> "Verdicts":
+        offer, kind, sizes = self.best
+        best = Best(
+            Offer(*(part[:count] for part in offer)), kind[:count], [z[:count] for z in sizes]
+        )
+        return Verdicts(self.x[:count], self.inside, best, self.wins[:count], self.unclear[:count])
+
+
+def fitted_decisions(
+    equation: Equation,
+    scales: Scales,
+    value: Value,
+    verdicts: Verdicts,
+    basis: Callable[[Tensor], Tensor],
+    inputs: int,
+    ranks: Ranks,
+) -> Tensor:
+    """The coefficients of `networks.decisions`, (size, outputs). The basis starts with `inputs`."""
+    x, inside, (_, kind, sizes), wins, unclear = verdicts
+    acts, within = wins & (kind >= 0), torch.arange(len(x), device=x.device) < inside
+    prior = torch.ones_like((columns := basis(x))[0])
+    prior[:inputs] = LINEAR
+    columns = columns * prior
+
+    def fit(rows: Tensor, targets: Tensor) -> Tensor:
+        chosen = columns[rows]
+        cholesky = factor(ranks.sum(gram(chosen.T)), RIDGE * inside * ranks.count)
+        known = ranks.sum(chosen.T @ targets.to(x).nan_to_num(0.0, 0.0, 0.0))
+        return 0 * known if cholesky is None else prior[:, None] * solved(cholesky, known)
+
+    signs = 2 * acts[:, None].to(x) - 1
+    found = [fit(within, signs[within]), fit(~within, signs[~within])]
+    found.append(fit(acts, nn.functional.one_hot(kind[acts], len(sizes))))
+    for number, intervention in enumerate(equation.interventions):
+        rows = acts & (kind == number)
+
+        def pays(y: Tensor, number: int = number, rows: Tensor = rows) -> Tensor:
+            offer = equation.interventions[number].offer(equation, value, y, scales.length)[0]
+            return ((basis(y) @ found[INSIDE])[:, 0] > 0) & (offer.gap < unclear[rows])
+
+        z = sizes[number][rows]
+        found.append(fit(rows, intervention.completed(equation, x[rows], z, pays) if len(z) else z))
+    return torch.cat(found, dim=1)
