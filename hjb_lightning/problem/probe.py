@@ -204,7 +204,14 @@ def powers(equation: Equation, center: Tensor, u: Tensor) -> Tensor:
     for axis in axes:
         x = center.repeat(4, len(u), 1)
         x[:, :, axis] += center.new_tensor([-20, -10, 10, 20])[:, None]
-        sizes = equation.running_cost(x := x.flatten(0, 1), u.repeat(4, 1)).abs()
+        if regimes := equation.extras.regimes:
+            x[:, :, -1] = torch.arange(len(u)) % regimes
+        ones = torch.ones_like(center)
+        paid = [sum(one.scale(equation, y, ones) for one in equation.interventions) for y in x]
+        x, us = x.flatten(0, 1), u.repeat(4, 1)
+        sizes = equation.running_cost(x, us).abs() + x.new_tensor(paid).repeat_interleave(len(u))
+        for moves in (term.moves(equation, x)(us) for term in equation.terms):
+            sizes = sizes + (moves.rates * moves.costs.abs()).sum(-1)
         sizes = sizes + equation.terminal_cost(x).abs() if equation.extras.horizon else sizes
         sizes = sizes + equation.obstacle_height(x).abs() if equation.obstacle else sizes
         for event in equation.statement.events:

@@ -97,7 +97,10 @@ class Impulses(Intervention):
             return found.where(allowed & ~found.isnan(), torch.inf)
 
         z, least = self.least(equation, stated, total)
-        return Offer.of_move(least - value(x), landing(z)[0]), z
+        y = landing(z)[0]
+        moves = ((y - equation.coordinates.inward(stated)) / length).norm(dim=-1) > 1e-4
+        cost = equation.sign * self.cost(equation, stated, z)
+        return Offer.of_move((least - value(x)).where(moves, torch.inf), cost, y), z
 
     def scale(self, equation: "Equation", x: Tensor, length: Tensor) -> float:
         low, high = self._reach(equation, stated := equation.stated(x))

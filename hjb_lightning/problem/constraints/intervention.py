@@ -23,21 +23,27 @@ class Function(Protocol):
 
 
 class Offer(NamedTuple):
-    """gap = a cost + direction·∇V(x) + onward·V(point) - decay·V(x), at each point x.
+    """gap = cost + direction·∇V(x) + onward·V(point) - decay·V(x), at each point x.
 
     It is what acting now costs beyond V, and is infinite where one cannot act.
     """
 
     gap: Tensor
+    cost: Tensor
     direction: Tensor
     point: Tensor
     onward: Tensor
     decay: Tensor
 
+    @property
+    def is_progress(self) -> Tensor:
+        """Whether V falls by half the cost. Other moves could go round in a circle."""
+        return self.gap < self.cost.abs() / 2
+
     @classmethod
-    def of_move(cls, gap: Tensor, point: Tensor) -> "Offer":
+    def of_move(cls, gap: Tensor, cost: Tensor, point: Tensor) -> "Offer":
         ones = torch.ones_like(gap)
-        return cls(gap, torch.zeros_like(point), point, ones, ones)
+        return cls(gap, cost, torch.zeros_like(point), point, ones, ones)
 
 
 @dataclass

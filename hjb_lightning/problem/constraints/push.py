@@ -77,9 +77,8 @@ class Pushing(Intervention):
         direction = direction * units[:, None]
         gap = (value.gradient(x) * direction).sum(-1) + cost * units
         possible = (units > 0) & equation.domain.contains(x + 1e-7 * direction)
-        return Offer(gap.where(possible, torch.inf), direction, x, 0 * cost, 0 * cost), units[
-            :, None
-        ]
+        gap, zero = gap.where(possible, torch.inf), torch.zeros_like(gap)
+        return Offer(gap, cost * units, direction, x, zero, zero), units[:, None]
 
     def scale(self, equation: "Equation", x: Tensor, length: Tensor) -> float:
         stated = equation.stated(x)

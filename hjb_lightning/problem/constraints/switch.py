@@ -68,7 +68,11 @@ class Switching(Intervention):
         onward = [value(self.after(equation, x, z.expand(len(x), -1))) for z in scores]
         costs = self._matrix(equation, x)[x[:, -1].round().long()]
         least, best = (costs + torch.stack(onward, dim=1)).min(-1)
-        return Offer.of_move(least - value(x), self.after(equation, x, scores[best])), scores[best]
+        cost, z = costs.gather(1, best[:, None])[:, 0], scores[best]
+        return Offer.of_move(least - value(x), cost, self.after(equation, x, z)), z
+
+    def scale(self, equation: "Equation", x: Tensor, length: Tensor) -> float:
+        return self._matrix(equation, x).nan_to_num(0.0, 0.0, 0.0).abs().max().item()
 
     def require_well_posed(self, equation: "Equation", x: Tensor, u: Tensor) -> None:
         if self.dim != equation.extras.regimes:

@@ -30,6 +30,7 @@ class Continuation:
     halvings: int = 0  # of the viscosity
     waited: int = 0  # iterations since the last of them
     rate: float | None = None  # 1/Δτ. It is None before the first step, and 0 for good once small
+    size: float = 1.0  # of the last rows
 
     @classmethod
     def for_trained_weights(cls) -> "Continuation":
@@ -46,9 +47,17 @@ class Continuation:
         """Whether the viscosity is being held until V is resolved."""
         return self.halvings < TUNING.halvings and self.waited > 0
 
+    @property
+    def softness(self) -> float:
+        """The penalty method: an intervention comes at a finite rate, which is 1 over this.
+
+        Without it, a wrong place to act would cut the domain in two, and need a kink in V.
+        """
+        return min(1.0, TUNING.softness * self.size)
+
     def lower_viscosity(self, loss: float, patience: int) -> None:
         """After an iteration: halve it if V is resolved, or has had `patience` iterations."""
-        self.waited += 1
+        self.waited, self.size = self.waited + 1, loss**0.5
         if loss < TUNING.resolved**2 or self.waited >= patience:
             self.halvings, self.waited = self.halvings + 1, 0
 

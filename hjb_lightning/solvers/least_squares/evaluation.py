@@ -8,6 +8,7 @@ from torch import Tensor
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.wide import Operator
+from hjb_lightning.problem.constraints.intervention import Offer
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import is_unbounded
@@ -20,6 +21,7 @@ from hjb_lightning.solvers.least_squares.stencils import Stencil
 from hjb_lightning.solvers.least_squares.system import ResidualSystem
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.offers import Verdicts, best_offer
+from hjb_lightning.solvers.residual import hjb_residual
 
 
 @dataclass
@@ -50,7 +52,9 @@ class PolicyEvaluation:
         decay = rows.operator.decay + (continuation.rate or 0.0) * own.mass
         rows = rows._replace(operator=rows.operator._replace(decay=decay))
         if equation.obstacle or equation.interventions:
-            rows, weight = self._with_offers(rows, own, weight)
+            before = weight[rows.edges :]
+            rows, weight = self._with_offers(rows, own, weight, continuation.softness)
+            at_edges = at_edges.where(weight[rows.edges :] == before, 1.0)
         return rows.weighted(self._robust(rows, weight, at_edges))
 
     def _inside(self, paths: Paths, continuation: Continuation) -> Stencil:
@@ -107,22 +111,45 @@ class PolicyEvaluation:
         return weights.inside(self.equation, self.scales, rows.operator, inner.x), on_walls
 
     def _with_offers(
-        self, rows: ResidualSystem, own: Stencil, weight: Tensor
+        self, rows: ResidualSystem, own: Stencil, weight: Tensor, softness: float
     ) -> tuple[ResidualSystem, Tensor]:
-        """min(residual, gap) = 0, where each row is the smaller: a semismooth Newton step."""
+        """min(residual, gap) = 0, where each row is the smaller: a semismooth Newton step.
+
+        An intervention's row keeps a share of the residual: see `Continuation.softness`.
+        """
         value, inside, edges = self.networks.value, rows.inside, rows.edges
         best = best_offer(self.equation, self.scales, value, own.x, inside)
         offered = ResidualSystem(*self._rows(*stencils.of_offer(best.offer, own)), *rows[4:])
         factor = torch.full_like(weight, TUNING.gap_weight)
         factor[inside:] = factor[inside:].maximum(weight[inside:])
         gaps = (factor * offered.errors).where(best.offer.gap.isfinite(), torch.inf)
-        gaps[edges:], going = torch.inf, rows.errors * weight
-        margin = TUNING.contact_margin + 2 * torch.minimum(going, gaps)[:inside].abs().mean()
-        unclear = TUNING.unclear_margins * margin / factor * value.size(own.x) * value.scale
-        verdicts = Verdicts(own.x, inside, best, going - gaps > margin, unclear).first(edges)
+        going, moves = rows.errors * weight, best.kind >= 0
+        margin = 2 * torch.minimum(going, gaps)[:inside].abs().mean()
+        wins = going - gaps > margin + TUNING.contact_margin * ~moves
+        unclear = TUNING.unclear_margins * (margin + TUNING.contact_margin) / factor
+        verdicts = Verdicts(own.x, inside, best, wins, unclear * value.size(own.x) * value.scale)
+        if self.equation.interventions:
+            gaps = gaps.where(self._is_progress(own.x, best.offer), torch.inf)
+        # Once one pays at an edge it stays. A policy that put it off beyond would never act.
+        going[edges:] = TUNING.edge_margin
+        soft = softness * (best.offer.decay == 0) * own.mass
         taken = (gaps < going).to(weight)
-        rows = rows.weighted(1 - taken).plus(offered.weighted(taken))
-        return rows._replace(verdicts=verdicts), weight.lerp(factor, taken)
+        rows = rows.weighted(1 - taken + taken * soft * weight / factor).plus(offered.weighted(taken))
+        weight = weight.lerp(factor / (1 + soft), taken)
+        return rows._replace(verdicts=verdicts.first(edges)), weight
+
+    def _is_progress(self, x: Tensor, offer: Offer) -> Tensor:
+        """Whether V falls by half the cost, with a short stay counted at both ends.
+
+        Such moves cannot go round in a circle, which would leave V undecided. Where costs are
+        smaller than V's errors, the stay decides.
+        """
+        value, policy = self.networks.value, self.networks.control
+        before, after = (
+            hjb_residual(self.equation, value, y, policy(y)) for y in (x, offer.point)
+        )
+        stay = TUNING.inside_weight / TUNING.gap_weight / self.scales.rate
+        return offer.gap + stay * (after - before) < offer.cost.abs() / 2
 
     def _robust(self, rows: ResidualSystem, weight: Tensor, at_edges: Tensor) -> Tensor:
         """The weights, lowered for rows that are far out in a window, or wild."""
@@ -134,7 +161,7 @@ class PolicyEvaluation:
             weight[:inside] /= 1 + 4 * window.remoteness(x[:inside])
         weight[:edges] *= weights.robust((rows.errors * weight)[:edges], inside)
         if len(at_edges):
-            modest = weights.modest(rows.errors * weight, edges, rows.verdicts is not None)
+            modest = weights.modest(rows.errors * weight, edges, bool(equation.obstacle))
             weight[edges:] *= modest.where(at_edges != 1, 1.0)
         return weight
 

@@ -90,7 +90,7 @@ def with_offers(
     )
     margin = 2 * torch.minimum(going, gaps)[: points.inside].abs().mean()
     unclear = TUNING.unclear * points.spread * points.unit
-    taken = (gaps < going).to(going)
+    taken = ((gaps < going) & best.offer.is_progress).to(going)
     return Rows(
         rows.operator.scaled(1 - taken).plus(offered.operator.scaled(taken)),
         rows.reads.scaled(1 - taken).joined(offered.reads.scaled(taken)).pruned(),
