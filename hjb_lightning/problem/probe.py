@@ -7,7 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation, variances
-from hjb_lightning.problem.hamiltonian import hamiltonian_at, made_up_terms
+from hjb_lightning.problem.hamiltonian import hamiltonian_at, is_steered, made_up_terms
 from hjb_lightning.problem.scales import Scales, crossing_rate
 from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.walls import Exit, Reflect
@@ -94,11 +94,14 @@ def probe(
             others = span.where(~geometric, torch.inf)
             forgetting = crossing_rate(drift, diffusion, others, discount).nanmean().item()
         source = equation.running_cost(x, u).double() - discount * offset
-        for moves in (term.moves(equation, x)(u) for term in equation.terms):
+        for term in equation.terms:
+            moves = term.moves(equation, x)(u)
             apart = ((moves.points - x[:, None]) / span)[:, :, : equation.states]
             apart = (apart * ~geometric[: equation.states]).square().sum(-1).clamp(max=1)
             forgetting += (moves.rates * apart).sum(-1).mean().item()
-            source = source + (moves.rates * (moves.costs - offset * moves.ends)).sum(-1)
+            # What the control earns alike everywhere says nothing of V's slope, which sizes u.
+            if not is_steered(equation, term):
+                source = source + (moves.rates * (moves.costs - offset * moves.ends)).sum(-1)
         source, forgetting = source.abs(), min(forgetting, fastest)
         if equation.statement.average:  # a constant cost goes into the average, not into V
             source = (source - source.nanmedian()).abs() + source.nanmedian() / 100

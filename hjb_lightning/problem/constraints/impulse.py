@@ -18,8 +18,8 @@ from hjb_lightning.support import arguments
 if TYPE_CHECKING:
     from hjb_lightning.problem.equation import Equation
 
-TRIED, MOST_TRIED = 24, 128  # sizes for each of their axes, and in all, before the local search
-ROUNDS = 5  # of that search
+TRIED, MOST_TRIED = 16, 128  # sizes for each of their axes, and in all, before the local search
+ROUNDS = 4  # of that search
 ROWS_AT_ONCE = 4096
 
 

@@ -7,6 +7,9 @@ Pseudo-transient continuation takes implicit steps of ∂V/∂τ = residual from
 receding horizon. In open space, or with a negative discount, a first policy may have an infinite
 cost. Its equation then has a solution that is no cost at all, and policy iteration would settle on
 the wrong root, as on the unstable one of a Riccati equation.
+
+The penalty method gives pushes a finite speed, which grows as V is resolved. Otherwise a push in
+the wrong place would cut the domain in two, and the policy's V would have a kink.
 """
 
 import math
@@ -18,6 +21,7 @@ from torch import Tensor
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.solvers.least_squares.tuning import TUNING
@@ -30,12 +34,12 @@ class Continuation:
     halvings: int = 0  # of the viscosity
     waited: int = 0  # iterations since the last of them
     rate: float | None = None  # 1/Δτ. It is None before the first step, and 0 for good once small
-    size: float = 1.0  # of the last rows
+    softness: float = 1.0  # the usual speed of the state, over that of a push
 
     @classmethod
     def for_trained_weights(cls) -> "Continuation":
         """Neither kind, unless the old policy cannot hold the new system."""
-        return cls(TUNING.halvings, rate=math.ulp(0.0))
+        return cls(TUNING.halvings, rate=math.ulp(0.0), softness=1e-2)
 
     @property
     def is_transient(self) -> bool:
@@ -47,17 +51,14 @@ class Continuation:
         """Whether the viscosity is being held until V is resolved."""
         return self.halvings < TUNING.halvings and self.waited > 0
 
-    @property
-    def softness(self) -> float:
-        """The penalty method: an intervention comes at a finite rate, which is 1 over this.
-
-        Without it, a wrong place to act would cut the domain in two, and need a kink in V.
-        """
-        return min(1.0, TUNING.softness * self.size)
+    def stiffen(self, loss: float) -> None:
+        """After an iteration: the penalty's own error need be no smaller than that of the rows."""
+        wanted = max(TUNING.softness * loss**0.5, self.softness / TUNING.stiffening)
+        self.softness = min(self.softness, wanted)
 
     def lower_viscosity(self, loss: float, patience: int) -> None:
         """After an iteration: halve it if V is resolved, or has had `patience` iterations."""
-        self.waited, self.size = self.waited + 1, loss**0.5
+        self.waited += 1
         if loss < TUNING.resolved**2 or self.waited >= patience:
             self.halvings, self.waited = self.halvings + 1, 0
 
@@ -66,7 +67,8 @@ class Continuation:
 
         Only continuous states get any, and no geometric one, whose cost it could make infinite.
         """
-        if self.halvings >= TUNING.halvings:
+        # With an average cost no path reaches an exit. Noise would, and V has no condition there.
+        if self.halvings >= TUNING.halvings or (scales.average and equation.has_side(Exit)):
             return diffusion
         is_state = torch.arange(diffusion.shape[1], device=diffusion.device) < equation.states
         plain = (sent(equation.coordinates.side, diffusion) == 0) & is_state
@@ -119,7 +121,7 @@ def _growth_and_discount(
     opened = torch.zeros_like(x[0], dtype=torch.bool)
     if is_unbounded(window := equation.domain):
         opened = window.edges.isfinite().any(0)
-    elif not _appreciates(equation, x, u, ranks):
+    elif not (equation.interventions or _appreciates(equation, x, u, ranks)):
         return None
     zero, z = torch.zeros_like(x[:, 0]), (x - x.mean(0)) / scales.length * opened
     products = ranks.sum(torch.stack([z.T @ z, z.T @ (drift / scales.length * opened)]))

@@ -48,14 +48,23 @@ class PolicyEvaluation:
         )
         rows, own, at_edges = self._assembled(inner, outer, iteration)
         weight = torch.cat([*self._weights(rows, inner, outer, holds), at_edges])
-        # A step on these rows is then an implicit step in pseudo-time.
-        decay = rows.operator.decay + (continuation.rate or 0.0) * own.mass
-        rows = rows._replace(operator=rows.operator._replace(decay=decay))
+        if continuation.rate:
+            rows = self._in_pseudo_time(rows, continuation.rate * own.mass)
         if equation.obstacle or equation.interventions:
             before = weight[rows.edges :]
             rows, weight = self._with_offers(rows, own, weight, continuation.softness)
             at_edges = at_edges.where(weight[rows.edges :] == before, 1.0)
         return rows.weighted(self._robust(rows, weight, at_edges))
+
+    def _in_pseudo_time(self, rows: ResidualSystem, rates: Tensor) -> ResidualSystem:
+        """A step on these rows is an implicit one, of the length 1 / rate."""
+        rows = rows._replace(operator=rows.operator._replace(decay=rows.operator.decay + rates))
+        if not self.scales.average:
+            return rows
+        # V counts from its value at one point, or its constant could stand in for ρ.
+        value = self.networks.value
+        origin = Reads.of(rows.x[:1].expand(len(rates), 1, -1), (rates / value.size(rows.x))[:, None])
+        return rows._replace(reads=rows.reads.joined(value.on_inputs(origin)))
 
     def _inside(self, paths: Paths, continuation: Continuation) -> Stencil:
         """The equation at the paths' starts alone, so that all ranks have as many rows."""
@@ -129,16 +138,23 @@ class PolicyEvaluation:
         unclear = TUNING.unclear_margins * (margin + TUNING.contact_margin) / factor
         verdicts = Verdicts(own.x, inside, best, wins, unclear * value.size(own.x) * value.scale)
         if self.equation.interventions:
-            gaps = gaps.where(self._is_progress(own.x, best.offer), torch.inf)
+            gaps = gaps.where(self._is_progress(own.x, best.offer, slice(inside, edges)), torch.inf)
         # Once one pays at an edge it stays. A policy that put it off beyond would never act.
         going[edges:] = TUNING.edge_margin
-        soft = softness * (best.offer.decay == 0) * own.mass
+        going[inside:edges].masked_fill_(weight[inside:edges] == 0, -torch.inf)  # out of reach
+        soft = softness * (best.offer.decay == 0) * own.mass * self._usual_weight
         taken = (gaps < going).to(weight)
-        rows = rows.weighted(1 - taken + taken * soft * weight / factor).plus(offered.weighted(taken))
-        weight = weight.lerp(factor / (1 + soft), taken)
+        rows = rows.weighted(1 - taken + taken * soft / factor).plus(offered.weighted(taken))
+        # Beside a wall the inputs change fast, and a slope's error is less of one in V.
+        factor = factor / (factor * offered.operator.velocity.norm(dim=-1)).clamp(min=1)
+        weight = weight.lerp(factor / (1 + (soft / weight).nan_to_num(0.0)), taken)
         return rows._replace(verdicts=verdicts.first(edges)), weight
 
-    def _is_progress(self, x: Tensor, offer: Offer) -> Tensor:
+    @property
+    def _usual_weight(self) -> float:
+        return TUNING.inside_weight / self.scales.rate
+
+    def _is_progress(self, x: Tensor, offer: Offer, inside: slice) -> Tensor:
         """Whether V falls by half the cost, with a short stay counted at both ends.
 
         Such moves cannot go round in a circle, which would leave V undecided. Where costs are
@@ -148,7 +164,8 @@ class PolicyEvaluation:
         before, after = (
             hjb_residual(self.equation, value, y, policy(y)) for y in (x, offer.point)
         )
-        stay = TUNING.inside_weight / TUNING.gap_weight / self.scales.rate
+        stay = torch.full_like(before, self._usual_weight / TUNING.gap_weight)
+        stay[inside] = 0
         return offer.gap + stay * (after - before) < offer.cost.abs() / 2
 
     def _robust(self, rows: ResidualSystem, weight: Tensor, at_edges: Tensor) -> Tensor:

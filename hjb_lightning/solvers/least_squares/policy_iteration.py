@@ -202,6 +202,7 @@ class PolicyIteration(Solver):
         # Exits all around hold V in place, so its rough shape need not be found first.
         hurried = self.equation.enclosed or 2 * iteration > iterations
         self.continuation.lower_viscosity(self.loss, 1 if hurried else TUNING.viscosity_patience)
+        self.continuation.stiffen(self.loss)
         ending = iterations - iteration <= min(TUNING.averaging_steps, iterations // 5)
         if self.continuation.is_transient and not ending:  # the loss is that of a short horizon
             return

@@ -21,7 +21,8 @@ class Tuning:
     gap_weight: float = 5.0  # of ψ - V. With 1, V sinks under ψ beside the free boundary
     contact_margin: float = 1e-4  # a point is in contact if ψ wins by more than this
     edge_margin: float = 0.5  # a row at a window's edge intervenes if its gap is under this
-    softness: float = 10.0  # times the rows' size: the residual's share in an intervention's row
+    softness: float = 5.0  # of pushes, over the rows' size
+    stiffening: float = 3.0  # the most that it falls in an iteration
     unclear_margins: float = 10.0  # a push goes on while its gap is under so many such margins
     edge_gap: float = 0.07  # between the points of a row at a window's edge, in window widths
     edge_weight: float = 3.0  # with much less, a kink inside bends V until the policy heads out

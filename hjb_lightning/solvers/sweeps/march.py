@@ -131,8 +131,7 @@ class March:
         x, (h, past) = equation.at_time(points.x, self.after(t, early)), steps.formula(t)
         points.pin(steps.predicted(t, steps.order, "coefficients"))
         # A control of the noise answers to V's curvature, which a prediction gets too roughly.
-        solves = TUNING.choices if equation.interventions else 1 + self.scales.controlled_diffusion
-        for _ in range(solves):
+        for _ in range(1 + self.scales.controlled_diffusion):
             u = self._controls(x)
             (rows, own), bounds = step_rows(equation, self.scales, points, x, u, h), None
             if equation.interventions:

@@ -59,7 +59,6 @@ class Tuning:
 
     # Interventions.
     gap_weight: float = 1.0  # of a gap's row, against that of a step
-    choices: int = 2  # times that a step chooses its rows, and is solved
     unclear: float = 1e-3  # of V's spread: a push goes on while its gap is under this
 
 
