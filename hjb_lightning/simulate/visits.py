@@ -19,6 +19,7 @@ from hjb_lightning.simulate.step_rules import ScaledStep
 PATHS, LEGS, LEG, STEP = 128, 24, 25, 0.05  # thirty times the time to cross the window
 LOST = 2.0  # widths beyond the window, where the policy means nothing
 FAINT = 1e-8  # the discount factor at which a path is ended
+JUMPED_FROM = 256  # points, whose every jump counts as a visit
 KEPT = 5  # of the steps, every so many, unless a horizon keeps paths short
 
 
@@ -68,4 +69,19 @@ def visits(
         steady = len(spreads) >= 8 and math.isclose(spreads[-1], halfway, rel_tol=0.15)
         if not len(x) or (steady and going.all()):
             break
+    seen = Visits(*map(torch.cat, zip(*found, strict=True)))
+    return _with_landings(equation, seen, seen.time.sum().item() / paths)
+
+
+def _with_landings(equation: Equation, seen: Visits, life: float) -> Visits:
+    """V is read wherever a jump leads, though few paths may have made one."""
+    every, found = len(seen.x) // JUMPED_FROM + 1, [seen]
+    x, u, time, discount = (part[::every] for part in seen)
+    for term in equation.terms:
+        rates, points, _, ends = term.moves(equation, x)(u)
+        shares = rates / rates.sum(-1, keepdim=True).clamp(min=1 / life)
+        leaves = (points != x[:, None])[:, :, : equation.states].any(-1) & ~ends
+        rows, ways = leaves.nonzero(as_tuple=True)
+        spent = every * time[rows] * shares[rows, ways]
+        found.append(Visits(points[rows, ways], u[rows], spent, discount[rows]))
     return Visits(*map(torch.cat, zip(*found, strict=True)))

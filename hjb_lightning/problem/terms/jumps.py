@@ -156,9 +156,19 @@ class Jumps(Term):
 def _shift_to_wall(depths: Tensor, chances: Tensor) -> Tensor:
     """Costs may jump at a wall. So the border of two nodes' cells moves to where that is crossed."""
     first, second = depths[:, :-1], depths[:, 1:]
-    share = (first / (first - second) - 0.5).where(first * second < 0, 0.0)
-    moved = share * chances[:, 1:].where(share > 0, chances[:, :-1])
-    return nn.functional.pad(moved, (0, 1)) - nn.functional.pad(moved, (1, 0))
+    crosses, share = first * second < 0, first / (first - second)
+    crosses[:, [0, -1]] = False
+    # Where exactly, by a parabola. Only then is the shift 0 on average over the rules.
+    bends = nn.functional.pad(depths.diff(2), (1, 1)).unfold(1, 2, 1).mean(-1)
+    share = (share + share * (1 - share) * bends / (second - first) / 2).clamp(0, 1)
+    share = share.where(crosses, 0.5)
+    moved = (share - 0.5) * chances[:, :-1].lerp(chances[:, 1:], share)
+    # Each side's cost at the wall itself follows from its two nearest nodes.
+    parts = -share, 1 + share, share - 2, 1 - share
+    return sum(
+        nn.functional.pad(moved * part, (place, 3 - place))[:, 1:-1]
+        for place, part in enumerate(parts)
+    )  # type: ignore[return-value]
 
 
 def checked_jumps(given: Any) -> list[Term]:
