@@ -9,6 +9,7 @@ from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.wide import Operator
 from hjb_lightning.problem.constraints.intervention import Offer
+from hjb_lightning.problem.constraints.push import STRIDE
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import is_unbounded
@@ -131,6 +132,10 @@ class PolicyEvaluation:
         offered = ResidualSystem(*self._rows(*stencils.of_offer(best.offer, own)), *rows[4:])
         factor = torch.full_like(weight, TUNING.gap_weight)
         factor[inside:] = factor[inside:].maximum(weight[inside:])
+        # A cheap push leaves a narrow band to go on in, whose edges need V's slope more exactly.
+        pushes, cheapness = best.offer.decay == 0, value.scale * value.size(own.x) / best.offer.cost
+        sharpness = (STRIDE * cheapness.abs()).sqrt().clamp(1, TUNING.sharpest).where(pushes, 1.0)
+        factor *= sharpness
         gaps = (factor * offered.errors).where(best.offer.gap.isfinite(), torch.inf)
         going, moves = rows.errors * weight, best.kind >= 0
         margin = 2 * torch.minimum(going, gaps)[:inside].abs().mean()
@@ -142,7 +147,7 @@ class PolicyEvaluation:
         # Once one pays at an edge it stays. A policy that put it off beyond would never act.
         going[edges:] = TUNING.edge_margin
         going[inside:edges].masked_fill_(weight[inside:edges] == 0, -torch.inf)  # out of reach
-        soft = softness * (best.offer.decay == 0) * own.mass * self._usual_weight
+        soft = softness * pushes * sharpness * own.mass * self._usual_weight
         taken = (gaps < going).to(weight)
         rows = rows.weighted(1 - taken + taken * soft / factor).plus(offered.weighted(taken))
         # Beside a wall the inputs change fast, and a slope's error is less of one in V.

@@ -38,7 +38,7 @@ class Tuning:
 
     # Ridges, for each row. Without them, modes that no point sees grow from step to step.
     polynomial_size: float = 10.0  # the prior scale of their coefficients
-    smoothness: float = 3.0  # a unit's prior scale is its width to this power
+    smoothness: float = 2.0  # a unit's prior scale is its width to this power
     start_ridge: float = 1e-13
     side_ridge: float = 1e-10  # for the contact set and the actor's correction, which have jumps
     least_ridge: float = 1e-15
