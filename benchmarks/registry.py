@@ -12,7 +12,7 @@ from hjb_lightning.support.arguments import hint
 # Each of these in benchmarks.problems has a list ENTRIES.
 MODULES = (
     *("ordinary", "held_out", "smooth", "further", "shipped", "endless", "staged"),
-    *("horizons", "options", "nonlinear", "traps", "jumps", "interventions"),
+    *("horizons", "options", "nonlinear", "traps", "jumps", "interventions", "recursive"),
 )
 
 

@@ -18,6 +18,7 @@ from hjb_lightning.sets import (
     Simplex,
 )
 from hjb_lightning.sets.domain import corners
+from hjb_lightning.sets.pair import Pair
 
 KINDS = {
     kind.__name__: kind
@@ -27,6 +28,7 @@ KINDS = {
         Choices,
         Difference,
         Ellipsoid,
+        Pair,
         Reals,
         Shell,
         Simplex,
@@ -65,6 +67,10 @@ def domain_data(domain: Domain) -> dict[str, Any]:
 
 def controls_data(controls: ControlSet, example: torch.Tensor) -> dict[str, Any]:
     """`example` holds controls in and around the set."""
+    if isinstance(controls, Pair):
+        examples = example.tensor_split([controls.first.dim], dim=1)
+        parts = map(controls_data, (controls.first, controls.second), examples)
+        return {"kind": "Pair", "parts": list(parts)}
     if type(controls) not in ARGUMENTS:
         controls = StoredControls(controls.dim, trace(controls.project, example))
     return _data(controls)

@@ -122,7 +122,7 @@ class Snapshot:
         region = sets.from_data(data["region"]) if data.get("region") else None
         if region and region.dim != domain.dim:
             raise ValueError("Its region does not fit its domain.")
-        if program is False and max(outline.controls, 1) != controls.dim:
+        if program is False and max(outline.controls, 1) + outline.disturbances != controls.dim:
             raise ValueError("Its number of controls is wrong.")
         return cls(
             networks,

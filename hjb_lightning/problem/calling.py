@@ -15,10 +15,13 @@ from hjb_lightning.problem.schedule import at_time, nearest_date
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.sets import Box, Choices, ControlSet, Reals, VaryingBox
 from hjb_lightning.sets.domain import is_bounded
+from hjb_lightning.sets.pair import paired
 from hjb_lightning.support.arguments import hint
 
 OF_STATE_AND_CONTROL = "drift", "diffusion", "running_cost", "discount"
 DECLARED_BY = {"t": "horizon=T", "regime": "regimes=[[…]]"}
+OF_VALUE = "value", "gradient"  # what a recursive problem's coefficients may name
+SWITCHED_ON_BY = dict.fromkeys(OF_VALUE, "recursive=True") | {"w": "disturbances=hjb.Reals(1)"}
 # From points with their extras, and the solver's controls, to the user's controls.
 Action = Callable[[Tensor, Tensor], Tensor]
 
@@ -56,8 +59,30 @@ def method(problem: Problem, name: str) -> Callable[..., Any]:
     if name not in OF_STATE_AND_CONTROL:
         return adapted(problem, name, function)
     may_skip = problem.controls is None or name == "discount"
-    call, action = adapted(problem, name, function, 2, may_skip), action_of(problem)
-    return call if action is None else lambda points, u: call(points, action(points, u))
+    statement, action = statement_of(problem), action_of(problem)
+    further = (*OF_VALUE * reads_value(problem, name), *"w" * bool(statement.disturbances))
+    call = adapted(problem, name, function, 2, may_skip, further)
+    if not further:
+        return call if action is None else lambda points, u: call(points, action(points, u))
+
+    def with_further(points: Tensor, u: Tensor, read: Tensor | None = None) -> Any:
+        known = {} if read is None else {"value": read[:, 0], "gradient": read[:, 1:]}
+        u, w = _players(problem, action(points, u) if action else u)
+        return call(points, u, w=w, **known)
+
+    return with_further
+
+
+def reads_value(problem: Problem, name: str) -> bool:
+    """Whether that method names V or ∇V. It then takes both as one more argument."""
+    if not statement_of(problem).recursive or name not in OF_STATE_AND_CONTROL[:3]:
+        return False
+    return any(one.name in OF_VALUE for one in arguments_of(getattr(problem, name)) or ())
+
+
+def _players(problem: Problem, u: Tensor) -> tuple[Tensor, ...]:
+    """u and w, from the solver's controls."""
+    return u.tensor_split([u.shape[1] - statement_of(problem).opposing], dim=1)
 
 
 def inputs_of(problem: Problem, name: str) -> dict[str, str]:
@@ -68,7 +93,8 @@ def inputs_of(problem: Problem, name: str) -> dict[str, str]:
     statement = statement_of(problem)
     clause, extras = statement.owners[name], statement.extras.ranges
     known, listed = ("x", *clause.offered(name)[::-1]), arguments_of(clause.functions[name]) or ()
-    found = {one.name: one.name for one in listed if one.name in (*known, *extras)}
+    named = *known, *extras, *"w" * ("u" in known and bool(statement.disturbances))
+    found = {one.name: one.name for one in listed if one.name in named}
     for one in listed:
         if one.name not in found and one.default is one.empty:
             free = [role for role in known if role not in found.values()]
@@ -86,7 +112,8 @@ def _by_name(problem: Problem, name: str, function: Any) -> Callable[..., Any]:
 
     def call(points: Tensor, u: Tensor, z: Tensor | None = None) -> Any:
         x = points[:, : problem.domain.dim]
-        given = {"x": x, "u": action(points, u) if action else u, "z": z} | extras.named(points)
+        u, w = _players(problem, action(points, u) if action else u)
+        given = {"x": x, "u": u, "w": w, "z": z} | extras.named(points)
         return (
             function(**{key: given[role] for key, role in roles.items()}) if signed else function(x)
         )
@@ -101,7 +128,12 @@ def _undeclared(problem: Problem, name: str, wanted: str) -> ProblemError:
             f"{title} asks for {wanted}, and can have only {' and '.join(('x', *clause.offered(name)))}"
             ". z is the size of an Impulse, or of a Jump that has one, whose rate does not get it."
         )
-    declare = DECLARED_BY.get(wanted, f'parameters={{"{wanted}": (low, high)}}')
+    if wanted in OF_VALUE and statement_of(problem).recursive:
+        return ProblemError(
+            f"{title} asks for {wanted}, which only drift, diffusion and running_cost get. Write "
+            "that term in running_cost."
+        )
+    declare = (DECLARED_BY | SWITCHED_ON_BY).get(wanted, f'parameters={{"{wanted}": (low, high)}}')
     return ProblemError(
         f"{title} asks for {wanted}, which the problem does not declare. Pass {declare} to "
         f"super().__init__.{hint(wanted, extras.ranges)}"
@@ -133,13 +165,18 @@ def names_time(problem: Problem, name: str) -> bool:
 
 
 def adapted(
-    problem: Problem, name: str, function: Any, inputs: int = 1, may_skip: bool = False
+    problem: Problem,
+    name: str,
+    function: Any,
+    inputs: int = 1,
+    may_skip: bool = False,
+    further: tuple[str, ...] = (),
 ) -> Callable[..., Any]:
-    """It takes the state and perhaps the control by position, and the extras by name."""
+    """It takes the state and perhaps the control by position, and by name the extras and any further."""
     extras, dim = statement_of(problem).extras, problem.domain.dim
     if (listed := arguments_of(function)) is None:
-        return lambda points, *u: function(points[:, :dim], *u)
-    named = [one.name for one in listed if one.name in extras.ranges]
+        return lambda points, *u, **known: function(points[:, :dim], *u)
+    named = [one.name for one in listed if one.name in (*extras.ranges, *further)]
     wanted = [
         one.name
         for one in listed
@@ -148,17 +185,19 @@ def adapted(
     required = [one.name for one in listed if one.default is one.empty]
     for number, extra in enumerate(wanted):
         surplus = number >= inputs or (
-            may_skip and extra in DECLARED_BY and problem.controls is None
+            (extra in DECLARED_BY or (number > 0 and extra in OF_VALUE))
+            and may_skip
+            and problem.controls is None
         )
         if surplus and extra in required:
             raise _undeclared(problem, name, extra)
-    if not (extras.ranges or may_skip):
+    if not (extras.ranges or may_skip or further):
         return function
     positions = [one.name for one in listed if one.name not in named]
 
-    def call(points: Tensor, *u: Tensor) -> Any:
-        given, found = (points[:, :dim], *u), extras.named(points)
-        if may_skip:
+    def call(points: Tensor, *u: Tensor, **known: Tensor) -> Any:
+        given, found = (points[:, :dim], *u), known | extras.named(points)
+        if may_skip or "w" in further:
             given = u if wanted == ["u"] else given[: len(wanted)]
         if not named:
             return function(*given)
@@ -222,6 +261,8 @@ def controls_of(problem: Problem) -> ControlSet:
     controls = problem.controls
     if controls is None or statement_of(problem).policy:
         return Reals(1)
+    if opposing := statement_of(problem).disturbances:
+        return paired(controls, opposing)
     if not isinstance(controls, VaryingBox):
         return controls
     low, high = _in_any_dtype(bounds_of(problem), _some_points(problem))
@@ -260,7 +301,7 @@ def _some_points(problem: Problem) -> Tensor:
     state = where[None] if isinstance(where, Tensor) else where.sample(1, generator)
     lows = [low for low, _ in statement.extras.ranges.values()]
     return torch.cat([state, state.new_tensor([lows])], dim=1).repeat(
-        getattr(problem.controls, "dim", 0) + 1, 1
+        getattr(problem.controls, "dim", 0) + statement.opposing + 1, 1
     )
 
 

@@ -44,6 +44,8 @@ def control_cells(equation: Equation, scales: Scales, x: Tensor, generator: Gene
         if not scales.control_margin:  # a cost of acting may show only where all the rest is off
             others[::2] = controls.project(0 * others[::2])
     hamiltonian = _made_up(equation, scales, x, generator)
+    if equation.statement.opposing:  # a saddle is sought, and each player's part is convex
+        return x.new_zeros(0, 4, controls.dim)
 
     found = []
     for axis in range(controls.dim):
@@ -72,10 +74,13 @@ def _made_up(equation: Equation, scales: Scales, x: Tensor, generator: Generator
     slope = sizes[0] / length * torch.randn(x.shape, generator=generator).to(x) / len(length) ** 0.5
     bend, value = sizes[1] / length**2, scales.value_offset + sizes[0, :, 0]
 
+    read = equation.reading and equation.reading(x)
+
     def hamiltonian(state: Tensor, u: Tensor) -> Tensor:
         second = bend[state] if scales.controlled_diffusion else None
         rest = made_up_terms(equation, x[state], slope[state], bend[state])(u)
-        return hamiltonian_at(equation, x[state], u, value[state], slope[state], second, rest)
+        given = equation.plain.reads(lambda _: (read[0][state], slope[state])) if read else equation
+        return hamiltonian_at(given, x[state], u, value[state], slope[state], second, rest)
 
     return hamiltonian
 

@@ -19,7 +19,7 @@ from hjb_lightning.problem.statement import STATEMENT, Statement, checked_region
 from hjb_lightning.problem.terms.jumps import Jump, checked_jumps
 from hjb_lightning.problem.terms.regimes import Regimes
 from hjb_lightning.problem.walls import Exit, Rule, rules
-from hjb_lightning.sets import Box, ControlSet, Domain
+from hjb_lightning.sets import Box, Choices, ControlSet, Domain, VaryingBox
 from hjb_lightning.support import arguments
 
 HINTS = "_hjb_look_at"
@@ -51,6 +51,10 @@ class Problem(ABC):
         events: An `Event` or a list of them. Those of one time happen in that order.
         jumps: A `Jump` or a list of them.
         interventions: A `Push`, `Impulse` or `Switch`, or a list of them.
+        recursive: `drift`, `diffusion` and `running_cost` may name `value`, (batch,), and
+            `gradient`, (batch, d), which are V and ∇V at x.
+        disturbances: The control set of an opponent, who wants the opposite. Methods get the
+            opponent's choice by naming `w`, (batch, d_w).
         regimes: A matrix of switching rates, or a function of x and u that gives (batch, k, k).
         parameters: A range for each name, as in {"price": (0.5, 4.0)}. One fit covers them all.
         region: Where the answer is wanted: a bounded domain, or one point. An unbounded domain
@@ -78,6 +82,8 @@ class Problem(ABC):
         events: Event | Sequence[Event] | None = None,
         jumps: Jump | Sequence[Jump] | None = None,
         interventions: Push | Impulse | Switch | Sequence[Push | Impulse | Switch] | None = None,
+        recursive: bool = False,
+        disturbances: ControlSet | None = None,
         regimes: Sequence[Sequence[float]] | Tensor | Callable[..., Tensor] | None = None,
         parameters: dict[str, tuple[float, float]] | None = None,
         region: Domain | Sequence[float] | None = None,
@@ -108,6 +114,8 @@ class Problem(ABC):
                 raise ValueError(f"average=True cannot be combined with {name}. Leave one out.")
         extras = Extras(end, checked_parameters({} if parameters is None else parameters))
         moves = arguments.listed("interventions", interventions, Push, Impulse, Switch)
+        if recursive and average:
+            raise ValueError("average=True cannot be combined with recursive. Leave one out.")
         for one in moves:
             if isinstance(one, Switch) and regimes is None:
                 regimes = [[0.0] * len(one.costs)] * len(one.costs)
@@ -131,6 +139,8 @@ class Problem(ABC):
             names=Names.checked(states, actions, domain.dim, getattr(controls, "dim", 0), extras),
             events=checked_events(events, end),
             interventions=[one._stated(f"interventions[{at}]") for at, one in enumerate(moves)],
+            recursive=arguments.flag("recursive", recursive),
+            disturbances=_opposing(controls, disturbances),
         )
         vars(self)[CALL] = Call(self, inspect.currentframe())
 
@@ -149,6 +159,25 @@ class Problem(ABC):
     def boundary_cost(self, x: Tensor) -> Tensor:
         """g(x), (batch,). It is called on the boundary only, and is needed only if a wall exits."""
         raise NotImplementedError
+
+
+def _opposing(controls: ControlSet | None, disturbances: Any) -> ControlSet | None:
+    if disturbances is None:
+        return None
+    if not isinstance(disturbances, ControlSet):
+        raise TypeError(f"disturbances must be a control set such as Reals, not {disturbances!r}.")
+    if controls is None:
+        raise ValueError(
+            "disturbances needs controls. For a worst case alone, make them the controls, and "
+            "turn maximize round."
+        )
+    for one in controls, disturbances:
+        if isinstance(one, Choices | VaryingBox):
+            raise ValueError(
+                f"disturbances cannot be combined with {type(one).__name__}. Give both players a "
+                "fixed convex set, such as a Box."
+            )
+    return disturbances
 
 
 def _declares(problem: Problem, name: str) -> bool:

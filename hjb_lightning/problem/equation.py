@@ -1,5 +1,6 @@
 """The solver's view of a problem: a minimisation, on one device, with no exact solution."""
 
+import copy
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import NamedTuple
@@ -15,6 +16,7 @@ from hjb_lightning.problem.calling import (
     inputs_of,
     is_written,
     names_time,
+    reads_value,
     stated_functions,
 )
 from hjb_lightning.problem.coefficients import Habit, as_tensor, shaped, with_differences
@@ -28,6 +30,8 @@ from hjb_lightning.problem.walls import Confine, Exit, Reflect
 from hjb_lightning.problem.window import Window
 from hjb_lightning.sets import ControlSet, Domain, VaryingBox
 from hjb_lightning.support.waits import sent
+
+Reading = Callable[[Tensor], tuple[Tensor, Tensor]]  # V and ∇V, as the solver has them
 
 
 class Sides(NamedTuple):
@@ -63,8 +67,12 @@ class Equation:
         self.interventions = self.statement.interventions
         # The clauses' functions that depend on the control.
         self.steered = {
-            name for name in self.statement.owners if "u" in inputs_of(problem, name).values()
+            name
+            for name in self.statement.owners
+            if {"u", "w"} & {*inputs_of(problem, name).values()}
         }
+        self.recursive = {name for name in names if reads_value(problem, name)}
+        self.reading: Reading | None = None  # for those methods: see `recursion`
         ends = "boundary_cost", *self.statement.final_costs
         names += [name for name in ends if is_written(problem, name)]
         self._methods = placed_methods(problem, names, self.problem_dtype, device)
@@ -100,11 +108,28 @@ class Equation:
         given = self.dtype, self.device, self.problem_dtype, self.habits
         return Equation(self._original, *given, space)
 
+    def reads(self, reading: Reading) -> "Equation":
+        twin = copy.copy(self)
+        twin.reading = reading
+        return twin
+
+    @property
+    def plain(self) -> "Equation":
+        """With the coefficients as they are stated."""
+        return self
+
+    def read(self, x: Tensor) -> Tensor:
+        """V and ∇V in the user's terms, side by side, (batch, 1 + d)."""
+        assert self.reading
+        value, gradient = self.reading(x)
+        gradient = gradient / self.coordinates.stretch(x) if self.coordinates.curved else gradient
+        return self.sign * torch.cat([value[:, None], gradient[:, : self.states]], dim=1)
+
     @property
     def enclosed(self) -> bool:
         """Whether exits surround the domain, and so hold V in place, as in the paper."""
         plain = self.statement.only_exits and not isinstance(self.space, Window | Product)
-        plain = plain and not (self.obstacle or self.interventions)
+        plain = plain and not (self.obstacle or self.interventions or self.statement.opposing)
         return plain and not self.space.periods().any()
 
     @property
@@ -131,7 +156,8 @@ class Equation:
 
     def evaluate(self, name: str, x: Tensor, *control: Tensor) -> Tensor:
         """The user's function of this name at the solver's points, with a batch axis and slopes."""
-        return self.evaluate_stated(name, self.stated(x), *control)
+        read = [self.read(x)] if name in self.recursive else []
+        return self.evaluate_stated(name, self.stated(x), *control, *read)
 
     def stated(self, x: Tensor) -> Tensor:
         """The user's points, with their extras, for the solver's."""
@@ -181,6 +207,8 @@ class Equation:
             inputs = (walls,) if of_walls else (x,) if of_state else (x, u)
             if clause := self.statement.owners.get(name):
                 inputs = x, *clause.example(x, u)
+            if name in self.recursive:
+                inputs = x, u, self.read(self.coordinates.inward(x))
             result = self._shaped(name, inputs[0], *self._typed(*inputs))
             found[name] = self.sign * result if name.endswith("cost") else result
         return found
@@ -243,7 +271,7 @@ class Equation:
         """The user's control, for the solver's."""
         action = action_of(moved(self._original, self.problem_dtype, "cpu"))
         if action is None:
-            return u
+            return u[:, : u.shape[1] - self.statement.opposing]
         given = (part.to("cpu", self.problem_dtype) for part in (self.coordinates.outward(x), u))
         return action(*given).to(u)
 

@@ -51,7 +51,7 @@ def hamiltonian_at(
     rest: Tensor | float = 0.0,
 ) -> Tensor:
     """H, (batch,), for any V, ∇V and Hess V. With no `second`, the noise's part is left out."""
-    curvatures = torch.zeros_like(x[:, :1])
+    curvatures, equation = torch.zeros_like(x[:, :1]), equation.plain
     if second is not None:
         curvatures = column_curvatures(second, equation.diffusion(x, u))
     here = Derivatives(value, gradient, curvatures)
@@ -59,6 +59,27 @@ def hamiltonian_at(
     return summands(equation, here, x, u, equation.drift(x, u), rest).residual + 0 * u.square().sum(
         -1
     )
+
+
+def regret(
+    equation: Equation, at: Callable[[Tensor], Tensor], present: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """H itself, or in a game H(u, present w) - H(present u, w), after Nikaidô and Isoda.
+
+    Its minimiser is each player's best response to the other.
+    """
+    if not (count := equation.statement.opposing):
+        return at
+    ours = torch.arange(present.shape[-1], device=present.device) < present.shape[-1] - count
+    return lambda u: at(u.where(ours, present)) - at(present.where(ours, u))
+
+
+def with_fixed_reading(equation: Equation, x: Tensor) -> Equation:
+    """The plain equation at these points alone, so that V is evaluated once for many controls."""
+    if not equation.reading:
+        return equation
+    read = equation.reading(x)
+    return equation.plain.reads(lambda _: read)
 
 
 def made_up_terms(

@@ -13,6 +13,7 @@ from hjb_lightning.problem.calling import (
     bounds_of,
     controls_of,
     is_written,
+    reads_value,
     stated_functions,
 )
 from hjb_lightning.problem.cells import control_cells
@@ -24,11 +25,12 @@ from hjb_lightning.problem.enrichments.sources import mean_source
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.framing import first_space, geometric_axes
 from hjb_lightning.problem.lattice import whole_axes
-from hjb_lightning.problem.methods import check_method, require_finite, shown
+from hjb_lightning.problem.methods import check_method, require_finite, require_slopes, shown
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.pointwise import require_pointwise
-from hjb_lightning.problem.posing import require_an_end, require_sound_walls
+from hjb_lightning.problem.posing import require_a_minimum, require_an_end, require_sound_walls
 from hjb_lightning.problem.probe import probe
+from hjb_lightning.problem.recursion import guessed, kept_side
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import Window, sample_typical, sample_walls
@@ -89,7 +91,7 @@ def _needs_float64(equation: Equation, scales: Scales) -> bool:
     # A power of a state that spans many decades may overflow, and kinks are found by differences.
     if equation.coordinates.curved or equation.statement.final_costs:
         return True
-    if equation.interventions:  # their gaps are small differences of costs
+    if equation.interventions or equation.recursive:  # for small gaps, and high powers of V
         return True
     sizes = torch.cat(
         [
@@ -114,14 +116,16 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     inside, boundary = _sample(space, generator)
     typed, statement = moved(problem, dtype, "cpu"), statement_of(problem)
     # A batch size that no other axis shares, so that a transposed result shows.
-    taken = space.dim, problem.domain.dim, getattr(problem.controls, "dim", 0)
-    batch = next(size for size in (131, 137, 139, 149) if size not in taken)
+    taken = space.dim, problem.domain.dim, getattr(problem.controls, "dim", 0), statement.opposing
+    batch = next(size for size in (131, 137, 139, 149, 151) if size not in taken)
     check_action(typed, inside.to(dtype))
     controls = moved(controls_of(problem), dtype, "cpu")
     _check_controls(controls, dtype)
     x = inside[:batch].to(dtype)
     u = typical_controls(controls, batch, dtype, generator)
-    habits = {name: check_method(typed, name, x, u) for name in OF_STATE_AND_CONTROL}
+    recursive = [name for name in OF_STATE_AND_CONTROL if reads_value(problem, name)]
+    others = [name for name in OF_STATE_AND_CONTROL if name not in recursive]
+    habits = {name: check_method(typed, name, x, u) for name in others}
     for name, clause in statement.owners.items():
         habits[name] = check_method(typed, name, x, *clause.example(x, u))
     for name, argument in statement.final_costs.items():
@@ -134,13 +138,19 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     for name in ("exact_value", "exact_control"):
         if hasattr(problem, name):
             check_method(typed, name, x)
-    equation = Equation(problem, dtype, habits=habits, space=space)
+    statement.first_control, statement.side = None, 0.0
+    for name in recursive:
+        require_slopes(typed, name, x, u)
+    equation = guessed(Equation(problem, dtype, habits=habits, space=space))
+    equation.habits |= {
+        name: check_method(typed, name, x, u, equation.read(x)) for name in recursive
+    }
     statement.whole = whole_axes(equation, x, u) if statement.clauses else []
     if isinstance(space, Window):
         space = first_space(problem, geometric_axes(problem, equation, x, u))
         if reach is not None and len(reach) and isinstance(space, Window):
             space = space.reaching(reach.cpu().double())
-        equation, (inside, boundary) = equation.on(space), _sample(space, generator)
+        equation, (inside, boundary) = guessed(equation.on(space)), _sample(space, generator)
     _check_walls(typed, equation, boundary.to(dtype), batch)
     for clause in statement.clauses:
         clause.require_well_posed(equation, inside[:batch].to(dtype), u)
@@ -153,13 +163,16 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     stated = equation.coordinates.outward(x)
     check_action(typed, stated)
     for name in OF_STATE_AND_CONTROL:
-        require_finite(typed, name, stated, u)
+        require_finite(typed, name, stated, u, *[equation.read(x)] if name in recursive else [])
+    if recursive:
+        statement.side = kept_side(equation, x[:batch], u[:batch], scales.value_scale)
     for name, clause in statement.owners.items():
         require_finite(typed, name, stated, *clause.example(x, u))
     for name in statement.final_costs | statement.event_functions:
         require_finite(typed, name, stated)
     require_sound_walls(equation, scales, boundary.to(dtype), u[: len(boundary)])
     require_an_end(equation, scales, x, u, generator)
+    require_a_minimum(equation, scales, x[:batch], generator)
     return equation, scales
 
 

@@ -36,13 +36,31 @@ def check_method(problem: Problem, name: str, *inputs: Tensor) -> Habit:
     return Habit(constant, tuple(index for index in (0, 1) if hidden[index]))
 
 
+def require_slopes(problem: Problem, name: str, x: Tensor, u: Tensor) -> None:
+    """Of a method that reads V. It must run before V's first guess can be sought."""
+    read = x.new_ones(len(x), 1 + problem.domain.dim)
+    written = _result(problem, name, x, u, read)
+    state = x[:, : problem.domain.dim]
+    shape = shaped(name, written, state, written.shape[:1] != x.shape[:1]).shape
+    _check_shape(problem, name, state, shape, written.shape)
+    try:
+        with torch.enable_grad():
+            _result(problem, name, x, u, read.requires_grad_())
+    except ProblemError:
+        raise ProblemError(
+            f"{_title(problem, name)} reads value or gradient in a way that autograd cannot "
+            "follow. Write it in torch."
+        ) from None
+
+
 def require_finite(problem: Problem, name: str, *inputs: Tensor) -> None:
     result = _result(problem, name, *inputs)
     if (broken := ~result.isfinite()).any():
         rows = len(result) if result.shape[:1] == inputs[0].shape[:1] else 1
         row = int(broken.reshape(rows, -1).any(-1).int().argmax())
         x, *u = (part[row] for part in _as_stated(problem, inputs))
-        size = "".join(f", z = {shown(z[row].flatten())}" for z in inputs[2:])
+        third = "z" if name in statement_of(problem).owners else "(value, gradient)"
+        size = "".join(f", {third} = {shown(z[row].flatten())}" for z in inputs[2:])
         raise ProblemError(
             f"{_title(problem, name)} is NaN or infinite at {statement_of(problem).point(x, *u)}"
             f"{size}. "
@@ -77,7 +95,8 @@ def _call(problem: Problem, name: str, *inputs: Tensor) -> Any:
         shapes = " and ".join(
             f"{letter} of shape {tuple(part.shape)}"
             for letter, part in given.items()
-            if letter != "u" or (problem.controls is not None and part.numel())
+            if (letter != "u" or (problem.controls is not None and part.numel()))
+            and (letter != "z" or name in statement_of(problem).owners)
         )
         remedy = "Write it for batches, with torch operations."
         if "numpy" in text.lower() or "ndarray" in text:

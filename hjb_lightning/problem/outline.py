@@ -28,6 +28,7 @@ class Outline:
     own_policy: bool = False  # whether V is the cost of the user's policy
     names: Names = field(default_factory=Names)
     learned: str = "both"  # or "critic" or "actor", whose partner is untrained
+    disturbances: int = 0  # the networks' further controls, which are the opponent's
 
     @classmethod
     def plain(cls, domain: Domain, controls: int) -> "Outline":
@@ -45,6 +46,7 @@ class Outline:
             statement.policy is not None,
             statement.names,
             learned,
+            statement.opposing,
         )
 
     @property
@@ -90,6 +92,7 @@ class Outline:
         extras.parameters = checked_parameters(extras.parameters)
         if arguments.count("controls", data["controls"], 0):
             arguments.dimension(data["controls"])
+        arguments.count("disturbances", data.get("disturbances", 0), 0)
         names = Names(**data.get("names", {}))
         parts: dict[str, Any] = {
             "coordinates": Coordinates(**data["coordinates"]),

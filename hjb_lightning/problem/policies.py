@@ -20,6 +20,11 @@ def following(problem: Problem, policy: Callable[..., Any]) -> Problem:
         raise TypeError(f"policy must be a function of x that gives (batch, d_u), not {policy!r}.")
     if getattr(problem, "controls", None) is None:
         raise ValueError("policy needs a problem with controls. Leave it out.")
+    if statement_of(problem).disturbances:
+        raise ValueError(
+            "policy cannot be combined with disturbances. For a rule's worst case, write it into "
+            "the methods, and make the disturbances the controls."
+        )
     twin = copy.copy(problem)
     vars(twin)[STATEMENT] = replace(statement_of(problem), policy=policy)
     return twin

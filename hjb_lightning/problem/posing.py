@@ -6,14 +6,18 @@ from torch import Generator, Tensor
 from hjb_lightning.problem.coefficients import ProblemError
 from hjb_lightning.problem.confinement import Limit, confined
 from hjb_lightning.problem.equation import Equation, across, noise
+from hjb_lightning.problem.hamiltonian import hamiltonian_at, made_up_terms, with_fixed_reading
 from hjb_lightning.problem.methods import shown
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.sets.draws import directions
+from hjb_lightning.sets.extent import open_axes
 
 SLIGHT = 1e-3  # of the typical drift or noise: less across a wall counts as none
+FAR_OUT = 1e4, 1e5, 1e6  # times a control's size
+MOST_AXES = 16  # of the controls, that are followed so far
 
 
 def require_sound_walls(equation: Equation, scales: Scales, x: Tensor, u: Tensor) -> None:
@@ -86,6 +90,53 @@ def require_an_end(
             "Give a discount above 0, or average=True for the long-run average cost, or an exit "
             "that paths reach."
         )
+
+
+def require_a_minimum(equation: Equation, scales: Scales, x: Tensor, generator: Generator) -> None:
+    """Far out along an unbounded axis of the controls, H must rise, at least for some slopes of V."""
+    if not equation.controlled:
+        return
+    equation, x = equation.to(torch.float64), x[:16].double().repeat(2, 1)
+    center, length, limited = scales.control_center, scales.length, equation.limiter(x)
+    slope = scales.value_scale / length * torch.randn(x.shape, generator=generator)[: len(x) // 2]
+    slope, bend = torch.cat([slope, -slope]), scales.value_scale / length**2
+    fixed, rest = with_fixed_reading(equation, x), made_up_terms(equation, x, slope, bend)
+    start = limited(center.expand(len(x), -1))
+
+    def at(u: Tensor) -> Tensor:
+        return hamiltonian_at(fixed, x, u, 0 * x[:, 0], slope, bend, rest(u))
+
+    ours = len(center) - equation.statement.opposing
+    for axis in open_axes(equation.controls, center).nonzero()[:, 0].tolist()[:MOST_AXES]:
+        falls, linear = torch.zeros(len(x), dtype=torch.bool), False
+        for side in -1, 1:
+            way = side * scales.control_size * (torch.arange(len(center)) == axis)
+            us = [limited(equation.controls.project(start + far * way)) for far in FAR_OUT]
+            if (us[0] == us[-1]).all(-1).any():
+                continue
+            first, second, third = ((1 if axis < ours else -1) * at(u) for u in us)
+            falls |= (second < first) & (third - second < 5 * (second - first))
+            # Straight all the way, through the drift.
+            near, far = at(start + way) - at(start), (at(us[-1]) - at(start)) / FAR_OUT[-1]
+            moves = (fixed.drift(x, us[0]) != fixed.drift(x, start)).any()
+            linear |= bool(moves and falls.any()) and torch.allclose(near, far, rtol=1e-3, atol=0)
+        name = (
+            equation.statement.names.of_actions(ours, "u[{}]")[axis]
+            if axis < ours
+            else f"w[{axis - ours}]"
+        )
+        if linear and axis < ours:
+            raise ProblemError(
+                f"{name} enters linearly and has no bound, so the best speed is 0 or infinite. That "
+                "is singular control: state it as interventions=hjb.Push(direction, cost), or "
+                "bound the control set."
+            )
+        if falls.all():
+            raise ProblemError(
+                f"The Hamiltonian is unbounded in {name}: far out, its cost grows more slowly than "
+                "its effect, or falls, so no choice is best. Bound its set, or make its cost grow "
+                "faster than linearly."
+            )
 
 
 def _has_exit(

@@ -7,7 +7,13 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation, variances
-from hjb_lightning.problem.hamiltonian import hamiltonian_at, is_steered, made_up_terms
+from hjb_lightning.problem.hamiltonian import (
+    hamiltonian_at,
+    is_steered,
+    made_up_terms,
+    regret,
+    with_fixed_reading,
+)
 from hjb_lightning.problem.scales import Scales, crossing_rate
 from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.walls import Exit, Reflect
@@ -116,6 +122,8 @@ def probe(
 
     def turn(size: Tensor, value: float, fastest: float) -> Turn:
         start = shape.center(size / 1e3)
+        if equation.recursive:
+            equation.statement.first_control = controls.project(shape.center(size)[None])[0]
         moved, wanted = best_responses(equation, x, start, unit, value, generator)
         size = torch.where(moved.isfinite(), moved, size)
         u = typical_controls(controls, len(x), dtype, generator, size)
@@ -246,6 +254,11 @@ def best_responses(
     direction = torch.eye(axes, dtype=x.dtype).repeat_interleave(repeats, 0)
     rest = made_up_terms(equation, x, slope, bend := value / length**2)
 
+    fixed = with_fixed_reading(equation, x)
+
+    def at(u: Tensor) -> Tensor:
+        return hamiltonian_at(fixed, x, u, x.new_tensor(value), slope, bend, rest(u))
+
     def point(distance: Tensor) -> Tensor:
         return torch.lerp(
             equation.controls.project(start + distance[:, None] * direction), start, 1e-3
@@ -254,8 +267,7 @@ def best_responses(
     def descent(distance: Tensor) -> Tensor:
         with torch.enable_grad():
             u = point(distance).requires_grad_()
-            at = hamiltonian_at(equation, x, u, x.new_tensor(value), slope, bend, rest(u))
-            (gradient,) = torch.autograd.grad(at.sum(), u)
+            (gradient,) = torch.autograd.grad(regret(equation, at, u.detach())(u).sum(), u)
         return -(gradient * direction).sum(-1)
 
     first = descent(x.new_zeros(len(x)))

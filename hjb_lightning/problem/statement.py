@@ -11,11 +11,11 @@ from hjb_lightning.problem.clause import Clause
 from hjb_lightning.problem.constraints.intervention import Intervention
 from hjb_lightning.problem.constraints.obstacle import Obstacle
 from hjb_lightning.problem.extras import Extras
-from hjb_lightning.problem.names import Names
+from hjb_lightning.problem.names import Names, equalities
 from hjb_lightning.problem.schedule import Event
 from hjb_lightning.problem.terms.term import Term
 from hjb_lightning.problem.walls import Exit, Rule
-from hjb_lightning.sets import Domain
+from hjb_lightning.sets import ControlSet, Domain
 from hjb_lightning.sets.domain import corners, is_bounded
 from hjb_lightning.support import arguments
 
@@ -34,12 +34,27 @@ class Statement:
     names: Names = field(default_factory=Names)
     events: list[Event] = field(default_factory=list)
     interventions: list[Intervention] = field(default_factory=list)
-    whole: list[int] = field(default_factory=list)  # axes, which inspection finds: see `whole_axes`
+    recursive: bool = False
+    disturbances: ControlSet | None = None
+    # Inspection finds these.
+    whole: list[int] = field(default_factory=list)  # see `whole_axes`
+    side: float = 0.0  # see `kept_side`
+    first_control: Tensor | None = None  # see `first_guess`
 
     def point(self, x: Tensor, u: Tensor | None = None) -> str:
         """For a message: a state with its extras, and perhaps a control."""
         place = self.names.point(x, self.extras)
-        return place if u is None else f"{place}, {self.names.control(u)}"
+        if u is None:
+            return place
+        u, w = u.tensor_split([len(u) - self.opposing])
+        return f"{place}, {self.names.control(u)}" + f", {equalities('w', [], w.tolist())}" * len(
+            w[:1]
+        )
+
+    @property
+    def opposing(self) -> int:
+        """How many of the solver's controls, the last, are the opponent's."""
+        return self.disturbances.dim if self.disturbances else 0
 
     @property
     def dates(self) -> list[float]:
@@ -95,6 +110,8 @@ class Statement:
                 name: "; ".join(one.as_text() for one in self.clauses if one.name == name)
                 for name in dict.fromkeys(one.name for one in self.clauses)
             },
+            "recursive": self.recursive,
+            "disturbances": type(one := self.disturbances).__repr__ is not object.__repr__ and one,
             "policy": bool(self.policy),
         }
         return {name: str(item) for name, item in found.items() if item}

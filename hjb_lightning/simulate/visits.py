@@ -8,6 +8,7 @@ from torch import Generator, Tensor
 
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import Window
 from hjb_lightning.simulate.leaps import decider
@@ -38,13 +39,19 @@ def visits(
     generator: Generator,
     paths: int = PATHS,
     size: float = STEP,
+    idle: int = 0,
 ) -> Visits:
-    """Under the learned policy, or else with a constant control and no interventions."""
+    """Under the learned policy, or else with a constant control and no interventions.
+
+    So many of the last controls are `idle`: they stay at their center.
+    """
     decide = learned and decider(equation, learned)
+    equation = around(equation, learned) if learned else equation
 
     def policy(x: Tensor) -> Tensor:
         if learned and equation.controlled:
-            return learned.control(x)
+            u = learned.control(x)
+            return u.where(torch.arange(u.shape[1]) < u.shape[1] - idle, scales.control_center)
         return scales.control_center.to(x).expand(len(x), -1)
 
     x = loosened(window, window.sample_region(paths, generator), generator)

@@ -22,8 +22,9 @@ TYPES = {"stops": torch.bool, "intervention": torch.long}
 
 def outputs_of(snapshot: Snapshot) -> list[str]:
     controlled, stopping = snapshot.outline.controls > 0, snapshot.networks.scales.stopping
-    decided = ["intervention", "after"] * bool(snapshot.outcome)
-    return ["value", *["control"] * controlled, "gradient", *["stops"] * stopping, *decided]
+    further = ["intervention", "after"] * bool(snapshot.outcome)
+    further += ["disturbance"] * bool(snapshot.outline.disturbances)
+    return ["value", *["control"] * controlled, "gradient", *["stops"] * stopping, *further]
 
 
 def untrained(snapshot: Snapshot) -> str:
@@ -58,6 +59,7 @@ class Answers(nn.Module):
             "control": names.of_actions(self.outline.controls),
             "gradient": names.of_gradient(self.states),
             "stops": ["stops"],
+            "disturbance": [f"disturbance_{at}" for at in range(self.outline.disturbances)],
             "intervention": ["intervention"],
             "state": names.of_states(self.states),
             "after": [f"{name}_after" for name in self._changeable(self.outline.inputs)],
@@ -98,12 +100,19 @@ class Answers(nn.Module):
         return self._stated_control(x, self.extended.wanted_control(self._inward(x)))
 
     def _stated_control(self, x: Tensor, wanted: Tensor) -> Tensor:
-        # Projected again after rounding to the caller's type.
+        u = self._projected(x, wanted)
+        return self.action(x, u) if self.action else u[:, : self.outline.controls]
+
+    def disturbance(self, x: Tensor) -> Tensor:
+        both = self._projected(x, self.extended.wanted_control(self._inward(x)))
+        return both[:, self.outline.controls :]
+
+    def _projected(self, x: Tensor, wanted: Tensor) -> Tensor:
+        """Again, after rounding to the caller's type."""
         controls = self.extended.networks.control.controls
         if not torch.compiler.is_exporting():
             controls = moved(controls, x.dtype, "cpu")
-        u = controls.project(wanted.to(x.dtype))
-        return self.action(x, u) if self.action else u
+        return controls.project(wanted.to(x.dtype))
 
     def stops(self, x: Tensor) -> Tensor:
         return self.extended.in_contact(self._inward(x))

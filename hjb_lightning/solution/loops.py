@@ -8,12 +8,14 @@ from typing import Any
 import torch
 
 from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.calling import Action, count_regimes
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import check_action, examine
 from hjb_lightning.problem.placement import kept_action, moved
 from hjb_lightning.problem.policies import by_action, following
+from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import sample_typical
@@ -32,6 +34,7 @@ def closed_loop(snapshot: Snapshot, problem: Problem) -> ClosedLoop:
     known = [*scales.dates.tolist(), *snapshot.networks.scales.dates.tolist()]
     scales = replace(scales, dates=merged(known, outline.extras.horizon or 0.0))
     scales = scales.to(equation.dtype, equation.device)
+    equation = around(equation, Extended(networks, outline.edges))
     loop = ClosedLoop(equation, scales, networks, equation.space, snapshot.step)
     if outline.learned == "critic":
         if not hasattr(problem, "exact_control"):
@@ -52,7 +55,7 @@ def under(loop: ClosedLoop, problem: Problem, policy: Callable[..., Any]) -> Clo
         return _acting(loop, kept_action(problem, dtype))
     # Its coefficients call a policy themselves.
     other = Equation(problem, equation.dtype, "cpu", dtype, equation.habits, equation.space)
-    return replace(loop, equation=other)
+    return replace(loop, equation=around(other, loop.value))
 
 
 def _acting(loop: ClosedLoop, action: Action | None) -> ClosedLoop:
@@ -80,6 +83,7 @@ def require_match(snapshot: Snapshot, problem: Problem) -> None:
     count_regimes(problem)
     for name, ours, theirs in (
         ("horizon, parameters or regimes", snapshot.outline.extras, statement.extras),
+        ("the number of disturbances", snapshot.outline.disturbances, statement.opposing),
         ("average", scales.average, statement.average),
         ("stopping", scales.stopping, bool(statement.obstacle)),
         (

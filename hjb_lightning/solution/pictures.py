@@ -46,6 +46,7 @@ def picture(
         snapshot.outcome
     )
     wanted = ["value", *actions[: USUAL_CONTROLS[plane]], *stopping] if show is None else show
+    stopping += answers.columns["disturbance"]
     known = ["value", *["control"] * bool(actions), *stopping, "paths", "error", *actions]
     names: list[str] = []
     # Where interventions lead is drawn for the states on the axes, and for the regime.
@@ -92,6 +93,10 @@ def picture(
             label = cut.labels[column] if column < snapshot.domain.dim else "regime"
             there = there.where(field(answers.intervention) >= 0, torch.nan)
             return Field(f"{label} after it", there, "value") if there.isfinite().any() else None
+        if name in (opposing := answers.columns["disturbance"]) and name not in actions:
+            return Field(
+                name, field(lambda x: answers.disturbance(x)[:, opposing.index(name)]), "control"
+            )
         if name == "stops":
             return Field("Where to stop", field(answers.stops), "flag")
         kind, exact = "control" if name in actions else "value", None

@@ -136,6 +136,12 @@ class Solution:
         """u(x), (batch, d_u), always inside the control set."""
         return self._evaluate("control", x, extras)
 
+    def disturbance(self, x: Any, **extras: Any) -> Any:
+        """w(x), the opponent's answer to u(x), (batch, d_w)."""
+        if not self.snapshot.outline.disturbances:
+            raise ValueError("Only a problem with disturbances has an opponent.")
+        return self._evaluate("disturbance", x, extras)
+
     def stops(self, x: Any, **extras: Any) -> Any:
         """Whether it is best to stop at each point, (batch,)."""
         if not self.snapshot.networks.scales.stopping:

@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -53,6 +53,7 @@ class Simulation:
         starts: Each start once, with any extras as further columns.
         interventions: If the problem has any, the number of the one that is made at each state but
             the last, or -1. The next state then has the same time.
+        disturbances: In a game, the opponent's choice at each state but the last.
     """
 
     paths: list[np.ndarray]
@@ -66,6 +67,7 @@ class Simulation:
     regimes: list[np.ndarray]
     starts: np.ndarray
     interventions: list[np.ndarray] = field(default_factory=list)
+    disturbances: list[np.ndarray] = field(default_factory=list)
 
     @property
     def mean(self) -> float:
@@ -121,6 +123,7 @@ def simulate(
     loop: ClosedLoop, starts: Tensor, repeats: int, seed: int, max_steps: int, foreign: bool = False
 ) -> Simulation:
     """With `foreign`, the policy is not the one whose cost V is."""
+    loop = replace(loop, equation=loop.equation.plain)
     equation, given = loop.equation, starts.numpy().copy()
     if not (inside := equation.stated_domain.contains(starts.to(equation.dtype))).all():
         point = equation.statement.point(starts[~inside][0])
@@ -154,7 +157,7 @@ def simulate(
         steps, x, kind = _with_interventions(leg)
         local, u = leg.slot[steps] % len(index), equation.stated_control(leg.x, leg.u)[steps]
         clock = (begun[index] + time)[local] + leg.time[steps]
-        rows.append((index[local], equation.stated(x), u, clock, kind))
+        rows.append((index[local], equation.stated(x), u, clock, kind, leg.u[steps, u.shape[1] :]))
     stopped = torch.zeros_like(exited)
     if equation.obstacle:
         at_wall = equation.domain.signed_distance(end) > -1e-9 * loop.scales.length.min()
@@ -181,7 +184,7 @@ def simulate(
     ends = equation.stated(end).where(owing[:, None], equation.coordinates.outward(end))
     owner, *columns = map(torch.cat, zip(*rows, strict=True))
     order, lengths = owner.argsort(stable=True), owner.bincount().tolist()
-    states, controls, times, kinds = (column[order].split(lengths) for column in columns)
+    states, controls, times, kinds, answers = (column[order].split(lengths) for column in columns)
     points = [
         np.vstack([path.numpy(), last.numpy()]) for path, last in zip(states, ends, strict=True)
     ]
@@ -199,6 +202,7 @@ def simulate(
         _closed_loop=loop,
         starts=given,
         interventions=[kind.numpy() for kind in kinds] if equation.interventions else [],
+        disturbances=[w.numpy() for w in answers] if equation.statement.opposing else [],
     )
 
 

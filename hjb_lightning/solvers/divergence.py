@@ -9,6 +9,10 @@ from hjb_lightning.support.waits import Reader
 
 LARGEST_LOSS = 1e20  # in units of V's scale, squared
 Suspects = list[tuple[str, str]]  # each a fault and its remedy
+NO_VALUE = (
+    "the opponent can raise the cost without bound, as below the critical attenuation",
+    "make w dearer, or bound the disturbances",
+)
 
 
 class DivergedError(FloatingPointError):
@@ -41,7 +45,9 @@ def diagnosis(
     learner, numbers = broken_loss.args
     sound = paths.x.isfinite().all(-1) & paths.u.isfinite().all(-1)
     x, u, controlled = paths.x[sound], paths.u[sound], equation.controlled
+    opposed = bool(equation.statement.opposing)
     suspects = [
+        *[(f"the game has no value, since {NO_VALUE[0]}", NO_VALUE[1])] * opposed,
         *own,
         ("V is infinite, since costs grow faster than they are discounted", "raise the discount"),
         *[("the cost has no minimum over the controls", "bound the control set")] * controlled,

@@ -38,6 +38,8 @@ def refuse_mismatches(
         *["Confine"] * equation.has(Confine),
         *(one.name for one in (equation.obstacle, *equation.statement.clauses) if one),
         *["events"] * bool(equation.statement.events),
+        *["recursive"] * bool(equation.recursive),
+        *["disturbances"] * bool(equation.statement.opposing),
         *["Choices"] * isinstance(equation.controls, Choices),
     ]
     if stated and not whole and (dim := equation.space.dim) > FULL_QUADRATIC_UP_TO:

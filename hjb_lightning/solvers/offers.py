@@ -27,7 +27,11 @@ class Best(NamedTuple):
 def best_offer(equation: Equation, scales: Scales, value: Value, x: Tensor, ends: int = 0) -> Best:
     """The one with the least gap at each point. The obstacle takes part at the first `ends`."""
     zero, length = torch.zeros_like(x[:, 0]), scales.length.to(x)
-    best, kind, sizes = Offer(zero + torch.inf, zero + torch.inf, 0 * x, x, zero, zero + 1), zero.long() - 1, []
+    best, kind, sizes = (
+        Offer(zero + torch.inf, zero + torch.inf, 0 * x, x, zero, zero + 1),
+        zero.long() - 1,
+        [],
+    )
     if equation.obstacle and ends:
         best.gap[:ends] = equation.obstacle.gap(equation, value, x[:ends])
     for number, intervention in enumerate(equation.interventions):

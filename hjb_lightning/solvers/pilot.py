@@ -14,13 +14,14 @@ from hjb_lightning.problem.enrichments import enriched
 from hjb_lightning.problem.enrichments.kinks import Kinks
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import examine
+from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import KNOTS, Window, edges_of, is_unbounded, reach_of
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.simulate.batches import Trajectories, seeded
 from hjb_lightning.simulate.visits import FAINT, Visits, visits
 from hjb_lightning.solvers import recipe
-from hjb_lightning.solvers.divergence import BrokenLossError
+from hjb_lightning.solvers.divergence import NO_VALUE, BrokenLossError
 from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.ranks import Ranks
@@ -45,7 +46,15 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
             return equation, scales
         precise = equation.to(torch.float64)
         networks = rough_fit(precise, scales, stage)
-        seen = visits(precise, scales, Extended(networks, edges_of(window)), window, generator)
+        learned = Extended(networks, edges_of(window))
+        seen, precise = (
+            visits(precise, scales, learned, window, generator),
+            around(precise, learned),
+        )
+        if idle := equation.statement.opposing:
+            # The equation has roots whose u holds the state only with the opponent's help.
+            alone = visits(precise, scales, learned, window, generator, idle=idle)
+            seen = Visits(*map(torch.cat, zip(seen, alone, strict=True)))
         reach = _reach(window, seen, _importance(precise, window, networks, seen))
         if (reach * window.coordinates.side).abs().max() > 200:  # its powers would overflow
             break
@@ -64,6 +73,10 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
             if _never_fades(precise, seen):
                 break
             return equation, scales
+    if equation.statement.opposing:
+        raise ProblemError(
+            f"The game appears to have no value: {NO_VALUE[0]}. {NO_VALUE[1].capitalize()}."
+        )
     raise ProblemError(
         f"The cost appears to be infinite: {'under the best policy found, ' * equation.controlled}"
         "paths from the region run off faster than their costs fade. Raise the discount"
@@ -84,7 +97,10 @@ def rough_fit(equation: Equation, scales: Scales, seed: int) -> Networks:
     )
     networks = fresh_networks(blueprint_of(critic, actor), equation, scales, scales, seeded(seed))
     if not (
-        equation.controlled or equation.interventions or equation.may_drift_off
+        equation.controlled
+        or equation.interventions
+        or equation.recursive
+        or equation.may_drift_off
     ):  # paths go where they go
         return networks
     walls = critic.loss.boundary_points(critic.scheme.paths, space.dim)

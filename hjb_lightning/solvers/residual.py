@@ -9,7 +9,14 @@ from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.dates import just_after
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.problem.hamiltonian import Summands, hamiltonian_at, is_steered, summands
+from hjb_lightning.problem.hamiltonian import (
+    Summands,
+    hamiltonian_at,
+    is_steered,
+    regret,
+    summands,
+    with_fixed_reading,
+)
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.schedule import is_on
 from hjb_lightning.problem.terms.term import Moves
@@ -84,8 +91,16 @@ def hamiltonian(
 ) -> Callable[[Tensor], Tensor]:
     """The residual at x as a function of the control, less any part that no control changes.
 
-    u is any control.
+    u is any control. In a game it is the present one, and the result is the `regret` about it.
     """
+    return regret(equation, both_players(equation, scales, value, x, u), u)
+
+
+def both_players(
+    equation: Equation, scales: Scales, value: Value, x: Tensor, u: Tensor
+) -> Callable[[Tensor], Tensor]:
+    """H itself, in a game too."""
+    equation = with_fixed_reading(equation, x)
     with torch.no_grad():
         level = value(x) if equation.fixed_discount is None else torch.zeros_like(x[:, 0])
         rest = further_terms(equation, value, x, only_steered=True)

@@ -7,6 +7,7 @@ from torch import Generator
 from hjb_lightning.networks.architectures import Timed, Wide
 from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.features import Features
+from hjb_lightning.networks.wide import WideNetwork
 from hjb_lightning.problem.dates import find_dates
 from hjb_lightning.problem.enrichments import gathered
 from hjb_lightning.problem.equation import Equation
@@ -42,4 +43,9 @@ def fresh_networks(
     networks.to(equation.dtype)
     x = gathered(space, scales, Mixed().sample(space, 2000, generator), generator)
     networks.spread_over(x.to(equation.dtype), generator)
+    if equation.reading and isinstance(layer := networks.value.network, WideNetwork):
+        # V = 0 may be no place to start, as for recursive utility.
+        value, some = networks.value, x[:64].to(equation.dtype)
+        level = ((equation.reading(some)[0] - value.offset) / value.size(some)).median()
+        layer.linear.data[layer.dim] = level / value.scale
     return networks

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.simulate.batches import Batch
 from hjb_lightning.simulate.rollout import Paths
@@ -54,7 +55,8 @@ class Solver(ABC):
     loss = 0.0  # the mean square of the critic's last rows, if it has any
 
     def __init__(self, assignment: Assignment) -> None:
-        self.equation, self.scales = assignment.equation, assignment.scales
+        self.equation = around(assignment.equation, assignment.networks.value)
+        self.scales = assignment.scales
         self.networks, self.averaged = assignment.networks, assignment.averaged
         self.critic, self.actor, self.ranks = assignment.critic, assignment.actor, assignment.ranks
         self.reader = Reader()

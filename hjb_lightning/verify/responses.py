@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import variances
+from hjb_lightning.problem.hamiltonian import regret, with_fixed_reading
 from hjb_lightning.sets import Choices
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
 from hjb_lightning.simulate.closed_loop import ClosedLoop
@@ -42,11 +43,16 @@ def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Genera
     best = best_response(loop, at, x, u, generator)
     slope, bend = _derivative_errors(loop, x, broad_error, generator)
 
-    def shaken(u: Tensor) -> Tensor:
-        total = at(u) + (equation.drift(x, u) * slope).sum(-1)
+    present, fixed = u, with_fixed_reading(equation, x)
+
+    def shake(u: Tensor) -> Tensor:
+        total = (fixed.drift(x, u) * slope).sum(-1)
         if loop.scales.controlled_diffusion:
-            total = total + (variances(equation.diffusion(x, u)) * bend).sum(-1) / 2
+            total = total + (variances(fixed.diffusion(x, u)) * bend).sum(-1) / 2
         return total
+
+    def shaken(u: Tensor) -> Tensor:
+        return at(u) + regret(equation, shake, present)(u)
 
     finite = isinstance(equation.controls, Choices)
     likely = (
@@ -65,7 +71,7 @@ def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Genera
 
 def _in_effect(loop: ClosedLoop, x: Tensor, u: Tensor, other: Tensor) -> Tensor:
     """`other`, moved toward u if it only names much the same action otherwise, as π and -π do."""
-    equation, share = loop.equation, 0.1
+    equation, share = with_fixed_reading(loop.equation, x), 0.1
 
     def effects(u: Tensor) -> list[Tensor]:
         rate = torch.zeros_like(x[:, 0]) + equation.discount(x, u)

@@ -67,7 +67,7 @@ def growth_of_costs(
 def require_finite_cost(equation: Equation, scales: Scales) -> None:
     """Before training, where there is no choice that could change the answer."""
     chooses = equation.controlled or equation.obstacle or equation.interventions
-    if chooses or scales.timed or scales.average:
+    if chooses or equation.recursive or scales.timed or scales.average:
         return
     equation, idle = equation.to(torch.float64), scales.control_center
     x = sample_typical(equation.space, PARTICLES, Generator().manual_seed(0))

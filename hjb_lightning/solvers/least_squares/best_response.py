@@ -10,10 +10,12 @@ from torch import Tensor, nn
 from hjb_lightning.networks.policy import BranchedControl, GuidedControl
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.hamiltonian import regret
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
 from hjb_lightning.simulate.scheme import Draw, Scheme
 from hjb_lightning.solvers.curvature import SHALLOW, typical_slope
+from hjb_lightning.solvers.games import saddle
 from hjb_lightning.solvers.huber import huber_weights
 from hjb_lightning.solvers.least_squares.search import (
     Found,
@@ -26,7 +28,7 @@ from hjb_lightning.solvers.least_squares.search import (
 )
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.ranks import Ranks
-from hjb_lightning.solvers.residual import hamiltonian
+from hjb_lightning.solvers.residual import both_players, hamiltonian
 from hjb_lightning.solvers.roles import ActorLoss
 from hjb_lightning.support.waits import surely
 
@@ -111,11 +113,16 @@ def _searched(
         return limited(in_set(u))
 
     u = admissible(policy.in_units(output))
-    whole, size = hamiltonian(equation, scales, value, x, u), value.size(x)
+    whole, size = both_players(equation, scales, value, x, u), value.size(x)
 
-    def at(u: Tensor) -> Tensor:
-        return whole(u) / size
+    def about(present: Tensor) -> Hamiltonian:
+        return regret(equation, lambda u: whole(u) / size, present)
 
+    if equation.statement.opposing:
+        u = saddle(
+            lambda u: descend(about(u), policy, admissible, u, steps, slack).u, u, policy.scale
+        )
+    at = about(u)
     if isinstance(policy, BranchedControl) or scales.controlled_diffusion:
         # V's curvature can make H concave, and then either end of an axis may be the best.
         u = scan(at, admissible, u, *_scanned(policy, scales, admissible, u), slack)

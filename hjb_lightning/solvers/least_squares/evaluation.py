@@ -64,7 +64,9 @@ class PolicyEvaluation:
             return rows
         # V counts from its value at one point, or its constant could stand in for ρ.
         value = self.networks.value
-        origin = Reads.of(rows.x[:1].expand(len(rates), 1, -1), (rates / value.size(rows.x))[:, None])
+        origin = Reads.of(
+            rows.x[:1].expand(len(rates), 1, -1), (rates / value.size(rows.x))[:, None]
+        )
         return rows._replace(reads=rows.reads.joined(value.on_inputs(origin)))
 
     def _inside(self, paths: Paths, continuation: Continuation) -> Stencil:
@@ -166,9 +168,7 @@ class PolicyEvaluation:
         smaller than V's errors, the stay decides.
         """
         value, policy = self.networks.value, self.networks.control
-        before, after = (
-            hjb_residual(self.equation, value, y, policy(y)) for y in (x, offer.point)
-        )
+        before, after = (hjb_residual(self.equation, value, y, policy(y)) for y in (x, offer.point))
         stay = torch.full_like(before, self._usual_weight / TUNING.gap_weight)
         stay[inside] = 0
         return offer.gap + stay * (after - before) < offer.cost.abs() / 2

@@ -47,6 +47,7 @@ class Sweeps(Solver):
         assert isinstance(value.network, TimedNetwork)
         assert isinstance(control.network, WideRegression)
         assert isinstance(self.critic.optimizer, GaussNewton)
+        assignment = assignment._replace(equation=equation)
         self.assignment, self.batches, self.goal = assignment, batches, self.critic.optimizer.goal
         self.network, self.regression = value.network, control.network
         self.critic_steps = Record(self.network)

@@ -14,6 +14,7 @@ from hjb_lightning.problem.calling import method
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.placement import moved
+from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.window import Window, sample_walls, sample_wanted
 from hjb_lightning.sets import Domain
 from hjb_lightning.simulate.batches import seeded
@@ -98,7 +99,7 @@ def validate(
     plan: Plan, equation: Equation, networks: Networks, points: Points
 ) -> dict[str, float]:
     points = Points(*(part.to(equation.device, equation.dtype, copy=True) for part in points))
-    learn, probed = plan.request.learn, plan.probed
+    learn, probed, equation = plan.request.learn, plan.probed, around(equation, networks.value)
     problem = plan.request.problem
     exact_value, exact_control = (
         partial(_exact, problem, name, equation) for name in ("exact_value", "exact_control")

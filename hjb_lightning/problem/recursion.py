@@ -1,0 +1,143 @@
+"""Coefficients that read V and ∇V, as with recursive utility.
+
+Newton's method sees them through an ordinary equation. With H the Hamiltonian, c = ∂H/∂V and
+q = ∂H/∂∇V through the coefficients alone, it has the drift b + q, the discount γ - c and the cost
+f - cV - q·∇V. At the present V its residual is the true one, and so is its slope by V. The check's
+paths follow it too, since an error in V spreads as that equation says.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.equation import Equation, Reading
+from hjb_lightning.problem.hamiltonian import hamiltonian_at
+from hjb_lightning.sets.extent import extent
+
+LEVELS = torch.logspace(-60, 60, 41, dtype=torch.float64)  # at which V's first guess is sought
+HALVINGS = 16
+FLOOR = 1e-3  # of V's scale: if f needs V to keep its sign, it reads nothing nearer to 0
+
+
+class Linearised(Equation):
+    """`plain` is the problem's own equation, which reads the same V."""
+
+    def __init__(self, equation: Equation, reading: Reading, hessian: Any = None) -> None:
+        vars(self).update(vars(equation.plain))
+        self.reading, self._own, self._hessian = reading, equation.plain.reads(reading), hessian
+        self.fixed_discount = None
+        self._last: tuple[Tensor, ...] = ()
+
+    @property
+    def plain(self) -> Equation:
+        return self._own
+
+    def to(self, *arguments: Any, **options: Any) -> Equation:
+        """Around the first guess, since V is of one dtype and device."""
+        return guessed(self._own.to(*arguments, **options))
+
+    def _slopes(self, x: Tensor, u: Tensor) -> tuple[Tensor, ...]:
+        """V, ∇V, c and q."""
+        if not (self._last and self._last[0] is x and self._last[1] is u):
+            assert self.reading
+            y, (value, gradient) = x.detach(), self.reading(x.detach())
+            second = (
+                self._hessian(y)[2] if self._hessian and "diffusion" in self.recursive else None
+            )
+            with torch.enable_grad():
+                read = value.clone().requires_grad_(), gradient.clone().requires_grad_()
+                found = hamiltonian_at(
+                    self._own.reads(lambda _: read), y, u.detach(), value, gradient, second
+                )
+                slopes = torch.autograd.grad(
+                    found.sum() + 0 * read[0].sum(), read, materialize_grads=True
+                )
+            self._last = x, u, value, gradient, *(one.nan_to_num(0.0, 0.0, 0.0) for one in slopes)
+        return self._last[2:]
+
+    def drift(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._own.drift(x, u) + self._slopes(x, u)[3]
+
+    def discount(self, x: Tensor, u: Tensor) -> Tensor:
+        return self._own.discount(x, u) - self._slopes(x, u)[2]
+
+    def running_cost(self, x: Tensor, u: Tensor) -> Tensor:
+        value, gradient, by_value, by_gradient = self._slopes(x, u)
+        return self._own.running_cost(x, u) - by_value * value - (by_gradient * gradient).sum(-1)
+
+
+def around(equation: Equation, value: Any) -> Equation:
+    """The equation for Newton's method at this V, and at whatever that becomes in training."""
+    if not equation.recursive:
+        return equation
+    side = equation.statement.side
+
+    @torch.no_grad()
+    def reading(x: Tensor) -> tuple[Tensor, Tensor]:
+        found = value(x)
+        if side:  # a step may overshoot
+            found = side * (found / side).maximum(FLOOR * value.size(x))
+        return found, value.gradient(x)
+
+    return Linearised(equation, reading, value.hessian)
+
+
+def guessed(equation: Equation) -> Equation:
+    """The same before there is any V, for probing."""
+    return Linearised(equation, first_guess(equation)) if equation.recursive else equation
+
+
+def first_guess(equation: Equation) -> Reading:
+    """The terminal cost, or else the value of staying at x for ever: a root of f - γV. ∇V is 0."""
+    plain = equation.plain
+
+    @torch.no_grad()
+    def reading(x: Tensor) -> tuple[Tensor, Tensor]:
+        if horizon := plain.extras.horizon:
+            return plain.terminal_cost(plain.at_time(x, horizon)), torch.zeros_like(x)
+        u = plain.statement.first_control
+        u = (
+            (shape := extent(plain.stated_controls, torch.float64)).center(shape.size)
+            if u is None
+            else u
+        )
+
+        def balance(values: Tensor) -> Tensor:
+            """For a row of them at each point."""
+            y, flat = x.repeat_interleave(values.shape[1], 0), values.flatten()
+            given, v = (
+                plain.reads(lambda _: (flat, torch.zeros_like(y))),
+                u.to(x).expand(len(y), -1),
+            )
+            return (given.running_cost(y, v) - given.discount(y, v) * flat).view_as(values)
+
+        return _root(balance, x), torch.zeros_like(x)
+
+    return reading
+
+
+def _root(balance: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+    """Where the balance falls through 0. With no such place, 0 or the like of 1, if it is finite."""
+    levels = torch.cat([-LEVELS.flip(0), LEVELS]).to(x).expand(len(x), -1)
+    found = balance(levels)
+    falls = (found[:, :-1] > 0) & (found[:, 1:] <= 0)
+    first = falls.byte().argmax(-1, keepdim=True)
+    low, high = levels.gather(1, first), levels.gather(1, first + 1)
+    for _ in range(HALVINGS):
+        middle = (low * high).relu().sqrt() * low.sign()
+        below = balance(middle) > 0
+        low, high = middle.where(below, low), high.where(below, middle)
+    plain = x.new_tensor([0, 1, -1]).expand(len(x), -1)
+    usable = balance(plain - 1e-9 * (plain == 0)).isfinite() & balance(plain + 1e-9).isfinite()
+    return low[:, 0].where(falls.any(-1), plain[0, usable.byte().argmax(-1)])
+
+
+def kept_side(equation: Equation, x: Tensor, u: Tensor, scale: float) -> float:
+    """V's scale with the sign that V must keep for the coefficients to be defined, or else 0."""
+    value, gradient = first_guess(equation)(x)
+    mirrored = equation.plain.reads(lambda _: (-value, gradient))
+    if hamiltonian_at(mirrored, x, u, value, gradient, torch.ones_like(x)).isfinite().any():
+        return 0.0
+    return scale * value.median().sign().item()
