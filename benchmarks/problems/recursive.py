@@ -61,7 +61,7 @@ def long_run_risk():
 
 def of_long_run_risk(problem, count=201):
     """By central differences and Newton's method."""
-    axes = [np.linspace(*ends, count) for ends in zip(*problem.domain.bounds(), strict=True)]
+    axes = [np.linspace(*ends, count) for ends in torch.stack(problem.domain.bounds()).T.tolist()]
     x = torch.tensor(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2))
     drift, noise, one = (
         problem.drift(x).numpy(),

@@ -120,14 +120,20 @@ def probe(
     def idle(size: Tensor) -> Tensor:
         return controls.project(shape.center(size / 1e3).expand(len(x), -1))
 
+    def guess(size: Tensor) -> float:
+        """The size of V's first guess, which f must be read at. It is 0 if there is none."""
+        if not equation.reading or equation.extras.horizon:
+            return 0.0
+        equation.statement.first_control = controls.project(shape.center(size)[None])[0]
+        return equation.reading(x)[0].abs().median().item()
+
     def turn(size: Tensor, value: float, fastest: float) -> Turn:
         start = shape.center(size / 1e3)
-        if equation.recursive:
-            equation.statement.first_control = controls.project(shape.center(size)[None])[0]
-        moved, wanted = best_responses(equation, x, start, unit, value, generator)
+        moved, wanted = best_responses(equation, x, start, unit, guess(size) or value, generator)
         size = torch.where(moved.isfinite(), moved, size)
         u = typical_controls(controls, len(x), dtype, generator, size)
-        return Turn(size, wanted, u, *rate_and_value(u, fastest))
+        known, (rate, value) = guess(size), rate_and_value(u, fastest)
+        return Turn(size, wanted, u, rate, known or value)
 
     def settled(fastest: float) -> Turn:
         value = (
@@ -160,6 +166,7 @@ def probe(
         slow = settled(crossing_rate(*given).nanmean().item() or math.inf)
         if (slow.size / size).log().mean() < -0.5:
             size, wanted, u, rate, value = slow
+    guess(size)  # for these controls, and not the last that were tried
     wanted = torch.where(wanted.isfinite(), wanted, size)
     if not is_separable(controls):  # a projection that mixes the axes needs one unit for all
         wanted = wanted.median().repeat(controls.dim)

@@ -21,9 +21,10 @@ def inside(equation: Equation, scales: Scales, operator: Operator, x: Tensor) ->
     """Of the equation at x, the operator's first points."""
     times = by_time(operator, scales)[: len(x)]
     weights = times * influence(operator, len(scales.ridges))[: len(x)]
-    if equation.has(Reflect) and equation.space.has_walls:
+    if (equation.has(Reflect) or equation.interventions) and equation.space.has_walls:
         # A residual in a layer there changes V's slope, which all of the domain feels.
         soft = equation.sides(equation.domain.snap_to_boundary(x)).reflects
+        soft |= bool(equation.interventions)  # one may do so at any wall
         weights = (
             (times * by_time(operator, scales, with_layers=False)[: len(x)])
             .sqrt()
