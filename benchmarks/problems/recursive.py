@@ -55,13 +55,20 @@ def long_run_risk():
         return aggregator(1.0, value, elasticity=1.5) + growth * value
 
     terms = {"b": lambda x: (x.new_tensor([0.02, 1]) - x) * x.new_tensor(PULLS), "sigma": noise}
-    domain = hjb.Box([-0.06, 0.2], [0.1, 2.2])
-    return written(domain, f=reward, recursive=True, maximize=True, boundary=hjb.Reflect(), **terms)
+    domain = hjb.Box([-math.inf, 0], [math.inf] * 2)
+    return written(
+        domain,
+        f=reward,
+        recursive=True,
+        maximize=True,
+        region=hjb.Box([0, 0.7], [0.04, 1.3]),
+        **terms,
+    )
 
 
 def of_long_run_risk(problem, count=201):
-    """By central differences and Newton's method."""
-    axes = [np.linspace(*ends, count) for ends in torch.stack(problem.domain.bounds()).T.tolist()]
+    """By central differences and Newton's method, between walls that paths seldom reach."""
+    axes = [np.linspace(*ends, count) for ends in ((-0.09, 0.12), (0.1, 2.6))]
     x = torch.tensor(np.stack(np.meshgrid(*axes, indexing="ij"), -1).reshape(-1, 2))
     drift, noise, one = (
         problem.drift(x).numpy(),
@@ -85,7 +92,8 @@ def of_long_run_risk(problem, count=201):
         matrix = (generator + scipy.sparse.diags(slope.numpy())).tocsc()
         load = (slope * value - reward).detach().numpy()
         value = torch.tensor(scipy.sparse.linalg.spsolve(matrix, load))
-    return x[::17], value[::17]
+    wanted = hjb.Box([0, 0.7], [0.04, 1.3]).contains(x)
+    return x[wanted], value[wanted]
 
 
 def default_risk(dim=100):
@@ -136,7 +144,7 @@ def small_game(price=4.0):
 def large_game(dim=20):
     random = np.random.default_rng(dim)
     plant, gain, leak = (random.normal(size=(dim, size)) / dim**0.5 for size in (dim, 10, 5))
-    return linear_game(plant / 2 - 0.3 * np.eye(dim), gain, leak, 12.0, [0.2] * dim, 0.1)
+    return linear_game(plant / 2 - 0.3 * np.eye(dim), gain, leak, 40.0, [0.2] * dim, 0.1)
 
 
 def _swirl(x):
@@ -155,13 +163,13 @@ def nonlinear_game():
     return written(cube, hjb.Box([-0.8], [0.8]), sigma=0.6, discount=0.5, g=1.0, **terms)
 
 
-def of_nonlinear_game(problem, count=61):
+def of_nonlinear_game(problem, count=41):
     """By central differences, marched in time until V is steady."""
     nodes, gap = torch.linspace(-1, 1, count, dtype=torch.float64), 2 / (count - 1)
     x = torch.stack(torch.meshgrid(*[nodes[1:-1]] * 3, indexing="ij"), -1)
     flow, cost, value = _swirl(x).unbind(-1), (x**2).sum(-1), torch.ones([count] * 3).double()
     inner, step = (slice(1, -1),) * 3, 0.9 * gap**2 / 3 / 0.36
-    for _ in range(round(7 / step)):
+    for _ in range(round(6 / step)):
         pairs = [[value.roll(side, axis)[inner] for side in (-1, 1)] for axis in range(3)]
         slopes = [(above - below) / (2 * gap) for above, below in pairs]
         u, w = (-2 * slopes[1]).clamp(-0.8, 0.8), (slopes[0] / 2).clamp(-0.3, 0.3)

@@ -33,6 +33,10 @@ class Reads(NamedTuple):
     def joined(self, *others: "Reads") -> "Reads":
         return Reads(*map(torch.cat, zip(self, *others, strict=True)))
 
+    def shifted(self, count: int) -> "Reads":
+        """For rows that follow so many others."""
+        return self._replace(owners=self.owners + count)
+
     def scaled(self, by_row: Tensor) -> "Reads":
         return self._replace(weights=self.weights * by_row[self.owners])
 

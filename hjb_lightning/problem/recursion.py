@@ -42,7 +42,7 @@ class Linearised(Equation):
         """V, ∇V, c and q."""
         if not (self._last and self._last[0] is x and self._last[1] is u):
             assert self.reading
-            y, (value, gradient) = x.detach(), self.reading(x.detach())
+            y, (value, gradient) = x.detach(), self.reading(x)
             second = (
                 self._hessian(y)[2] if self._hessian and "diffusion" in self.recursive else None
             )
@@ -72,14 +72,16 @@ def around(equation: Equation, value: Any) -> Equation:
     """The equation for Newton's method at this V, and at whatever that becomes in training."""
     if not equation.recursive:
         return equation
-    side = equation.statement.side
+    side, last = equation.statement.side, list[Tensor]()
 
     @torch.no_grad()
     def reading(x: Tensor) -> tuple[Tensor, Tensor]:
-        found = value(x)
-        if side:  # a step may overshoot
-            found = side * (found / side).maximum(FLOOR * value.size(x))
-        return found, value.gradient(x)
+        if not (last and last[0] is x):  # each coefficient asks in turn
+            found = value(x)
+            if side:  # a step may overshoot
+                found = side * (found / side).maximum(FLOOR * value.size(x))
+            last[:] = x, found, value.gradient(x)
+        return last[1], last[2]
 
     return Linearised(equation, reading, value.hessian)
 

@@ -1,10 +1,16 @@
-"""Samples of the state in the long run."""
+"""Samples of the state in the long run, and what a user wants the mean of."""
 
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Generator, Tensor
 
+from hjb_lightning.problem import Problem
+from hjb_lightning.problem.calling import adapted, arguments_of
+from hjb_lightning.problem.coefficients import as_tensor, shaped
+from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import sample_typical
 from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.verify.gaps import MOST_STEPS
@@ -32,6 +38,31 @@ def stationary(loop: ClosedLoop, count: int, seed: int) -> Tensor:
     if loop.scales.regimes:
         x[:, -1] = x[:, -1].round()
     return x
+
+
+def observable(
+    problem: Problem, function: Any, control: Callable[[Tensor], Tensor]
+) -> Callable[[Tensor], Tensor]:
+    """The user's function as one of points with their extras, (batch,)."""
+    if not callable(function):
+        raise TypeError(f"function must be one of x, as in lambda x: x[:, 0], not {function!r}.")
+    call = adapted(problem, "long_run_mean's function", function, further=("u",))
+    names_u = any(one.name == "u" for one in arguments_of(function) or ())
+
+    def at(points: Tensor) -> Tensor:
+        given = {"u": control(points)} if names_u else {}
+        found = shaped("", as_tensor(call(points, **given), points), points, constant=False)
+        if found.shape != points.shape[:1]:
+            raise ValueError(
+                f"The function must give one number for each point, (batch,), not the shape "
+                f"{tuple(found.shape)}. Ask for one mean at a time, as in lambda x: x[:, 0]."
+            )
+        if not found.isfinite().all():
+            point = statement_of(problem).point(points[~found.isfinite()][0])
+            raise ValueError(f"The function is NaN or infinite at {point}. Make it finite there.")
+        return found
+
+    return at
 
 
 def _after(loop: ClosedLoop, starts: Tensor, duration: float, generator: Generator) -> Tensor:

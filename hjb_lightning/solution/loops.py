@@ -22,13 +22,15 @@ from hjb_lightning.problem.window import sample_typical
 from hjb_lightning.simulate.closed_loop import ClosedLoop
 
 
-def closed_loop(snapshot: Snapshot, problem: Problem) -> ClosedLoop:
+def closed_loop(
+    snapshot: Snapshot, problem: Problem, dtype: torch.dtype | None = None
+) -> ClosedLoop:
     require_match(snapshot, problem)
     outline = snapshot.outline
     if outline.own_policy and snapshot.action and not statement_of(problem).policy:
         problem = following(problem, by_action(snapshot.action, outline.extras))
     equation, scales = examine(problem, snapshot.dtype, snapshot.networks.scales.reach)
-    equation = equation.to(snapshot.networks.blueprint.working_dtype(equation.dtype))
+    equation = equation.to(dtype or snapshot.networks.blueprint.working_dtype(equation.dtype))
     networks = copy.deepcopy(snapshot.networks).to(equation.dtype)
     networks.control.controls = equation.controls
     known = [*scales.dates.tolist(), *snapshot.networks.scales.dates.tolist()]

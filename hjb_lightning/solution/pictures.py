@@ -33,6 +33,7 @@ def picture(
     answers: Answers,
     problem: Problem | None,
     make_loop: Callable[[], ClosedLoop],
+    density: Callable[[Tensor], Tensor],
     axes: Sequence[Any],
     show: str | Sequence[str] | None,
     fixed: dict[str, Any],
@@ -47,7 +48,15 @@ def picture(
     )
     wanted = ["value", *actions[: USUAL_CONTROLS[plane]], *stopping] if show is None else show
     stopping += answers.columns["disturbance"]
-    known = ["value", *["control"] * bool(actions), *stopping, "paths", "error", *actions]
+    known = [
+        "value",
+        *["control"] * bool(actions),
+        *stopping,
+        "density",
+        "paths",
+        "error",
+        *actions,
+    ]
     names: list[str] = []
     # Where interventions lead is drawn for the states on the axes, and for the regime.
     afters = answers.columns["after"]
@@ -97,6 +106,8 @@ def picture(
             return Field(
                 name, field(lambda x: answers.disturbance(x)[:, opposing.index(name)]), "control"
             )
+        if name == "density" and name not in actions:
+            return Field("The long-run density", field(density), "value")
         if name == "stops":
             return Field("Where to stop", field(answers.stops), "flag")
         kind, exact = "control" if name in actions else "value", None

@@ -26,7 +26,8 @@ from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.solution import columns, coverage, frames, summary
 from hjb_lightning.solution.answers import ROWS_AT_ONCE, Answers, untrained
 from hjb_lightning.solution.export import export
-from hjb_lightning.solution.long_run import stationary
+from hjb_lightning.solution.law import Law
+from hjb_lightning.solution.long_run import observable, stationary
 from hjb_lightning.solution.loops import closed_loop, under
 from hjb_lightning.solution.points import joined
 from hjb_lightning.solution.simulation import Simulation, simulate
@@ -87,6 +88,7 @@ class Solution:
             networks.value.offset -= networks.value(center)[0]
         self.run_id: str | None = None
         self.report: Report | None = None
+        self._last_law: tuple[Problem, tuple[float, ...], Law] | None = None
         self._warned: set[str] = set()
 
     def __repr__(self) -> str:
@@ -225,6 +227,50 @@ class Solution:
         """Samples of the state in the long run, (count, d). Any extras follow as columns."""
         return stationary(self._closed_loop(problem), arguments.count("count", count), seed).numpy()
 
+    def density(self, x: Any, problem: Problem | None = None, **extras: Any) -> Any:
+        """Of the long-run law, away from any atoms, (batch,).
+
+        With regimes it is that of being at x in that `regime`, so all of them add up to 1.
+        """
+
+        def at(points: Tensor) -> Tensor:
+            points, found = points.detach().double(), torch.zeros_like(points[:, 0])
+            given = points[:, self.domain.dim :][:, : len(self.snapshot.outline.extras.parameters)]
+            for fixed in {*map(tuple, given.tolist())}:
+                law, rows = self._law(problem, fixed), (given == given.new_tensor(fixed)).all(-1)
+                y = law.equation.space.wrapped(law.equation.coordinates.inward(points[rows]))
+                found[rows] = law.density(y).to(found)
+            return found
+
+        self._require_long_run()
+        return self._evaluate("density", x, extras, torch.no_grad()(at))
+
+    def long_run_mean(
+        self, function: Callable[..., Any], problem: Problem | None = None, **parameters: float
+    ) -> float:
+        """The mean of a function of x under the long-run law, with no sampling noise.
+
+        The function gives (batch,), and gets `u`, `regime` or a parameter by naming it.
+        """
+        self._require_long_run()
+        extras = replace(self.snapshot.outline.extras, regimes=0)
+        fixed = joined([0.0], 1, extras, parameters).flatten()[1:].tolist()
+        law = self._law(problem, tuple(fixed))
+        return law.mean(observable(self._own(problem), function, self._answers.control))
+
+    def _require_long_run(self) -> None:
+        if self.snapshot.outline.extras.horizon or self.snapshot.networks.scales.stopping:
+            raise ValueError("With a horizon or stopping, the state has no long run. Use simulate.")
+
+    @torch.no_grad()
+    def _law(self, problem: Problem | None, fixed: tuple[float, ...]) -> Law:
+        key = self._own(problem), fixed
+        if not (self._last_law and self._last_law[0] is key[0] and self._last_law[1] == fixed):
+            loop = closed_loop(self.snapshot, key[0], torch.float64)
+            loop = replace(loop, equation=loop.equation.plain)
+            self._last_law = *key, Law(loop, torch.tensor(fixed, dtype=torch.float64))
+        return self._last_law[2]
+
     def plot(
         self,
         *axes: str | int,
@@ -238,8 +284,8 @@ class Solution:
         Args:
             *axes: States, `t` or parameters, by name or number. By default the one state, with
                 time if there is a horizon, or else the two states along which V varies most.
-            show: Any of "value", "control", an action's name, "stops", "intervene", "paths" and
-                "error". The last two need the problem. By default V, the first controls, and
+            show: Any of "value", "control", an action's name, "stops", "intervene", "density",
+                "paths" and "error". The last three need the problem. By default V, the first controls, and
                 where to stop and to intervene.
             path: A file to save the figure in.
             problem: For a loaded solution.
@@ -249,12 +295,13 @@ class Solution:
         """
         from hjb_lightning.solution.pictures import picture  # matplotlib is slow to import
 
-        known = self._problem if problem is None else problem
+        known, dim = self._problem if problem is None else problem, self.domain.dim
         figure = picture(
             self.snapshot,
             self._answers,
             known,
             lambda: self._closed_loop(problem),
+            lambda x: self.density(x[:, :dim], problem, **self.snapshot.outline.extras.named(x)),
             axes,
             show,
             fixed,

@@ -113,7 +113,7 @@ def _plan(
             problem, request.dtype, checkpoint["solution"]["scales"].get("reach")
         )
     elif source:
-        equation, probed = examine(problem, request.dtype, source.networks.scales.reach)
+        equation, probed = examine(problem, request.dtype, warm.reach_for(source, problem))
         warm.require_same_frame(source, request, equation)
     else:
         equation, probed = framed(problem, request.dtype)
@@ -138,7 +138,7 @@ def _plan(
         scales = probed = survey(equation, probed)
     if source:
         request = warm.with_its_networks(request, source, least_squares)
-        scales = warm.scales_for(source, probed)
+        scales = warm.scales_for(source, probed, problem)
         probed = scales if least_squares else probed
     if (
         least_squares

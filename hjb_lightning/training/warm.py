@@ -9,6 +9,7 @@ import torch
 from hjb_lightning.formats.sets import ARGUMENTS
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.networks.bundle import Networks
+from hjb_lightning.problem import Problem
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.outline import Outline
 from hjb_lightning.problem.scales import Scales
@@ -51,10 +52,27 @@ def with_its_networks(request: Request, source: Snapshot, least_squares: bool) -
     )
 
 
-def scales_for(source: Snapshot, probed: Scales) -> Scales:
-    """The new problem's own, but for those of the inputs, so that each unit keeps its place."""
+def reach_for(source: Snapshot, problem: Problem) -> torch.Tensor:
+    """The old window, stretched so that an end at a wall moves with it."""
+    reach = source.networks.scales.reach.clone()
+    old, new, states = corners(source.domain), corners(problem.domain), problem.domain.dim
+    if len(reach) and not torch.equal(old, new):
+        ends, plain = reach[[0, -1], :states], source.outline.coordinates.side[:states] == 0
+        moved = new.where(ends == old, ends.clamp(*new))
+        shares = (reach[:, :states] - ends[0]) / (ends[1] - ends[0])
+        reach[:, :states] = moved[0].lerp(moved[1], shares).where(plain, reach[:, :states])
+    return reach
+
+
+def scales_for(source: Snapshot, probed: Scales, problem: Problem) -> Scales:
+    """The new problem's own, but for those of the inputs, so that each unit keeps its place.
+
+    If a bound has moved, V is stretched with the domain: beyond the old one it means nothing.
+    """
     old = source.networks.scales
     is_raw = old.value_scale == 1 and bool((old.length == 1).all())  # as with normalize=False
+    if not is_raw and not torch.allclose(corners(source.domain), corners(problem.domain)):
+        return probed
     return replace(probed.unit() if is_raw else probed, center=old.center, length=old.length)
 
 
@@ -81,10 +99,15 @@ def _weights(networks: Networks) -> dict[str, torch.Tensor]:
 def require_same_frame(source: Snapshot, request: Request, equation: Equation) -> None:
     """The networks' inputs and outputs were built for these walls, coordinates and controls."""
     ours, theirs = Outline.of(request.problem, equation.space), source.outline
+    old, new = corners(source.domain), corners(request.problem.domain)
     same = {
-        "domain": torch.allclose(corners(source.domain), corners(request.problem.domain))
+        "domain": torch.equal(old.isfinite(), new.isfinite())
+        and torch.equal(
+            ours.coordinates.wall * ours.coordinates.side,
+            theirs.coordinates.wall * ours.coordinates.side,
+        )
         and torch.equal(source.domain.periods(), request.problem.domain.periods()),
-        "region": torch.allclose(ours.wanted, theirs.wanted),
+        "region": (ours.wanted.isclose(theirs.wanted) | (ours.wanted == new) & (old != new)).all(),
         "geometric axes": torch.equal(ours.coordinates.side, theirs.coordinates.side),
         "policy=": ours.own_policy == theirs.own_policy,
         "kind of control set": type(source.networks.control.controls) is type(equation.controls)

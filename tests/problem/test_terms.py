@@ -11,7 +11,8 @@ import hjb_lightning as hjb
 from hjb_lightning.problem.constraints.obstacle import Obstacle
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.statement import statement_of
-from hjb_lightning.problem.terms.term import Term
+from hjb_lightning.problem.terms.term import Moves, Term
+from hjb_lightning.simulate.leaps import jumped
 
 X = torch.linspace(0, 1, 21, dtype=torch.float64)[:, None]
 
@@ -22,11 +23,14 @@ class Halving(Term):
     def __init__(self, rate):
         self.functions = {"halving": rate}
 
-    def rates(self, equation, x, u):
-        return equation.evaluate("halving", x, u)[:, None]
+    def rate(self, equation, x, u):
+        return equation.evaluate("halving", x, u)
 
-    def destinations(self, equation, x):
-        return x[None, :, : equation.states] / 2
+    def moves(self, equation, x, draw=0):
+        there, free = equation.stated(x).clone(), torch.zeros_like(x[:, :1])
+        there[:, : equation.states] /= 2
+        points = equation.coordinates.inward(there)[:, None]
+        return lambda u: Moves(self.rate(equation, x, u)[:, None], points, free, free > 0)
 
 
 def halved(rate):
@@ -82,7 +86,7 @@ def test_a_path_switches_to_each_regime_at_its_rate():
     equation = Equation(problem, torch.float64, space=hjb.Box([0, 0], [1, 2]))
     x = torch.tensor([[0.5, 2.0]], dtype=torch.float64).expand(20_000, -1)
     coin = torch.rand(len(x), generator=generator())
-    end = x + term.displacement(equation, x, x[:, :1], 0.1 + 0 * x[:, 0], coin)
+    end = jumped(equation, x, x[:, :1], 0.1 * term.rate(equation, x, x[:, :1])[None], coin)[0]
     assert (end[:, 0] == 0.5).all()
     assert (end[:, 1].long().bincount() / len(x)).tolist() == pytest.approx(
         [0.4, 0.1, 0.5], abs=0.01

@@ -127,7 +127,8 @@ def _growth_and_discount(
     products = ranks.sum(torch.stack([z.T @ z, z.T @ (drift / scales.length * opened)]))
     # On a geometric axis the cost's own growth comes off the discount.
     rates = zero + equation.discount(x, u)
-    decay = value.operator(x, drift, diffusion, rates, zero).decay.quantile(0.05)
+    decay = value.operator(x, drift, diffusion, rates, zero).decay
+    decay = decay.mean() if equation.recursive else decay.quantile(0.05)
     found = torch.cat([ranks.mean(torch.stack([rates.mean(), decay])), products.flatten()]).cpu()
     (discount, decay), products = found[:2].tolist(), found[2:].view_as(products)
     linear_part = torch.linalg.lstsq(*products.nan_to_num(0.0, 0.0, 0.0), driver="gelsd").solution

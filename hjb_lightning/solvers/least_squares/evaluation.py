@@ -94,7 +94,7 @@ class PolicyEvaluation:
                 equation, value, self.networks.control, window, inner, iteration
             )
             own = stencils.joined([own, there])
-            reads = reads.joined(others._replace(owners=others.owners + edges))
+            reads = reads.joined(others.shifted(edges))
         return (
             ResidualSystem(*self._rows(own, reads), len(x), edges, self._magnitude(x)),
             own,
