@@ -23,6 +23,8 @@ nav:
   - index.md
   - guide.md
   - kinds.md
+  - moves.md
+  - recursive.md
   - examples.md
   - solutions.md
   - tables.md

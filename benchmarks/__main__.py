@@ -19,6 +19,7 @@ def parser() -> argparse.ArgumentParser:
     run = commands.add_parser("run", help="Solve entries, and add their results to a file.")
     run.add_argument("names", nargs="*", help="Names or kinds of entries, with * for any letters.")
     run.add_argument("--fresh", type=int, metavar="SEED", help="Draw problems from this seed.")
+    run.add_argument("--further", action="store_true", help="Draw jumps, games and the like.")
     run.add_argument("--count", type=int, default=20, help="How many to draw.")
     run.add_argument("--seeds", type=int, nargs="+", default=[11], help="The solver's own.")
     run.add_argument("--effort", default="default", choices=["quick", "default", "precise"])
@@ -66,11 +67,12 @@ def score(options: argparse.Namespace) -> None:
 
         names = registry.select(options.names or ["*"] * (options.fresh is None))
         if options.fresh is not None:
-            names += [f"fresh_{options.fresh}_{number}" for number in range(options.count)]
+            family = "further" if options.further else "fresh"
+            names += [f"{family}_{options.fresh}_{number}" for number in range(options.count)]
         jobs = [
             running.Job(name, seed, options.effort, options.limit or limit, options.stages)
             for name in names
-            for limit in [FRESH_LIMIT if name.startswith("fresh_") else LIMIT]
+            for limit in [FRESH_LIMIT if name.startswith(("fresh_", "further_")) else LIMIT]
             for seed in options.seeds
         ]
         running.run(

@@ -1,7 +1,7 @@
 """The manual's tables, written from the stored results.
 
 In a page, the text between <!-- score: WORDS --> and <!-- end --> is replaced. The words are
-"headline" or "fresh" for the drawn problems; "kinds", "races", "effort" or "check"; or else the
+"headline", "fresh" or "further" for drawn problems; "kinds", "races", "effort" or "check"; or else the
 names of kinds, whose entries are listed, or summed up if "medians" comes first.
 """
 
@@ -34,8 +34,12 @@ def stored(root: Path) -> tuple[list[Result], list[Result]]:
 
 def filled(text: str, drawn: list[Result], fixed: list[Result]) -> str:
     usual = [result for result in fixed if result["effort"] == "default"]
+    further = [result for result in drawn if result["name"].startswith("further_")]
+    drawn = [result for result in drawn if result not in further]
 
     def block(words: str) -> str:
+        if words == "further":
+            return "\n\n".join([tally(further, "Kind", _kind), _origin(further)])
         if words == "headline":
             return headline(drawn)
         if words == "fresh":

@@ -1,4 +1,4 @@
-"""Every entry, by name. Drawn ones are called fresh_SEED_NUMBER."""
+"""Every entry, by name. Drawn ones are called fresh_SEED_NUMBER or further_SEED_NUMBER."""
 
 import re
 from fnmatch import fnmatchcase
@@ -6,7 +6,7 @@ from functools import cache
 from importlib import import_module
 
 from benchmarks.entry import Entry
-from benchmarks.fresh import draw
+from benchmarks.fresh import draw, further
 from hjb_lightning.support.arguments import hint
 
 # Each of these in benchmarks.problems has a list ENTRIES.
@@ -29,6 +29,8 @@ def fixed() -> dict[str, Entry]:
 def find(name: str) -> Entry:
     if drawn := re.fullmatch(r"fresh_(\d+)_(\d+)", name):
         return draw.entry(*map(int, drawn.groups()))
+    if drawn := re.fullmatch(r"further_(\d+)_(\d+)", name):
+        return further.entry(*map(int, drawn.groups()))
     return fixed()[name]
 
 
@@ -41,7 +43,7 @@ def select(patterns: list[str]) -> list[str]:
             for name, entry in fixed().items()
             if fnmatchcase(name, pattern) or fnmatchcase(entry.kind, pattern)
         ]
-        if re.fullmatch(r"fresh_\d+_\d+", pattern):
+        if re.fullmatch(r"(fresh|further)_\d+_\d+", pattern):
             matches = [pattern]
         if not matches:
             known = [*fixed(), *(entry.kind for entry in fixed().values())]

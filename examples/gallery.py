@@ -17,7 +17,7 @@ def report(solution, x, value, control, extras):
 
 def panels(*titles):
     figure = Figure(figsize=(11, 3.6), layout="constrained")
-    found = figure.subplots(1, len(titles))
+    found = figure.subplots(1, len(titles), squeeze=False)[0]
     for axes, title in zip(found, titles, strict=True):
         axes.set_title(title)
     return figure, found
@@ -116,3 +116,63 @@ def household(solution, problem):
     wealth.set(xlabel="wealth", ylabel="households")
     wealth.legend()
     figure.savefig("household.png", dpi=90)
+
+
+def dividends(solution, problem):
+    up, down = np.sort(np.roots([problem.risk**2 / 2, problem.profit, -problem.discount]))[::-1]
+    barrier, x = 2 * math.log(-down / up) / (up - down), np.linspace(0, 2.5, 400)
+    kept = x.clip(max=barrier)
+    slope = up * math.exp(up * barrier) - down * math.exp(down * barrier)
+    exact = (np.exp(up * kept) - np.exp(down * kept)) / slope + x - kept
+    report(solution, torch.tensor(x[:, None]), torch.tensor(exact), torch.zeros(0), {})
+    print(f"The barrier is {solution.intervene([2.5]).state[0]:.4f}, and exactly {barrier:.4f}")
+    figure, (value, reserves) = panels("The firm's value", "Reserves, paid out at the barrier")
+    value.plot(x, exact, color="tab:orange", linewidth=4, label="reference")
+    value.plot(x, solution.value(x[:, None]), label="learned")
+    value.set(xlabel="reserves")
+    value.legend()
+    run = solution.simulate([[0.5], [2.5]], max_steps=1500)
+    for times, path in zip(run.times, run.paths, strict=True):
+        reserves.plot(times, path, linewidth=0.8)
+    reserves.set(xlabel="years", ylabel="reserves", ylim=(0, 2.6))
+    figure.savefig("dividends.png", dpi=90)
+
+
+def reordering(solution):
+    x = np.linspace(-2, 2, 801)[:, None]
+    orders = solution.intervene(x)
+    print(f"s = {x[orders.kind == 0].max():.3f} and S = {orders.state[0, 0]:.3f}")
+    figure, (rule, stock, law) = panels("The stock after ordering", "A path", "In the long run")
+    rule.plot(x, orders.state)
+    rule.set(xlabel="stock")
+    run = solution.simulate([0.0], max_steps=1800)
+    stock.plot(run.times[0], run.paths[0], linewidth=0.8)
+    stock.set(xlabel="t", ylabel="stock")
+    law.plot(x, solution.density(x))
+    law.set(xlabel="stock", ylabel="density")
+    figure.savefig("reordering.png", dpi=90)
+
+
+def market_maker(solution):
+    print(f"V(0) = {solution.value([0.0], t=0):.4f}, and 65.3938 by a matrix exponential")
+    figure, (quotes, held) = panels("Quotes at the start, from the mid-price", "The position")
+    x = np.arange(-5.0, 6)[:, None]
+    bid, ask = solution.control(x, t=0).T
+    quotes.plot(x[:-1], bid[:-1], "o-", label="bid")
+    quotes.plot(x[1:], ask[1:], "o-", label="ask")
+    quotes.set(xlabel="position")
+    quotes.legend()
+    run = solution.simulate([0.0], max_steps=40_000)
+    held.step(run.times[0], run.paths[0], where="post", linewidth=0.8)
+    held.set(xlabel="t", ylabel="position")
+    figure.savefig("market_maker.png", dpi=90)
+
+
+def huggett(solution, rate):
+    figure, (wealth,) = panels(f"Wealth at the rate {rate:.2%}, without the atom at the limit")
+    x = np.linspace(-0.148, 0.8, 400)[:, None]
+    for regime, name in enumerate(["low income", "high income"]):
+        wealth.plot(x, solution.density(x, regime=regime), label=name)
+    wealth.set(xlabel="wealth", ylabel="density")
+    wealth.legend()
+    figure.savefig("huggett.png", dpi=90)

@@ -52,7 +52,7 @@ class Served:
             x, rest = np.split(x, [max(x.shape[-1] - len(extras), 0)], axis=-1)
             given = dict(zip(extras, rest.T, strict=False))
         return {
-            name: self.solution._evaluate(name, x, given)
+            name: self.solution._evaluate(name, x, given)  # noqa: SLF001 (some have no query of their own)
             for name in outputs_of(self.solution.snapshot)
         }
 

@@ -53,7 +53,7 @@ def product(first: Known, second: Known) -> Known:
         upper, lower = diffusion(x, u, at)
         return torch.cat([pad(upper, (0, lower.shape[2])), pad(lower, (upper.shape[2], 0))], dim=1)
 
-    stop = first.stopping_cost
+    stop, move = first.stopping_cost, first.move
     return _told(
         first,
         f"beside {second.story[0]}",
@@ -66,6 +66,11 @@ def product(first: Known, second: Known) -> Known:
         value=lambda *given: sum(value(*given)),
         control=lambda *given: torch.cat(control(*given), dim=1),
         stopping_cost=stop and (lambda x, at: stop(x[:, :states], at)),
+        move=move
+        and move._replace(
+            way=lambda x: pad(move.way(x[:, :states]), (0, second.dim)),
+            to=lambda x, z: torch.cat([move.to(x[:, :states], z), x[:, states:]], dim=1),
+        ),
         average=None if first.average is None else first.average + (second.average or 0.0),
     )
 
@@ -170,6 +175,8 @@ def other_cost_unit(known: Known, factor: float) -> Known:
         cost=lambda *given: factor * known.cost(*given),
         value=lambda *given: factor * known.value(*given),
         stopping_cost=stop and (lambda *given: factor * stop(*given)),
+        move=(move := known.move)
+        and move._replace(price=factor * move.price, fixed=factor * move.fixed),
         average=known.average and factor * known.average,
     )
 
@@ -221,6 +228,11 @@ def in_coordinates(
         for name, function in vars(known).items()
         if name in ("cost", "value", "control", "discount", "stopping_cost") and callable(function)
     }
+    if move := known.move:
+        changes["move"] = move._replace(
+            way=lambda y: push(x := inverse(y), move.way(x)[:, :, None])[:, :, 0],
+            to=lambda y, z: forward(move.to(inverse(y), z)),
+        )
     return replace(
         known,
         domain=known.domain.mapped(forward, inverse, by_axis),

@@ -50,7 +50,7 @@ def disguised(known: Known, random: Generator, dim: int) -> Known:
     is_price = any(word in known.story[0] for word in ("option", "put", "Merton"))
     if known.dim < dim and known.walls != "confine":
         known = disguises.dummy_states(known, random, dim - known.dim)
-    if chance(0.3):
+    if chance(0.3) and not known.move:
         known = disguises.potential(known, random)
     # An average is per unit of time, and the rates of regimes are constants here.
     if chance(0.3) and known.average is None and known.rates is None:

@@ -26,6 +26,24 @@ OfState = Callable[[Tensor, At], Tensor]
 OfControl = Callable[[Tensor, Tensor, At], Tensor]
 
 
+class Move(NamedTuple):
+    """A push along `way`; or, if it has a fixed cost, an impulse of z units, which leads `to`."""
+
+    way: Callable[[Tensor], Tensor]
+    to: Callable[[Tensor, Tensor], Tensor]
+    price: float
+    fixed: float
+
+    def stated(self, sign: float) -> hjb.Push | hjb.Impulse:
+        if not self.fixed:
+            return hjb.Push(lambda x: self.way(x.double()), sign * self.price)
+        return hjb.Impulse(
+            hjb.Box([0], [torch.inf]),
+            lambda x, z: self.to(x.double(), z.double()),
+            lambda x, z: sign * (self.fixed + self.price * z[:, 0]),
+        )
+
+
 @dataclass(frozen=True)
 class Known:
     """A minimisation, in float64. σ is (batch, d, d_w).
@@ -49,6 +67,11 @@ class Known:
     parameter: tuple[float, float] | None = None
     stopping_cost: OfState | None = None
     choices: Tensor | None = None  # in place of all of `controls`
+    move: Move | None = None
+    # No disguise rewrites these three, so they are added last.
+    jump: hjb.Jump | None = None
+    recursion: OfControl | None = None  # a further cost, of x and V
+    opponent: tuple[Tensor, float] | None = None  # adds w times the first to b, and pays for w²/2
     story: tuple[str, ...] = field(default=())
 
     @property
@@ -98,6 +121,7 @@ def stated(known: Known, sign: float) -> hjb.Problem:
         "diffusion": _of_control(diffusion),
         "running_cost": _of_control(known.cost, sign),
     }
+    methods |= _further_methods(known, sign)
     is_priced = known.walls == "none" and not known.domain.is_free  # a price never gets to 0
     ends = {
         "boundary_cost": known.value if known.walls == "exit" else is_priced and _nothing,
@@ -117,10 +141,30 @@ def stated(known: Known, sign: float) -> hjb.Problem:
         average=known.average is not None,
         horizon=known.horizon,
         stopping=known.stopping_cost is not None,
+        jumps=known.jump,
+        interventions=known.move and known.move.stated(sign),
+        recursive=known.recursion is not None,
+        disturbances=known.opponent and hjb.Box([-1], [1]),
         regimes=known.rates,
         parameters=known.parameter and {"p": known.parameter},
         region=None if is_bounded else known.region.as_domain(),
     )
+
+
+def _further_methods(known: Known, sign: float) -> dict[str, Callable[..., Tensor]]:
+    drift, cost = _of_control(known.drift), _of_control(known.cost, sign)
+    if term := known.recursion:
+        further = _of_control(term, sign)
+        return {
+            "running_cost": lambda x, u, value, t=None: cost(x, u, t) + further(x, sign * value, t)
+        }
+    if known.opponent:
+        way, price = known.opponent
+        return {
+            "drift": lambda x, u, w, t=None: drift(x, u, t) + w * way,
+            "running_cost": lambda x, u, w, t=None: cost(x, u, t) - sign * price * w[:, 0] ** 2 / 2,
+        }
+    return {}
 
 
 def _nothing(x: Tensor, at: At) -> Tensor:

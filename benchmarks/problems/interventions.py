@@ -1,6 +1,7 @@
 """Singular, impulse and switching control. Thresholds are judged in place of a control."""
 
 import math
+from functools import partial
 
 import numpy as np
 import scipy.integrate
@@ -83,10 +84,10 @@ def _below_payout(barrier):
     ).sol
 
 
-def of_cash(problem):
+def of_cash(problem, refinances=False):
     def miss(barrier):
         at = _below_payout(barrier)
-        if len(problem._hjb_statement.interventions) == 1:
+        if not refinances:
             return at(0)[0] - 0.9
         raised = scipy.optimize.brentq(lambda w: at(w)[1] - 1.06, 0, barrier)
         return at(0)[0] - (at(raised)[0] - 0.01 - 1.06 * raised)
@@ -199,7 +200,7 @@ def stocks(dim):
 
 
 def entry_and_exit():
-    """Dixit (1989): a plant earns the price less 1 while it runs. Opening costs 4, and closing 1."""
+    """Dixit (1989): a running plant earns the price less 1. Opening costs 4, and closing 1."""
     terms = {"sigma": lambda x: 0.2 * x, "f": lambda x, regime: regime * (x[:, 0] - 1)}
     terms |= {"interventions": hjb.Switch([[0, -4], [-1, 0]]), "region": hjb.Box([0.4], [2])}
     return written(PRICES, discount=0.04, maximize=True, **terms)
@@ -229,7 +230,7 @@ def entry(make, truth):
 ENTRIES = [
     entry(dividends, of_dividends),
     entry(cash, of_cash),
-    entry(refinanced_cash, of_cash),
+    entry(refinanced_cash, partial(of_cash, refinances=True)),
     entry(proportional_costs, of_proportional_costs),
     entry(exchange_rate, quoted([0], [0.6132], t=0)),
     entry(reordering, of_reordering),

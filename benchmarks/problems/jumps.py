@@ -47,7 +47,7 @@ def kou_put():
 
 
 def market_making():
-    """Guéant, Lehalle and Fernandez-Tapia (2013). The controls are the bid's and the ask's spread."""
+    """Guéant, Lehalle and Fernandez-Tapia (2013). The controls are the two quotes."""
 
     def fill(side, step):
         return hjb.Jump(
@@ -62,7 +62,7 @@ def market_making():
 
 
 def of_market_making(problem):
-    """e^(1.5 V) solves linear equations. At the ends one side has no quote, so they are left out."""
+    """e^(1.5 V) solves linear equations. The ends, where one side has no quote, are left out."""
     q = np.arange(-5.0, 6)
     matrix = np.diag(-0.3 * q**2) + 140 / math.e * (np.eye(11, k=1) + np.eye(11, k=-1))
     value = torch.tensor(np.log(scipy.linalg.expm(matrix) @ np.exp(-0.075 * q**2)) / 1.5)

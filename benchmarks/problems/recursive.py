@@ -97,7 +97,7 @@ def of_long_run_risk(problem, count=201):
 
 
 def default_risk(dim=100):
-    """Han, Jentzen and E (2018): a claim on the least price, whose issuer defaults when it is low."""
+    """Han, Jentzen and E (2018): a claim on the least price, with a risk of default."""
 
     def loss(x, value):
         hazard = 0.2 - 0.18 * ((value - 50) / 20).clamp(0, 1)

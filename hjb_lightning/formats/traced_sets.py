@@ -204,7 +204,7 @@ class StoredAction:
         if self.program is None:
             raise ValueError(
                 "This solution's policy, VaryingBox or intervention could not be stored as plain "
-                "tensor operations. Load it with its problem, as in hjb.load(path, problem), or call your "
-                "own policy."
+                "tensor operations. Load it with its problem, as in hjb.load(path, problem), or "
+                "call your own policy."
             )
         return run(self.program, self._table(points, u))[:, -self.controls :]

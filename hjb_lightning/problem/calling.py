@@ -124,9 +124,10 @@ def _by_name(problem: Problem, name: str, function: Any) -> Callable[..., Any]:
 def _undeclared(problem: Problem, name: str, wanted: str) -> ProblemError:
     title, extras = f"{type(problem).__name__}.{name}", statement_of(problem).extras
     if wanted in ("u", "z") and (clause := statement_of(problem).owners.get(name)):
+        offered = " and ".join(("x", *clause.offered(name)))
         return ProblemError(
-            f"{title} asks for {wanted}, and can have only {' and '.join(('x', *clause.offered(name)))}"
-            ". z is the size of an Impulse, or of a Jump that has one, whose rate does not get it."
+            f"{title} asks for {wanted}, and can have only {offered}. z is the size of an Impulse, "
+            "or of a Jump that has one, whose rate does not get it."
         )
     if wanted in OF_VALUE and statement_of(problem).recursive:
         return ProblemError(
@@ -172,7 +173,7 @@ def adapted(
     may_skip: bool = False,
     further: tuple[str, ...] = (),
 ) -> Callable[..., Any]:
-    """It takes the state and perhaps the control by position, and by name the extras and any further."""
+    """It takes the state and perhaps the control by position, and all else by name."""
     extras, dim = statement_of(problem).extras, problem.domain.dim
     if (listed := arguments_of(function)) is None:
         return lambda points, *u, **known: function(points[:, :dim], *u)

@@ -138,7 +138,7 @@ class Problem(ABC):
             [*([] if regimes is None else [Regimes(regimes)]), *checked_jumps(jumps)],
             names=Names.checked(states, actions, domain.dim, getattr(controls, "dim", 0), extras),
             events=checked_events(events, end),
-            interventions=[one._stated(f"interventions[{at}]") for at, one in enumerate(moves)],
+            interventions=[one.as_clause(f"interventions[{at}]") for at, one in enumerate(moves)],
             recursive=arguments.flag("recursive", recursive),
             disturbances=_opposing(controls, disturbances),
         )

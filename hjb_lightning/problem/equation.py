@@ -204,7 +204,7 @@ class Equation:
             if only_timed and not names_time(self._original, name):
                 continue
             of_state = name in self.statement.final_costs | self.statement.event_functions
-            inputs = (walls,) if of_walls else (x,) if of_state else (x, u)
+            inputs: tuple[Tensor, ...] = (walls,) if of_walls else (x,) if of_state else (x, u)
             if clause := self.statement.owners.get(name):
                 inputs = x, *clause.example(x, u)
             if name in self.recursive:
@@ -311,7 +311,7 @@ class Equation:
         return cost.minimum(self.obstacle_height(x)).where(self.obstacle.holds(self, x), cost)
 
     def beyond(self, stated: Tensor) -> Tensor:
-        """g where a jump lands, on or past an exit. Inspection sees that it is written if needed."""
+        """g where a jump lands, on or past an exit. Inspection asks for it, if it is needed."""
         if not self.is_written("boundary_cost"):
             return torch.zeros_like(stated[:, 0])
         return self.sign * self.evaluate_stated("boundary_cost", stated)

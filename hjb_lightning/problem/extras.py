@@ -34,6 +34,8 @@ class Extras:
 
     def named(self, points: Tensor) -> dict[str, Tensor]:
         """Each extra coordinate, (batch,), as a user's method gets it."""
+        if not self.ranges:
+            return {}
         columns = points[:, points.shape[1] - len(self.ranges) :].unbind(-1)
         found = dict(zip(self.ranges, columns, strict=True))
         return found | ({"regime": found["regime"].round().long()} if self.regimes else {})

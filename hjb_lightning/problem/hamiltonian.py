@@ -108,4 +108,6 @@ def column_curvatures(second: Tensor, diffusion: Tensor) -> Tensor:
     """
     if second.ndim < 3:
         return variances(diffusion) * second
+    if diffusion.ndim == 2:
+        return diffusion.square() * second.diagonal(dim1=1, dim2=2)
     return (second @ diffusion * diffusion).sum(1)

@@ -93,7 +93,7 @@ def require_an_end(
 
 
 def require_a_minimum(equation: Equation, scales: Scales, x: Tensor, generator: Generator) -> None:
-    """Far out along an unbounded axis of the controls, H must rise, at least for some slopes of V."""
+    """Far out along an unbounded axis of the controls, H must rise for some slopes of V."""
     if not equation.controlled:
         return
     equation, x = equation.to(torch.float64), x[:16].double().repeat(2, 1)
@@ -119,7 +119,7 @@ def require_a_minimum(equation: Equation, scales: Scales, x: Tensor, generator: 
             # Straight all the way, through the drift.
             near, far = at(start + way) - at(start), (at(us[-1]) - at(start)) / FAR_OUT[-1]
             moves = (fixed.drift(x, us[0]) != fixed.drift(x, start)).any()
-            linear |= bool(moves and falls.any()) and torch.allclose(near, far, rtol=1e-3, atol=0)
+            linear |= bool(moves) and torch.allclose(near, far, rtol=1e-3, atol=0)
         name = (
             equation.statement.names.of_actions(ours, "u[{}]")[axis]
             if axis < ours
@@ -127,9 +127,9 @@ def require_a_minimum(equation: Equation, scales: Scales, x: Tensor, generator: 
         )
         if linear and axis < ours:
             raise ProblemError(
-                f"{name} enters linearly and has no bound, so the best speed is 0 or infinite. That "
-                "is singular control: state it as interventions=hjb.Push(direction, cost), or "
-                "bound the control set."
+                f"{name} enters linearly and has no bound, so the best speed is 0 or infinite. "
+                "That is singular control: state it as interventions=hjb.Push(direction, cost), "
+                "or bound the control set."
             )
         if falls.all():
             raise ProblemError(

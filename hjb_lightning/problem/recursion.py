@@ -121,7 +121,7 @@ def first_guess(equation: Equation) -> Reading:
 
 
 def _root(balance: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-    """Where the balance falls through 0. With no such place, 0 or the like of 1, if it is finite."""
+    """Where the balance falls through 0, or else the first of 0, 1 and -1 where it is finite."""
     levels = torch.cat([-LEVELS.flip(0), LEVELS]).to(x).expand(len(x), -1)
     found = balance(levels)
     falls = (found[:, :-1] > 0) & (found[:, 1:] <= 0)

@@ -50,12 +50,12 @@ def intervened(
         kind, sizes = decide(x[rows])
         if not (acts := kind >= 0).any():
             break
-        rows, kind, sizes = rows[acts], kind[acts], split_sizes(equation, sizes[acts])
+        rows, kind, each = rows[acts], kind[acts], split_sizes(equation, sizes[acts])
         stated = equation.stated(start := x[rows])
         there, cost = stated.clone(), torch.zeros_like(start[:, 0])
         for number in kind.unique().tolist():
             one, its = equation.interventions[number], kind == number
-            given = equation, stated[its], sizes[number][its]
+            given = equation, stated[its], each[number][its]
             there[its], cost[its] = one.after(*given), equation.sign * one.cost(*given)
         end = equation.coordinates.inward(equation.stated_domain.project(there))
         leaps.append(Leaps(rows, start, end, cost, kind))

@@ -17,7 +17,6 @@ from torch.quasirandom import SobolEngine
 from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.value import ValueNetwork
-from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import is_unbounded, sample_walls
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.simulate.closed_loop import ClosedLoop
@@ -173,7 +172,7 @@ class Law:
         return own, reads, weight.where(own.mass == 0, weight / scales.rate)
 
     def _border(self, inside: Tensor, acting: Tensor) -> Tensor:
-        """Points just within where one intervenes, by bisection from the nearest where one waits."""
+        """Points just within where one intervenes, by bisection toward where one waits."""
         if not len(acting):
             return acting
         length, acting = self.loop.scales.length, acting[:: len(acting) // 512 + 1]

@@ -284,9 +284,9 @@ class Solution:
         Args:
             *axes: States, `t` or parameters, by name or number. By default the one state, with
                 time if there is a horizon, or else the two states along which V varies most.
-            show: Any of "value", "control", an action's name, "stops", "intervene", "density",
-                "paths" and "error". The last three need the problem. By default V, the first controls, and
-                where to stop and to intervene.
+            show: Any of "value", "control", an action's name, "stops", "intervene",
+                "disturbance_0" and so on, "density", "paths" and "error". The last three need the
+                problem. By default V, the first controls, and any rule or opponent.
             path: A file to save the figure in.
             problem: For a loaded solution.
             **fixed: For an axis that is drawn, its range (low, high). For any other its value,

@@ -6,9 +6,13 @@ import pytest
 import torch
 from helpers import generator
 
-from benchmarks.fresh import draw
-from benchmarks.fresh.known import stated
+from benchmarks.fresh import draw, further
+from benchmarks.fresh.known import At, stated
+from hjb_lightning.networks.value import KnownValue
 from hjb_lightning.problem.inspection import examine
+from hjb_lightning.problem.recursion import around
+from hjb_lightning.solvers.offers import best_offer
+from hjb_lightning.solvers.residual import summands_under
 
 SEED, COUNT = 0, 120  # no score is ever reported on this seed
 
@@ -64,6 +68,34 @@ def worst_fault(known):
 @pytest.mark.parametrize("number", range(COUNT))
 def test_a_drawn_answer_solves_its_equation(number):
     assert worst_fault(draw.drawn(SEED, number)[0]) < 1e-6
+
+
+@pytest.mark.parametrize("number", range(12))
+def test_a_further_answer_solves_the_equation_that_is_stated(number):
+    """By the package's own residual, which the closed forms of `tests/solvers` vouch for."""
+    known, sign = further.drawn(SEED, number)
+    equation, scales = examine(stated(known, sign), torch.float64)
+    x, at = known.somewhere(40, generator())
+    u, y = known.control(x, at), torch.column_stack([x, *[at.t] * bool(known.horizon)])
+    value = KnownValue(lambda y: known.value(y[:, : known.dim], known_at(y)))
+
+    def known_at(y):
+        t = y[:, -1] if known.horizon else 0 * y[:, 0]
+        return At(t, 0 * t.long(), 0 * t + 1)
+
+    if known.opponent:
+        way, price = known.opponent
+        answer = value.gradient(y)[:, : known.dim] @ way / price
+        u = torch.column_stack([u, answer.clamp(-1, 1)])
+    if known.jump:  # so that V is read wherever it lands
+        equation.space = equation.stated_domain
+    with torch.no_grad():
+        terms = summands_under(around(equation, value), value, y, u if u.numel() else 0 * y[:, :1])
+        faults = terms.residual / torch.stack(terms).abs().sum(0).mean()
+        if known.move:
+            gaps = best_offer(equation, scales, value, y).offer.gap / value(y).std()
+            faults = faults.minimum(gaps)
+    assert faults.abs().max() < 1e-3
 
 
 def test_a_wrong_answer_does_not():

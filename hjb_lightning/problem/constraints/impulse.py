@@ -18,7 +18,7 @@ from hjb_lightning.support import arguments
 if TYPE_CHECKING:
     from hjb_lightning.problem.equation import Equation
 
-TRIED, MOST_TRIED = 16, 128  # sizes for each of their axes, and in all, before the local search
+TRIED, MOST_TRIED = 32, 128  # sizes for each of their axes, and in all, before the local search
 ROUNDS = 4  # of that search
 ROWS_AT_ONCE = 4096
 
@@ -51,7 +51,8 @@ class Impulse:
         if not callable(self.cost):
             self.cost = arguments.number("An Impulse's cost", self.cost)
 
-    def _stated(self, label: str) -> Intervention:
+    def as_clause(self, label: str) -> Intervention:
+        """For the solver."""
         functions = {f"{label}.to": self.to, f"{label}.cost": self.cost}
         return Impulses(label, functions, self.sizes.dim, self.sizes)
 
@@ -92,7 +93,9 @@ class Impulses(Intervention):
 
         def total(z: Tensor) -> Tensor:
             y, allowed = landing(z)
-            onward = torch.cat([value(piece) for piece in y.split(ROWS_AT_ONCE)])
+            rows = allowed if y.is_cpu else slice(None)  # a device would have to be waited for
+            onward = torch.zeros_like(y[:, 0])
+            onward[rows] = torch.cat([value(piece) for piece in y[rows].split(ROWS_AT_ONCE)])
             found = equation.sign * self.cost(equation, stated, z) + onward
             return found.where(allowed & ~found.isnan(), torch.inf)
 
@@ -120,7 +123,13 @@ class Impulses(Intervention):
             shares = even if self.dim == 1 else 1.2 * SobolEngine(self.dim).draw(count) - 0.1
             tried = self._allowed(torch.cat([0 * low[None], low.lerp(high, shares.to(low))]))
             gaps = (high - low) / count ** (1 / self.dim)
-        least, best = torch.stack([total(z.expand(len(stated), -1)) for z in tried]).min(0)
+        totals = torch.stack([total(z.expand(len(stated), -1)) for z in tried])
+        depths = totals.clone()
+        if len(gaps) == 1:  # on a line, the floor of each valley shows between the tries
+            below, middle, above = totals[1:-2], totals[2:-1], totals[3:]
+            fall = ((above - below) ** 2 / (above - 2 * middle + below) / 8).nan_to_num(0, 0, 0)
+            depths[2:-1] -= fall * (middle < torch.minimum(below, above))
+        least = totals.gather(0, (best := depths.argmin(0))[None])[0]
         z, gaps = tried[best], gaps.repeat(len(stated), 1)
         for axis in list(range(gaps.shape[1])) * (ROUNDS + 2 * (self.dim > 1)):
             # A step to each side, and to the lowest point of the parabola through the three.
@@ -135,7 +144,7 @@ class Impulses(Intervention):
         return z, least
 
     def _reach(self, equation: "Equation", stated: Tensor) -> tuple[Tensor, Tensor]:
-        """A box of sizes, which ends where a larger one would carry each point out of the window."""
+        """A box of sizes, which ends where a larger one would lead out of the window."""
         ends = equation.coordinates.outward(corners(equation.space).to(stated)).sort(0).values
         some, powers = stated[:: len(stated) // 16 + 1], 2 ** torch.arange(-40, 40, 0.5).to(stated)
         found = []

@@ -39,7 +39,8 @@ class Push:
         if not callable(self.cost):
             self.cost = arguments.number("A Push's cost", self.cost)
 
-    def _stated(self, label: str) -> Intervention:
+    def as_clause(self, label: str) -> Intervention:
+        """For the solver."""
         return Pushing(label, {f"{label}.direction": self.direction, f"{label}.cost": self.cost}, 1)
 
 

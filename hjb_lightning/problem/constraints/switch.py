@@ -39,7 +39,8 @@ class Switch:
             )
         self.costs = costs.tolist()
 
-    def _stated(self, label: str) -> Intervention:
+    def as_clause(self, label: str) -> Intervention:
+        """For the solver."""
         return Switching(label, {}, len(self.costs), [[*row] for row in self.costs])
 
 
@@ -86,7 +87,8 @@ class Switching(Intervention):
         if not (rounds := cheapest.diagonal()).min() > 0:
             raise ProblemError(
                 f"{self.label} allows a chain of switches from regime {int(rounds.argmin())} back "
-                f"to it that is free or profitable, so it would never end. {WAY_BACK[equation.sign]}"
+                f"to it that is free or profitable, so it would never end. "
+                f"{WAY_BACK[equation.sign]}"
             )
 
     def as_text(self) -> str:

@@ -78,7 +78,7 @@ class Jumps(Term):
         if self.law:
             nodes, chances = self.law.at(x[:, : equation.states], draw)
             sizes = [nodes.flatten(0, 1)]
-        count, kept = chances.shape[1], []
+        count, kept = chances.shape[1], list[Tensor]()
         starts = x.repeat_interleave(count, 0)
 
         def under(u: Tensor) -> Moves:
@@ -154,7 +154,7 @@ class Jumps(Term):
 
 
 def _shift_to_wall(depths: Tensor, chances: Tensor) -> Tensor:
-    """Costs may jump at a wall. So the border of two nodes' cells moves to where that is crossed."""
+    """Costs may jump at a wall. So the border of two nodes' cells moves to where that lies."""
     first, second = depths[:, :-1], depths[:, 1:]
     crosses, share = first * second < 0, first / (first - second)
     crosses[:, [0, -1]] = False

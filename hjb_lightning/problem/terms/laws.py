@@ -49,8 +49,9 @@ class Law:
             samples = self.distribution.sample((SAMPLES,)).cpu()
             if len(samples[:4096].unique(dim=0)) <= MOST_ATOMS:
                 return *self._atoms(samples), False
-            if self.shape.numel() == 1 and not torch.equal(samples, samples.round()):
-                return *self._on_a_line(samples.double().flatten().sort().values), True
+            if self.shape.numel() == 1:
+                whole = torch.equal(samples, samples.round())
+                return *self._on_a_line(samples.double().flatten().sort().values), not whole
             return *self._sampled(samples), False
 
     def _density(self, z: Tensor) -> Tensor:
@@ -58,6 +59,9 @@ class Law:
 
     def _atoms(self, samples: Tensor) -> tuple[Tensor, Tensor]:
         atoms = samples.unique(dim=0)
+        if self.distribution.has_enumerate_support and not self.distribution.batch_shape:
+            every = self.distribution.enumerate_support()  # with those too rare to be drawn
+            atoms = every if len(every) <= MOST_ATOMS else atoms
         chances = self._density(atoms)
         return atoms[None], (chances / chances.sum())[None]
 
@@ -71,6 +75,8 @@ class Law:
         return nodes.view(RULES, NODES, *self.shape), chances / chances.sum(-1, keepdim=True)
 
     def _quantiles(self, levels: Tensor, ordered: Tensor) -> Tensor:
+        if torch.equal(ordered, ordered.round()):
+            return ordered[(levels * SAMPLES).long()]
         with suppress(NotImplementedError):
             return self.distribution.icdf(levels).double()
         # The density, summed between the samples, is far more exact than counting them.

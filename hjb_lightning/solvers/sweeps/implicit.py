@@ -21,7 +21,7 @@ from hjb_lightning.solvers.sweeps.tuning import TUNING
 
 
 class Rows(NamedTuple):
-    """Each is (operator + reads)·V + constants + mass·past: h·H + past - V inside, or else a wall's rule."""
+    """Each is (operator + reads)·V + constants + mass·past: h·H + past - V, or a wall's rule."""
 
     operator: Operator
     reads: Reads

@@ -1,6 +1,7 @@
 """For a horizon: follow the policy forward, march V backward on those points, fit u, and repeat."""
 
 import math
+from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
@@ -47,7 +48,7 @@ class Sweeps(Solver):
         assert isinstance(value.network, TimedNetwork)
         assert isinstance(control.network, WideRegression)
         assert isinstance(self.critic.optimizer, GaussNewton)
-        assignment = assignment._replace(equation=equation)
+        assignment = replace(assignment, equation=equation)
         self.assignment, self.batches, self.goal = assignment, batches, self.critic.optimizer.goal
         self.network, self.regression = value.network, control.network
         self.critic_steps = Record(self.network)

@@ -1,0 +1,3 @@
+model:
+  problem:
+    class_path: market_maker.MarketMaker
