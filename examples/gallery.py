@@ -162,7 +162,7 @@ def market_maker(solution):
     quotes.plot(x[1:], ask[1:], "o-", label="ask")
     quotes.set(xlabel="position")
     quotes.legend()
-    run = solution.simulate([0.0], max_steps=40_000)
+    run = solution.simulate([0.0])
     held.step(run.times[0], run.paths[0], where="post", linewidth=0.8)
     held.set(xlabel="t", ylabel="position")
     figure.savefig("market_maker.png", dpi=90)

@@ -24,6 +24,7 @@ from hjb_lightning.simulate.stepper import Policy
 
 LEG = 25  # steps
 USUAL_ENTRIES = 1000  # of σ, up to which they take less of a step than the networks do
+USUAL_READS = 12  # the same for further points at which V is read
 STRAYS = 0.5  # widths of the window
 NEGLIGIBLE = 1e-3  # a path counts as finished once its discount factor is below this
 
@@ -54,12 +55,12 @@ class ClosedLoop:
 
     @cached_property
     def burden(self) -> float:
-        """About how many times dearer than usual a step is. A large, dense σ makes it so."""
+        """About how many times dearer than usual a step is. A large σ or jumps make it so."""
         x = self.domain.frame()[0][None].to(self.equation.dtype)
-        diffusion = self.equation.diffusion(
-            self.equation.domain.project(x), self.scales.control_center[None].to(x)
-        )
-        return max(1.0, diffusion.numel() / USUAL_ENTRIES)
+        equation = self.equation
+        x, u = equation.domain.project(x), self.scales.control_center[None].to(x)
+        reads = sum(term.moves(equation, x)(u).rates.numel() for term in equation.terms)
+        return max(1.0, equation.diffusion(x, u).numel() / USUAL_ENTRIES, reads // USUAL_READS)
 
     def control(self, x: Tensor) -> Tensor:
         """Within the window."""

@@ -113,7 +113,9 @@ class Simulation:
 
 
 def _step(loop: ClosedLoop) -> float:
-    """Longer where only a slow discount ends the paths, so that they fade in the usual steps."""
+    """Longer where paths would otherwise not end in the usual number of steps."""
+    if (horizon := loop.equation.extras.horizon) and loop.equation.terms:  # frequent jumps
+        return min(max(STEP, loop.scales.rate * horizon / 5000), 30 * STEP)
     if loop.equation.has(Exit) or loop.equation.obstacle or not loop.equation.fixed_discount:
         return STEP
     return min(max(STEP, 6 * loop.scales.rate / loop.equation.fixed_discount / 10_000), 10 * STEP)

@@ -24,6 +24,7 @@ from hjb_lightning.solvers import recipe
 from hjb_lightning.solvers.divergence import NO_VALUE, BrokenLossError
 from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
 from hjb_lightning.solvers.least_squares.tuning import TUNING
+from hjb_lightning.solvers.lures import best_lure
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.solvers.settings import Actor, Critic
 from hjb_lightning.solvers.setup import blueprint_of, features_for, for_sweeps, fresh_networks
@@ -40,10 +41,35 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
         # A point's first window is a guess, which any policy can improve.
         seen = visits(equation.to(torch.float64), scales, None, window, generator)
         equation, scales = examine(problem, dtype, _reach(window, seen, seen.time))
+    found, lure = _settled(problem, dtype, equation, scales, generator)
+    if lure is None:
+        return found
+    # Once more, from a window that holds that place. If paths do not go there, it did not pay.
+    assert isinstance(window := found[0].space, Window)
+    ends = torch.stack([window.reach[0].minimum(lure), window.reach[-1].maximum(lure)])
+    ends = ends.lerp(ends.flip(0), -0.25).where(ends != window.reach[[0, -1]], ends)
+    low, high = ends.clamp(*corners(window.whole))
+    even = low.lerp(high, torch.linspace(0, 1, KNOTS).to(low)[:, None])
+    with suppress(ProblemError):
+        wider = examine(problem, dtype, reach_of(window.whole, even, low, high))
+        other, _ = _settled(problem, dtype, *wider, generator)
+        if isinstance(window := other[0].space, Window) and not window.beyond(lure[None]).any():
+            return other
+    return found
+
+
+def _settled(
+    problem: Problem,
+    dtype: torch.dtype | None,
+    equation: Equation,
+    scales: Scales,
+    generator: torch.Generator,
+) -> tuple[tuple[Equation, Scales], Tensor | None]:
+    """Fit and follow paths in turn, until the window holds them. Also any better place beyond."""
     widths = []
     for stage in range(TUNING.rough_fits):
         if not is_unbounded(window := equation.space):
-            return equation, scales
+            return (equation, scales), None
         precise = equation.to(torch.float64)
         networks = rough_fit(precise, scales, stage)
         learned = Extended(networks, edges_of(window))
@@ -58,6 +84,7 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
         reach = _reach(window, seen, _importance(precise, window, networks, seen))
         if (reach * window.coordinates.side).abs().max() > 200:  # its powers would overflow
             break
+        lure = best_lure(precise, scales, window, learned, torch.Generator().manual_seed(0))
         equation, scales = examine(problem, dtype, reach)
         old, new = window.reach[[0, -1]], reach[[0, -1]]
         grown = torch.maximum(old[0] - new[0], new[1] - old[1]) / (old[1] - old[0])
@@ -72,7 +99,7 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
         ):
             if _never_fades(precise, seen):
                 break
-            return equation, scales
+            return (equation, scales), lure
     if equation.statement.opposing:
         raise ProblemError(
             f"The game appears to have no value: {NO_VALUE[0]}. {NO_VALUE[1].capitalize()}."

@@ -19,6 +19,7 @@ from hjb_lightning.verify.duality import follow_to_contact
 from hjb_lightning.verify.gaps import FADED, UNSEEN, Gaps, follow, mean_gap
 from hjb_lightning.verify.long_run import follow_for_good
 from hjb_lightning.verify.responses import responses
+from hjb_lightning.verify.rivals import saved_by_rivals
 from hjb_lightning.verify.transversality import growth_of_costs
 from hjb_lightning.verify.verdict import Report
 
@@ -72,6 +73,8 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         usual = max(abs(float(value.average())), 1e-2 * loop.scales.value_scale * loop.scales.rate)
         policy_loss = found.saving.mean().item() / usual
         average_error = (abs(fine.average[0]) + fine.average[1]) / usual
+    by_rivals = saved_by_rivals(loop, x[:starts], generator) / size
+    cause = "actor" if _rms(found.u - found.best) > _rms(found.likely - found.best) else "slope"
     stated, names = equation.coordinates.outward(x), equation.statement.names.states
     if equation.extras.ranges:  # or t would read as a coordinate of x
         names = [*equation.statement.names.of_states(equation.states), *equation.extras.ranges]
@@ -81,7 +84,7 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         time_step_error=abs(mean_gap(coarse.gap)[0] - mean_gap(fine.gap)[0]) / size,
         shape_error=error / max(spread, 1e-2 * loop.scales.value_scale),
         control_error=_rms(misses) / usual_control,
-        policy_loss=policy_loss,
+        policy_loss=max(policy_loss, by_rivals),
         residual=relative_residual(loop, x[:512], found.best[:512]),
         boundary_error=_rms(fine.mismatches) / size if len(fine.exits) else 0.0,
         unfinished=fine.unfinished if cut_short else 0.0,
@@ -91,9 +94,7 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         value_point=tuple(stated[gap.abs().argmax()].tolist()),
         control_point=tuple(stated[(found.u - found.likely).norm(dim=-1).argmax()].tolist()),
         value_cause="infinite" if infinite else _cause(loop, fine, from_sources, generator),
-        control_cause="actor"
-        if _rms(found.u - found.best) > _rms(found.likely - found.best)
-        else "slope",
+        control_cause="rival" if by_rivals > policy_loss else cause,
         average_error=average_error,
         runaway=fine.lost,
         bounds=bounds,

@@ -24,6 +24,8 @@ CAUSES = {
     "infinite": "Under the learned policy, costs grow faster than they are discounted, so V is no "
     "cost at all. Raise the discount, or give a horizon.",
     "actor": f"The policy is not the best response to V. {LONGER}",
+    "rival": "A constant control costs less: it reaches a far exit or reward, or never leaves. "
+    "Widen the region to hold that place, or give waiting a cost.",
     "slope": f"V's derivatives are too rough to decide the control. {LONGER}",
 }
 
@@ -39,7 +41,8 @@ class Report:
         shape_error: The same distance, relative to V's variation rather than its size.
         control_error: An estimate of u's error: its distance to the best response to V, where V's
             derivatives are as far off as its residual suggests. It leaves out `wrong_side`.
-        policy_loss: The cost that the best response would save, to first order, relative to V.
+        policy_loss: The cost that the best response would save, to first order, relative to V; or
+            what a constant control saves, if that is more.
         residual: The HJB residual at the best response, relative to the equation's terms.
         boundary_error: The mismatch of V and g where paths exit, relative to V.
         unfinished: The share of paths, by their discount factor, that were cut short.

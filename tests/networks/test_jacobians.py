@@ -159,11 +159,13 @@ def test_the_rows_at_a_windows_edges():
     equation, networks, x = built("edges")
     value, u = networks.value, 0 * x[:, :1]
     inner = inside(equation, value, x, u, x.sin(), torch.ones_like(x))
-    parts, _ = on_edges(equation, value, networks.control, equation.domain, inner, 0)
-    rows = sum(part.errors for part in parts) / value.scale
-    operators = (value.operator(*part[1:6]) for part in parts)
+    own, reads, _ = on_edges(equation, value, networks.control, equation.domain, inner, 0)
+    rows, network = own.errors / value.scale, value.network
+    found = network.jacobian(value.operator(*own[1:6]))
     assert rows.abs().min() > 0
-    assert_close(sum(map(value.network.jacobian, operators)), by_weights(rows, value.network))
+    assert_close(
+        value.on_inputs(reads).added(found, network.jacobian_of_values), by_weights(rows, network)
+    )
 
 
 def test_a_quadratic_v_goes_on_exactly_beyond_a_windows_edges():

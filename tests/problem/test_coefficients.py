@@ -14,7 +14,10 @@ MATRIX = [[1.0, 0.5, 0.0], [0.0, 2.0, 1.0]]
 
 
 def at_points(name, written, count, **problem):
-    equation, _ = examine(variant(**{name: lambda self, *inputs: written(*inputs)}, **problem))
+    bounded = {"controls": hjb.Box([-1, -1], [1, 1])}  # since some of these costs ignore u
+    equation, _ = examine(
+        variant(**{name: lambda self, *inputs: written(*inputs)}, **bounded | problem)
+    )
     x, u = torch.rand(2, count, 2, generator=generator(), dtype=equation.dtype) / 2
     inputs = [x] if name == "boundary_cost" else [x, u]
     return getattr(equation, name)(*inputs), x, u
@@ -51,12 +54,12 @@ def test_short_forms(name, written, meant, count):
 def test_slopes_that_autograd_cannot_see_come_from_differences(controls, hide):
     def cost(self, x, u):
         assert torch.equal(controls.project(u), u)
-        return (hide(u) ** 3 + hide(u) ** 2).sum(-1)
+        return (hide(u) ** 4 + hide(u) ** 2).sum(-1)
 
     equation, _ = examine(variant(controls=controls, running_cost=cost))
     u = controls.project(torch.rand(50, 2, generator=generator()).double() / 2)
     slope, bend, _ = slope_and_bend(lambda u: equation.running_cost(u, u), u, torch.ones(2))
-    assert error(slope, 3 * u**2 + 2 * u) < 1e-3 and error(bend, 6 * u + 2) < 1e-3
+    assert error(slope, 4 * u**3 + 2 * u) < 1e-3 and error(bend, 12 * u**2 + 2) < 1e-3
 
 
 def test_the_papers_actor_follows_a_numpy_drift_through_its_paths():

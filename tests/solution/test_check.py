@@ -7,10 +7,12 @@ import torch
 from helpers import BY_GRADIENTS, Bowl, error, generator, quick_solve, variant
 
 import hjb_lightning as hjb
+from benchmarks import registry
 from benchmarks.problems.ordinary import Stated, fixed_cost, heading, small_source
 from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR, Ridges
 from hjb_lightning.networks.value import Value, ValueNetwork
+from hjb_lightning.solvers import pilot
 
 
 def test_a_good_solution_passes(solved):
@@ -185,3 +187,18 @@ def test_a_loaded_solution_needs_its_own_problem(saved):
         loaded.check()
     with pytest.raises(ValueError, match="problem that it solved"):
         loaded.check(LQR(3))
+
+
+@pytest.mark.parametrize("name", ["never_leave", "far_wall"])
+def test_a_constant_control_that_costs_less_is_reported(name, monkeypatch):
+    monkeypatch.setattr(pilot, "best_lure", lambda *given: None)
+    report = quick_solve(registry.find(name).problem(), effort="quick").check()
+    assert report.value_error < 1e-3  # V is the learned policy's cost
+    assert report.verdict == "poor"
+    assert "A constant control costs less" in report.advice
+
+
+@pytest.mark.slow
+def test_a_better_well_beyond_the_window_is_found():
+    solution = quick_solve(registry.find("far_well").problem())
+    assert solution.value([0.0]) == pytest.approx(-135.7, rel=1e-3)

@@ -189,7 +189,9 @@ def test_a_push_holds_the_long_run_law_within_its_band(tmp_path):
     pushes = [hjb.Push([1], 1 / 6), hjb.Push(lambda x: -torch.ones_like(x), 1 / 6)]
     methods = {"running_cost": lambda self, x: x[:, 0] ** 2}
     terms = {"average": True, "discount": 0.0, "domain": hjb.Box([-1], [1]), "methods": methods}
-    solution = quick_solve(walled(*pushes, boundary=hjb.Reflect(cost=1 / 6), **terms), effort="quick")
+    solution = quick_solve(
+        walled(*pushes, boundary=hjb.Reflect(cost=1 / 6), **terms), effort="quick"
+    )
     assert solution.average_cost == pytest.approx(0.25, rel=2e-3)
     solution.save(tmp_path / "band.hjb")
     kind, state, _ = hjb.load(tmp_path / "band.hjb").intervene([[-0.9], [0.1], [0.8]])
