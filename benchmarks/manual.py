@@ -1,8 +1,8 @@
 """The manual's tables, written from the stored results.
 
 In a page, the text between <!-- score: WORDS --> and <!-- end --> is replaced. The words are
-"headline", "fresh" or "further" for drawn problems; "kinds", "races", "effort" or "check"; or else the
-names of kinds, whose entries are listed, or summed up if "medians" comes first.
+"headline", "fresh" or "further" for drawn problems; "kinds", "races", "effort" or "check"; or else
+the names of kinds, whose entries are listed, or summed up if "medians" comes first.
 """
 
 import math

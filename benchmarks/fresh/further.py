@@ -24,7 +24,7 @@ MOST_STATES = 6
 
 
 def _typical(known: Known, random: Generator) -> tuple[Tensor, float, float]:
-    """A direction as long as the region is wide, V's spread, and the rate of crossing the region."""
+    """A direction about as long as the region, V's spread, and the rate of crossing the region."""
     x, at = known.somewhere(256, torch.Generator().manual_seed(0))
     rate = (known.drift(x, known.control(x, at), at) / x.std(0)).square().mean().sqrt().item()
     way = x[int(random.integers(256))] - x.mean(0)

@@ -1,11 +1,10 @@
 """What terms and interventions share: functions of the user's, which are inspected and recorded."""
 
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-if TYPE_CHECKING:
-    from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.coefficients import Coefficients
 
 
 class Clause:
@@ -32,7 +31,7 @@ class Clause:
     def require_sound(self, name: str, result: Tensor) -> None:
         """Before training, raise a ValueError if that function's results make no sense."""
 
-    def require_well_posed(self, equation: "Equation", x: Tensor, u: Tensor) -> None:
+    def require_well_posed(self, equation: Coefficients, x: Tensor, u: Tensor) -> None:
         """The same for the clause as a whole, at typical points and controls."""
 
     def as_text(self) -> str:

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.extras import Extras
+from hjb_lightning.sets import Domain
 from hjb_lightning.support.waits import sent
 
 Projection = Callable[[Tensor], Tensor]
@@ -100,6 +101,27 @@ class Coefficients(Protocol):
     extras: Extras
     coordinates: Coordinates
     sign: float  # -1 if the user's costs are rewards
+    space: Domain
+    domain: Domain
+    stated_domain: Domain
+    steered: set[str]
+    # These hold the terms and constraints themselves.
+    statement: Any
+    interventions: list[Any]
 
     def evaluate(self, name: str, x: Tensor, *control: Tensor) -> Tensor:
         """The user's function of this name, at the solver's points."""
+
+    def evaluate_stated(self, name: str, stated: Tensor, *control: Tensor) -> Tensor: ...
+
+    def is_written(self, name: str) -> bool: ...
+
+    def stated(self, x: Tensor) -> Tensor: ...
+
+    def inward_vector(self, x: Tensor, vector: Tensor) -> Tensor: ...
+
+    def sides(self, x: Tensor) -> Any: ...
+
+    def push(self, x: Tensor, normals: Tensor) -> tuple[Tensor, Tensor]: ...
+
+    def beyond(self, stated: Tensor) -> Tensor: ...

@@ -38,7 +38,7 @@ def best_lure(
     if (walled := share < 1).any():
         far[walled] = walls = window.snap_to_boundary(far[walled])
         costs[walled] = equation.boundary_cost(walls).where(equation.sides(walls).exits, torch.inf)
-    expected = value(equation.at_time(far, equation.extras.horizon) if window.horizon else far)
+    expected = value(equation.at_time(far, window.horizon) if window.horizon else far)
     least = torch.minimum(known.min(), value(near).min())
     gains = expected.clamp(max=least) - costs
     gains = gains.nan_to_num(0.0, 0.0, 0.0) * (window.beyond(far) > 0)

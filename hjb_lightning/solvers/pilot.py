@@ -45,7 +45,8 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
     if lure is None:
         return found
     # Once more, from a window that holds that place. If paths do not go there, it did not pay.
-    assert isinstance(window := found[0].space, Window)
+    window = found[0].space
+    assert isinstance(window, Window)
     ends = torch.stack([window.reach[0].minimum(lure), window.reach[-1].maximum(lure)])
     ends = ends.lerp(ends.flip(0), -0.25).where(ends != window.reach[[0, -1]], ends)
     low, high = ends.clamp(*corners(window.whole))

@@ -13,7 +13,7 @@ from hjb_lightning.sets.draws import directions, uniform
 from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.simulate.reach import reachable
 from hjb_lightning.simulate.starts import Mixed
-from hjb_lightning.solvers.offers import best_offer
+from hjb_lightning.solvers.least_squares.offers import best_offer
 from hjb_lightning.solvers.residual import hjb_residual, summands_under
 from hjb_lightning.verify.duality import follow_to_contact
 from hjb_lightning.verify.gaps import FADED, UNSEEN, Gaps, follow, mean_gap

@@ -11,7 +11,7 @@ from benchmarks.fresh.known import At, stated
 from hjb_lightning.networks.value import KnownValue
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.recursion import around
-from hjb_lightning.solvers.offers import best_offer
+from hjb_lightning.solvers.least_squares.offers import best_offer
 from hjb_lightning.solvers.residual import summands_under
 
 SEED, COUNT = 0, 120  # no score is ever reported on this seed

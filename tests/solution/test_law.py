@@ -72,7 +72,7 @@ def test_the_density_of_a_price_is_by_the_price():
 
 
 def test_an_atom_at_a_confining_wall_counts_in_a_mean():
-    """A tank drains at the rate 1, and is refilled at the rate 1. It is empty for 1/e of the time."""
+    """A tank drains, and is refilled, at the rate 1. It is empty for 1/e of the time."""
     methods = {
         "drift": lambda self, x, u: u,
         "diffusion": lambda self, x, u: 0,

@@ -16,7 +16,7 @@ from benchmarks.entry import Truth
 from hjb_lightning.networks.value import KnownValue
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.statement import statement_of
-from hjb_lightning.solvers.offers import best_offer
+from hjb_lightning.solvers.least_squares.offers import best_offer
 
 X = torch.linspace(0, 1, 41, dtype=torch.float64)[:, None]
 SIZES = hjb.Box([-1], [1])

@@ -1,26 +1,22 @@
 """Interventions that lead back to their start must cost something, or V has no one answer."""
 
 from itertools import product
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from hjb_lightning.problem.coefficients import ProblemError
+from hjb_lightning.problem.coefficients import Coefficients, ProblemError
 from hjb_lightning.problem.constraints.impulse import Impulses
 from hjb_lightning.problem.constraints.intervention import Intervention
 from hjb_lightning.problem.constraints.push import Pushing
 from hjb_lightning.problem.constraints.switch import WAY_BACK
-
-if TYPE_CHECKING:
-    from hjb_lightning.problem.equation import Equation
 
 POINTS = 16
 SHORT = 1e-3  # of the points' spread: the first leg of a chain, if it is a push
 CLOSED = 1e-3  # of the first leg: a chain that ends so near its start is a loop
 
 
-def require_no_free_loop(equation: "Equation", x: Tensor, u: Tensor) -> None:
+def require_no_free_loop(equation: Coefficients, x: Tensor, u: Tensor) -> None:
     """Of one or two pushes and impulses, from a few points."""
     start, spread = equation.stated(x[:POINTS]), equation.stated(x).std(0).clamp(min=1e-30)
     movers = [one for one in equation.interventions if isinstance(one, Pushing | Impulses)]

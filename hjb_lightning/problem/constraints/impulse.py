@@ -2,21 +2,19 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.quasirandom import SobolEngine
 
+from hjb_lightning.problem.coefficients import Coefficients
 from hjb_lightning.problem.constraints.intervention import Function, Intervention, Offer
 from hjb_lightning.problem.window import edges_of
 from hjb_lightning.sets import Choices, ControlSet, VaryingBox
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.sets.extent import typical_controls
 from hjb_lightning.support import arguments
-
-if TYPE_CHECKING:
-    from hjb_lightning.problem.equation import Equation
 
 TRIED, MOST_TRIED = 32, 128  # sizes for each of their axes, and in all, before the local search
 ROUNDS = 4  # of that search
@@ -71,15 +69,15 @@ class Impulses(Intervention):
     def _allowed(self, z: Tensor) -> Tensor:
         return self.sizes.project(z.to("cpu", torch.float64)).to(z)
 
-    def after(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+    def after(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
         there = self.evaluate(equation, "to", stated, self._allowed(z))
         return torch.cat([there, stated[:, equation.states :]], dim=1)
 
-    def cost(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+    def cost(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
         return self.evaluate(equation, "cost", stated, self._allowed(z))
 
     def offer(
-        self, equation: "Equation", value: Function, x: Tensor, length: Tensor
+        self, equation: Coefficients, value: Function, x: Tensor, length: Tensor
     ) -> tuple[Offer, Tensor]:
         stated, edges = equation.stated(x), edges_of(equation.space).to(x)
         # Beyond a window V is a guess, which must not lure. Paths that land at its edge widen it.
@@ -105,13 +103,13 @@ class Impulses(Intervention):
         cost = equation.sign * self.cost(equation, stated, z)
         return Offer.of_move((least - value(x)).where(moves, torch.inf), cost, y), z
 
-    def scale(self, equation: "Equation", x: Tensor, length: Tensor) -> float:
+    def scale(self, equation: Coefficients, x: Tensor, length: Tensor) -> float:
         low, high = self._reach(equation, stated := equation.stated(x))
         costs = [self.cost(equation, stated, z.expand(len(x), -1) / 2) for z in (low, high)]
         return torch.stack(costs).abs().nanmedian().item()
 
     def least(
-        self, equation: "Equation", stated: Tensor, total: Callable[[Tensor], Tensor]
+        self, equation: Coefficients, stated: Tensor, total: Callable[[Tensor], Tensor]
     ) -> tuple[Tensor, Tensor]:
         """For each point, the z with the least total, and that: over the set, and then nearby."""
         if isinstance(self.sizes, Choices):
@@ -143,7 +141,7 @@ class Impulses(Intervention):
             gaps = gaps - step * torch.where((best == 1) | (best == 2), 0.3, 0.7)[:, None]
         return z, least
 
-    def _reach(self, equation: "Equation", stated: Tensor) -> tuple[Tensor, Tensor]:
+    def _reach(self, equation: Coefficients, stated: Tensor) -> tuple[Tensor, Tensor]:
         """A box of sizes, which ends where a larger one would lead out of the window."""
         ends = equation.coordinates.outward(corners(equation.space).to(stated)).sort(0).values
         some, powers = stated[:: len(stated) // 16 + 1], 2 ** torch.arange(-40, 40, 0.5).to(stated)

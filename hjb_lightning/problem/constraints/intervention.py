@@ -3,15 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
 
 from hjb_lightning.problem.clause import Clause
-
-if TYPE_CHECKING:
-    from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.coefficients import Coefficients
 
 
 class Function(Protocol):
@@ -64,30 +62,30 @@ class Intervention(Clause, ABC):
     def example(self, x: Tensor, u: Tensor) -> tuple[Tensor, ...]:
         return (u[:, :0],)
 
-    def evaluate(self, equation: "Equation", name: str, stated: Tensor, *z: Tensor) -> Tensor:
+    def evaluate(self, equation: Coefficients, name: str, stated: Tensor, *z: Tensor) -> Tensor:
         """Its function of that name, at the user's own points."""
         return equation.evaluate_stated(f"{self.label}.{name}", stated, stated[:, :0], *z)
 
     @abstractmethod
-    def after(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+    def after(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
         """Where it leads. Both points are the user's own, with their extras."""
 
     @abstractmethod
-    def cost(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+    def cost(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
         """(batch,), in the user's sign."""
 
     @abstractmethod
     def offer(
-        self, equation: "Equation", value: Function, x: Tensor, length: Tensor
+        self, equation: Coefficients, value: Function, x: Tensor, length: Tensor
     ) -> tuple[Offer, Tensor]:
         """The best one at the solver's points, and its size. `length` is as in `Scales`."""
 
-    def scale(self, equation: "Equation", x: Tensor, length: Tensor) -> float:
+    def scale(self, equation: Coefficients, x: Tensor, length: Tensor) -> float:
         """About how much it makes V vary over that length, if that is known beforehand."""
         return 0.0
 
     def completed(
-        self, equation: "Equation", x: Tensor, z: Tensor, pays: Callable[[Tensor], Tensor]
+        self, equation: Coefficients, x: Tensor, z: Tensor, pays: Callable[[Tensor], Tensor]
     ) -> Tensor:
         """The size, if the offer is for a first step only. `pays` says where another would."""
         return z
@@ -96,7 +94,7 @@ class Intervention(Clause, ABC):
         return type(self).__name__
 
 
-def outcome_of(equation: "Equation") -> Callable[[Tensor, Tensor], Tensor] | None:
+def outcome_of(equation: Coefficients) -> Callable[[Tensor, Tensor], Tensor] | None:
     """The user's points after a decision: an intervention's number or -1, then the sizes of all."""
 
     def outcome(stated: Tensor, decision: Tensor) -> Tensor:
@@ -108,5 +106,5 @@ def outcome_of(equation: "Equation") -> Callable[[Tensor, Tensor], Tensor] | Non
     return outcome if equation.interventions else None
 
 
-def split_sizes(equation: "Equation", sizes: Tensor) -> tuple[Tensor, ...]:
+def split_sizes(equation: Coefficients, sizes: Tensor) -> tuple[Tensor, ...]:
     return sizes.split([one.dim for one in equation.interventions], dim=1)

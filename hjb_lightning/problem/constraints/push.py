@@ -2,18 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from hjb_lightning.problem.coefficients import ProblemError
+from hjb_lightning.problem.coefficients import Coefficients, ProblemError
 from hjb_lightning.problem.constraints.intervention import Function, Intervention, Offer
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.support import arguments
-
-if TYPE_CHECKING:
-    from hjb_lightning.problem.equation import Equation
 
 STRIDE = 0.2  # of a length: the gap is the cost of pushing so far, to first order
 PIECES = 4  # of a push whose direction or cost varies
@@ -47,7 +44,7 @@ class Push:
 class Pushing(Intervention):
     """∇V·direction + cost ≥ 0. The size is the number of units."""
 
-    def _pieces(self, equation: "Equation", stated: Tensor, z: Tensor) -> Iterator[list[Tensor]]:
+    def _pieces(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Iterator[list[Tensor]]:
         """The middle, the size and the end of each, by the midpoint rule."""
         count = PIECES if any(map(callable, self.functions.values())) else 1
         size, (state, extras) = (
@@ -60,16 +57,16 @@ class Pushing(Intervention):
             state = state + size * self.evaluate(equation, "direction", middle)
             yield [middle, size[:, 0], torch.cat([state, extras], 1)]
 
-    def after(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+    def after(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
         return list(self._pieces(equation, stated, z))[-1][2]
 
-    def cost(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+    def cost(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
         pieces = self._pieces(equation, stated, z)
         costs = [size * self.evaluate(equation, "cost", middle) for middle, size, _ in pieces]
         return torch.stack(costs).sum(0)
 
     def offer(
-        self, equation: "Equation", value: Function, x: Tensor, length: Tensor
+        self, equation: Coefficients, value: Function, x: Tensor, length: Tensor
     ) -> tuple[Offer, Tensor]:
         stated = equation.stated(x)
         direction = equation.inward_vector(x, self.evaluate(equation, "direction", stated))
@@ -81,14 +78,14 @@ class Pushing(Intervention):
         gap, zero = gap.where(possible, torch.inf), torch.zeros_like(gap)
         return Offer(gap, cost * units, direction, x, zero, zero), units[:, None]
 
-    def scale(self, equation: "Equation", x: Tensor, length: Tensor) -> float:
+    def scale(self, equation: Coefficients, x: Tensor, length: Tensor) -> float:
         stated = equation.stated(x)
         direction = equation.inward_vector(x, self.evaluate(equation, "direction", stated))
         costs = self.evaluate(equation, "cost", stated).abs() / (direction / length).norm(dim=-1)
         return costs.nanmedian().item()
 
     def completed(
-        self, equation: "Equation", x: Tensor, z: Tensor, pays: Callable[[Tensor], Tensor]
+        self, equation: Coefficients, x: Tensor, z: Tensor, pays: Callable[[Tensor], Tensor]
     ) -> Tensor:
         """Up to the first place at which pushing on would not pay: a scan, and then bisection."""
         stated, (lowest, highest) = equation.stated(x), corners(equation.space).to(x)
@@ -111,10 +108,10 @@ class Pushing(Intervention):
             low, high = tried.where(fine, low), high.where(fine, tried)
         return low
 
-    def require_well_posed(self, equation: "Equation", x: Tensor, u: Tensor) -> None:
+    def require_well_posed(self, equation: Coefficients, x: Tensor, u: Tensor) -> None:
         if not self.evaluate(equation, "direction", equation.stated(x)).any():
             raise ProblemError(f"{self.label}.direction is 0. Give the way in which it moves x.")
 
 
-def _parts(equation: "Equation", stated: Tensor) -> list[int]:
+def _parts(equation: Coefficients, stated: Tensor) -> list[int]:
     return [equation.states, stated.shape[1] - equation.states]

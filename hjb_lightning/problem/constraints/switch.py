@@ -2,16 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
-from hjb_lightning.problem.coefficients import ProblemError
+from hjb_lightning.problem.coefficients import Coefficients, ProblemError
 from hjb_lightning.problem.constraints.intervention import Function, Intervention, Offer
-
-if TYPE_CHECKING:
-    from hjb_lightning.problem.equation import Equation
 
 
 @dataclass
@@ -50,20 +46,20 @@ class Switching(Intervention):
 
     costs: list[list[float]]
 
-    def _matrix(self, equation: "Equation", like: Tensor) -> Tensor:
+    def _matrix(self, equation: Coefficients, like: Tensor) -> Tensor:
         """As costs, and infinite for staying."""
         costs = equation.sign * like.new_tensor(self.costs)
         return costs.fill_diagonal_(torch.inf)
 
-    def after(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+    def after(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
         return torch.cat([stated[:, :-1], z.argmax(-1, keepdim=True).to(stated)], dim=1)
 
-    def cost(self, equation: "Equation", stated: Tensor, z: Tensor) -> Tensor:
+    def cost(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
         costs = stated.new_tensor(self.costs).fill_diagonal_(0)
         return costs[stated[:, -1].round().long(), z.argmax(-1)]
 
     def offer(
-        self, equation: "Equation", value: Function, x: Tensor, length: Tensor
+        self, equation: Coefficients, value: Function, x: Tensor, length: Tensor
     ) -> tuple[Offer, Tensor]:
         scores = torch.eye(self.dim).to(x)
         onward = [value(self.after(equation, x, z.expand(len(x), -1))) for z in scores]
@@ -72,10 +68,10 @@ class Switching(Intervention):
         cost, z = costs.gather(1, best[:, None])[:, 0], scores[best]
         return Offer.of_move(least - value(x), cost, self.after(equation, x, z)), z
 
-    def scale(self, equation: "Equation", x: Tensor, length: Tensor) -> float:
+    def scale(self, equation: Coefficients, x: Tensor, length: Tensor) -> float:
         return self._matrix(equation, x).nan_to_num(0.0, 0.0, 0.0).abs().max().item()
 
-    def require_well_posed(self, equation: "Equation", x: Tensor, u: Tensor) -> None:
+    def require_well_posed(self, equation: Coefficients, x: Tensor, u: Tensor) -> None:
         if self.dim != equation.extras.regimes:
             raise ProblemError(
                 f"{self.label} has costs for {self.dim} regimes, and the problem has "

@@ -2,20 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from hjb_lightning.problem.coefficients import ProblemError
+from hjb_lightning.problem.coefficients import Coefficients, ProblemError
 from hjb_lightning.problem.extras import base_of
 from hjb_lightning.problem.terms.laws import Law
 from hjb_lightning.problem.terms.term import Moves, Term
 from hjb_lightning.support import arguments
-
-if TYPE_CHECKING:
-    from hjb_lightning.problem.equation import Equation
 
 
 @dataclass
@@ -70,10 +67,10 @@ class Jumps(Term):
         nodes, rows = self.law.at(x[:, :0], 0)[0], torch.arange(len(x))
         return u, nodes[rows, rows % nodes.shape[1]]
 
-    def rate(self, equation: "Equation", x: Tensor, u: Tensor) -> Tensor:
+    def rate(self, equation: Coefficients, x: Tensor, u: Tensor) -> Tensor:
         return equation.evaluate(f"{self.label}.rate", x, u)
 
-    def moves(self, equation: "Equation", x: Tensor, draw: int = 0) -> Callable[[Tensor], Moves]:
+    def moves(self, equation: Coefficients, x: Tensor, draw: int = 0) -> Callable[[Tensor], Moves]:
         sizes, chances = [], torch.ones_like(x[:, :1])
         if self.law:
             nodes, chances = self.law.at(x[:, : equation.states], draw)
@@ -95,7 +92,7 @@ class Jumps(Term):
         return under
 
     def _landed(
-        self, equation: "Equation", x: Tensor, there: Tensor, chances: Tensor
+        self, equation: Coefficients, x: Tensor, there: Tensor, chances: Tensor
     ) -> tuple[Tensor, ...]:
         """After the walls: chances, points, the walls' costs, and which end or happen at all."""
         starts, domain = x.repeat_interleave(chances.shape[1], 0), base_of(equation.stated_domain)
@@ -133,7 +130,7 @@ class Jumps(Term):
                 "0 or more: clamp it, or narrow the control set."
             )
 
-    def require_well_posed(self, equation: "Equation", x: Tensor, u: Tensor) -> None:
+    def require_well_posed(self, equation: Coefficients, x: Tensor, u: Tensor) -> None:
         self.require_sound(f"{self.label}.rate", self.rate(equation, x, u))
         moves = self.moves(equation, x)(u)
         if (leaves := (moves.ends & (moves.rates > 0)).any(-1)).any():

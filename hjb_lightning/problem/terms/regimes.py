@@ -1,15 +1,13 @@
 """Switches of regime. The regime is the last coordinate of the augmented state."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from hjb_lightning.problem.coefficients import Coefficients
 from hjb_lightning.problem.terms.term import Moves, Term
-
-if TYPE_CHECKING:
-    from hjb_lightning.problem.equation import Equation
 
 MOST_REGIMES = 16  # each has ladders of its own, and a point in every row
 
@@ -30,16 +28,16 @@ class Regimes(Term):
             self.require_sound(self.name, generator[None])
         self.functions = {self.name: generator}
 
-    def _rates(self, equation: "Equation", x: Tensor, u: Tensor) -> Tensor:
+    def _rates(self, equation: Coefficients, x: Tensor, u: Tensor) -> Tensor:
         count = equation.extras.regimes
         regime = x[:, -1:].round().long().clamp(0, count - 1)
         others = (regime + torch.arange(1, count, device=x.device)) % count
         return equation.evaluate(self.name, x, u).flatten(1).gather(1, count * regime + others)
 
-    def rate(self, equation: "Equation", x: Tensor, u: Tensor) -> Tensor:
+    def rate(self, equation: Coefficients, x: Tensor, u: Tensor) -> Tensor:
         return self._rates(equation, x, u).sum(-1)
 
-    def moves(self, equation: "Equation", x: Tensor, draw: int = 0) -> Callable[[Tensor], Moves]:
+    def moves(self, equation: Coefficients, x: Tensor, draw: int = 0) -> Callable[[Tensor], Moves]:
         count, state, regime = equation.extras.regimes, x[:, :-1], x[:, -1:].round()
         others = [torch.cat([state, (regime + step) % count], dim=1) for step in range(1, count)]
         points = torch.stack(others, dim=1)

@@ -2,14 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from torch import Tensor
 
 from hjb_lightning.problem.clause import Clause
-
-if TYPE_CHECKING:
-    from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.coefficients import Coefficients
 
 
 class Moves(NamedTuple):
@@ -28,11 +26,11 @@ class Term(Clause, ABC):
     """
 
     @abstractmethod
-    def rate(self, equation: "Equation", x: Tensor, u: Tensor) -> Tensor:
+    def rate(self, equation: Coefficients, x: Tensor, u: Tensor) -> Tensor:
         """Σⱼ λⱼ, (batch,)."""
 
     @abstractmethod
-    def moves(self, equation: "Equation", x: Tensor, draw: int = 0) -> Callable[[Tensor], Moves]:
+    def moves(self, equation: Coefficients, x: Tensor, draw: int = 0) -> Callable[[Tensor], Moves]:
         """As a function of u. While it gives the same tensor of points, V is read only once.
 
         If the sum stands for an integral, each `draw` has errors of its own.

@@ -4,8 +4,8 @@ import torch
 
 from hjb_lightning.networks.contact import ContactSet
 from hjb_lightning.solvers.least_squares.linear_algebra import factor, gram, solved
+from hjb_lightning.solvers.least_squares.offers import RIDGE
 from hjb_lightning.solvers.least_squares.system import ResidualSystem
-from hjb_lightning.solvers.offers import RIDGE
 from hjb_lightning.solvers.ranks import Ranks
 
 

@@ -18,10 +18,10 @@ from hjb_lightning.solvers.least_squares import stencils, weights
 from hjb_lightning.solvers.least_squares.best_response import improved
 from hjb_lightning.solvers.least_squares.continuation import Continuation
 from hjb_lightning.solvers.least_squares.edges import on_edges
+from hjb_lightning.solvers.least_squares.offers import Verdicts, best_offer
 from hjb_lightning.solvers.least_squares.stencils import Stencil
 from hjb_lightning.solvers.least_squares.system import ResidualSystem
 from hjb_lightning.solvers.least_squares.tuning import TUNING
-from hjb_lightning.solvers.offers import Verdicts, best_offer
 from hjb_lightning.solvers.residual import hjb_residual
 
 

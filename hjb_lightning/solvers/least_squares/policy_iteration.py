@@ -21,12 +21,12 @@ from hjb_lightning.solvers.least_squares.continuation import Continuation
 from hjb_lightning.solvers.least_squares.enrichment import place_units
 from hjb_lightning.solvers.least_squares.evaluation import PolicyEvaluation
 from hjb_lightning.solvers.least_squares.levenberg_marquardt import LevenbergMarquardt
+from hjb_lightning.solvers.least_squares.offers import fitted_decisions
 from hjb_lightning.solvers.least_squares.parts import GaussNewton
 from hjb_lightning.solvers.least_squares.refinement import Refinement
 from hjb_lightning.solvers.least_squares.regression import RegressionSteps
 from hjb_lightning.solvers.least_squares.system import ResidualSystem
 from hjb_lightning.solvers.least_squares.tuning import TUNING
-from hjb_lightning.solvers.offers import fitted_decisions
 from hjb_lightning.solvers.solver import Assignment, Progress, Solver, Steps, blend
 
 ENRICHING_STREAM, WIDENING_STREAM = 10, 20  # of random numbers, beside that of the batches

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.wide import Operator
-from hjb_lightning.solvers.offers import Verdicts
+from hjb_lightning.solvers.least_squares.offers import Verdicts
 
 
 class ResidualSystem(NamedTuple):

@@ -13,8 +13,8 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.hamiltonian import Derivatives
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.solvers.least_squares import stencils
+from hjb_lightning.solvers.least_squares.offers import Verdicts, best_offer
 from hjb_lightning.solvers.least_squares.stencils import Stencil
-from hjb_lightning.solvers.offers import Verdicts, best_offer
 from hjb_lightning.solvers.residual import further_terms
 from hjb_lightning.solvers.sweeps.collocation import Collocation
 from hjb_lightning.solvers.sweeps.tuning import TUNING

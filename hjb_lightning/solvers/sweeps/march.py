@@ -13,7 +13,7 @@ from hjb_lightning.problem.schedule import PAST
 from hjb_lightning.problem.window import edges_of, is_unbounded
 from hjb_lightning.solvers.divergence import BrokenLossError, is_sound
 from hjb_lightning.solvers.least_squares.best_response import best_controls
-from hjb_lightning.solvers.offers import Verdicts, fitted_decisions
+from hjb_lightning.solvers.least_squares.offers import Verdicts, fitted_decisions
 from hjb_lightning.solvers.solver import Assignment
 from hjb_lightning.solvers.sweeps.collocation import Collocation
 from hjb_lightning.solvers.sweeps.implicit import (

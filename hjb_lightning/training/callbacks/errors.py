@@ -19,7 +19,7 @@ from hjb_lightning.problem.window import Window, sample_walls, sample_wanted
 from hjb_lightning.sets import Domain
 from hjb_lightning.simulate.batches import seeded
 from hjb_lightning.simulate.starts import toward_center
-from hjb_lightning.solvers.offers import best_offer
+from hjb_lightning.solvers.least_squares.offers import best_offer
 from hjb_lightning.solvers.residual import hjb_residual, wall_mismatch
 from hjb_lightning.training import cadence
 from hjb_lightning.training.metrics import LargestError, RelativeError
