@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -13,6 +14,7 @@ from hjb_lightning.problem.coefficients import as_tensor, shaped
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import sample_typical
 from hjb_lightning.simulate.closed_loop import ClosedLoop
+from hjb_lightning.solution.law import Law
 from hjb_lightning.verify.gaps import MOST_STEPS
 
 DOUBLINGS, FEWEST = 7, 500  # the second is of paths, which must show whether they have settled
@@ -20,12 +22,17 @@ STEP, CROSSINGS = 0.05, 5  # for samples; the second is in times to cross the do
 
 
 @torch.no_grad()
-def stationary(loop: ClosedLoop, count: int, seed: int) -> Tensor:
-    """Twice as long each time, until the samples' means and spreads stay as they are."""
+def stationary(loop: ClosedLoop, count: int, seed: int, law: Law | None = None) -> Tensor:
+    """Twice as long each time, until the samples' means and spreads stay as they are.
+
+    Paths that start from the fitted law need little of that.
+    """
     generator, duration = torch.Generator().manual_seed(seed), CROSSINGS / loop.scales.rate
-    x = _after(
-        loop, sample_typical(loop.domain, max(count, FEWEST), generator), duration, generator
-    )
+    x = sample_typical(loop.domain, max(count, FEWEST), generator)
+    if law:
+        x = law.x[torch.multinomial(law.weights.relu(), len(x), True, generator=generator)]
+    loop = replace(loop, equation=loop.equation.plain)
+    x = _after(loop, x, duration, generator)
     for doubling in range(DOUBLINGS):
         before, x = x, _after(loop, x, 2**doubling * duration, generator)
         allowed = (0.02 + 4 / len(x) ** 0.5) * x.std(0) + 1e-3 * loop.scales.length

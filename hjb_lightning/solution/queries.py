@@ -34,6 +34,7 @@ from hjb_lightning.solution.simulation import Simulation, simulate
 from hjb_lightning.support import arguments
 from hjb_lightning.support.warning import warn
 from hjb_lightning.verify.check import check
+from hjb_lightning.verify.pointwise import with_points
 from hjb_lightning.verify.verdict import Report
 
 if TYPE_CHECKING:
@@ -178,16 +179,24 @@ class Solution:
             raise AttributeError("Only a problem with average=True has an average_cost.")
         return self._answers.sign * float(self.snapshot.networks.value.average())
 
-    def check(self, problem: Problem | None = None, *, seed: int = 0) -> Report:
-        """Estimate how good this solution is, with no exact one. A loaded one needs its problem."""
+    def check(
+        self, problem: Problem | None = None, *, seed: int = 0, at: Any = None, **extras: Any
+    ) -> Report:
+        """Estimate how good this solution is, with no exact one. A loaded one needs its problem.
+
+        With points `at`, and their `t`, `regime` or parameters, the report also has V's `errors`
+        there, and is poor if one is over 1% of V at its point.
+        """
+        if at is None and extras:
+            raise TypeError(f"check takes {', '.join(extras)} only with points, as in at=[1.0].")
+        points = None if at is None else torch.atleast_2d(self._points(at, extras))
         loop = self._closed_loop(problem)
         # Searched anew, since training may have known of none.
-        return check(
-            replace(
-                loop, scales=replace(loop.scales, spots=find_sources(loop.equation, loop.scales))
-            ),
-            seed,
-        )
+        spots = find_sources(loop.equation, loop.scales)
+        report = check(loop := replace(loop, scales=replace(loop.scales, spots=spots)), seed)
+        if points is None:
+            return report
+        return with_points(report, loop, points.detach().to("cpu", torch.float64), seed)
 
     def simulate(
         self,
@@ -225,7 +234,12 @@ class Solution:
         self, problem: Problem | None = None, *, count: int = 1000, seed: int = 0
     ) -> np.ndarray:
         """Samples of the state in the long run, (count, d). Any extras follow as columns."""
-        return stationary(self._closed_loop(problem), arguments.count("count", count), seed).numpy()
+        count, law = arguments.count("count", count), None
+        if self.domain.dim <= 2 and not self.snapshot.outline.extras.parameters:
+            with suppress(ValueError):  # the paths will tell why there is none
+                self._require_long_run()
+                law = self._law(problem, ())
+        return stationary(self._closed_loop(problem), count, seed, law).numpy()
 
     def density(self, x: Any, problem: Problem | None = None, **extras: Any) -> Any:
         """Of the long-run law, away from any atoms, (batch,).

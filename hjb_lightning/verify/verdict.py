@@ -3,6 +3,8 @@
 from dataclasses import dataclass, fields
 from typing import Any
 
+import numpy as np
+
 from hjb_lightning.problem.names import equalities
 
 VALUE_LIMIT = 1e-2
@@ -59,6 +61,8 @@ class Report:
             region, given the learned control.
         names: Of the two points' entries, if the problem names its states or has `t`, parameters
             or regimes.
+        at_points: For each point of `check(at=…)`: V's error, the ends of its interval, and the
+            error's size relative to V there.
     """
 
     value_error: float
@@ -81,6 +85,7 @@ class Report:
     runaway: float = 0.0
     bounds: tuple[float, float] | None = None
     names: tuple[str, ...] = ()
+    at_points: tuple[tuple[float, ...], ...] = ()
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Report":
@@ -88,6 +93,16 @@ class Report:
         report = cls(**{one.name: data[one.name] for one in fields(cls) if one.name in data})
         str(report), report.error, report._at(report.value_point + report.control_point)
         return report
+
+    @property
+    def errors(self) -> np.ndarray:
+        """V less the simulated cost of its policy, at each point of `check(at=…)`, (batch,)."""
+        return np.array(self.at_points).reshape(-1, 4)[:, 0]
+
+    @property
+    def intervals(self) -> np.ndarray:
+        """For those errors, at 95% and with the time step's bias, (batch, 2)."""
+        return np.array(self.at_points).reshape(-1, 4)[:, 1:3]
 
     @property
     def verdict(self) -> str:
@@ -120,7 +135,12 @@ class Report:
             "wrong side": (self.wrong_side, WRONG_SIDE_LIMIT),
             "policy loss": (self.policy_loss, VALUE_LIMIT),
             "average error": (self.average_error or 0.0, VALUE_LIMIT),
+            "point error": (self._at_worst_point, VALUE_LIMIT),
         }
+
+    @property
+    def _at_worst_point(self) -> float:
+        return float(np.max([0.0, *(row[3] for row in self.at_points)]))
 
     def _failed(self) -> set[str]:
         # Written as "not good", so that NaN fails.
@@ -131,7 +151,12 @@ class Report:
         if failed & OF_VALUE:
             cause = CAUSES[self.value_cause]
             faults.append(f"V is furthest off{self._at(self.value_point)}. {cause}")
-        if failed - OF_VALUE:
+        if "point error" in failed:
+            faults.append(
+                "V is off at a point that you asked about; see `errors`. Solve with a region "
+                "close around that point, so that larger values elsewhere do not outweigh it."
+            )
+        if failed - OF_VALUE - {"point error"}:
             cause = CAUSES[self.control_cause]
             faults.append(f"u is furthest off{self._at(self.control_point)}. {cause}")
         if not self.level_measured and self.average_error is not None:
@@ -161,6 +186,8 @@ class Report:
         ]
         if self.average_error is not None:
             rows.insert(0, ("average error", f"{self.average_error:.1e}", "at most, at 95%"))
+        if self.at_points:
+            rows.insert(0, ("point error", f"{self._at_worst_point:.1e}", "at your worst point"))
         if self.runaway:
             rows.append(("runaway paths", f"{self.runaway:.1%}", "beyond where V was learned"))
         between = []

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 import torch
 from helpers import BY_GRADIENTS, Bowl, error, generator, quick_solve, variant
+from kinds import stated
 
 import hjb_lightning as hjb
 from benchmarks import registry
@@ -202,3 +203,26 @@ def test_a_constant_control_that_costs_less_is_reported(name, monkeypatch):
 def test_a_better_well_beyond_the_window_is_found():
     solution = quick_solve(registry.find("far_well").problem())
     assert solution.value([0.0]) == pytest.approx(-135.7, rel=1e-3)
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_the_errors_at_points_show_what_a_norm_hides(sign):
+    """V = x² + 0.01 is checked against costs that are 0.001 higher everywhere."""
+
+    def problem(level):
+        methods = {
+            "running_cost": lambda self, x: sign * (x[:, 0] ** 2 + level - 1),
+            "boundary_cost": lambda self, x: sign * (x[:, 0] ** 2 + level),
+        }
+        return stated(discount=1.0, maximize=sign < 0, methods=methods)
+
+    solution = quick_solve(problem(0.01), effort="quick")
+    report = solution.check(problem(0.011), at=[[0.05], [0.9]])
+    assert report.errors == pytest.approx([-sign * 1e-3] * 2, rel=0.05)
+    assert (report.intervals[:, 0] <= report.errors).all()
+    assert report.value_error < 1e-2
+    assert report.verdict == "poor"
+    assert "at a point that you asked about" in report.advice
+    assert solution.check(problem(0.011), at=[0.9]).verdict == "good"
+    with pytest.raises(ValueError, match="is outside"):
+        solution.check(at=[1.5])

@@ -161,17 +161,25 @@ class PolicyEvaluation:
     def _usual_weight(self) -> float:
         return TUNING.inside_weight / self.scales.rate
 
-    def _is_progress(self, x: Tensor, offer: Offer, inside: slice) -> Tensor:
-        """Whether V falls by half the cost, with a short stay counted at both ends.
+    def _is_progress(self, x: Tensor, offer: Offer, on_walls: slice) -> Tensor:
+        """As `Offer.is_progress`, with a short stay counted in both regimes of a switch.
 
-        Such moves cannot go round in a circle, which would leave V undecided. Where costs are
-        smaller than V's errors, the stay decides.
+        Where its costs are smaller than V's errors, the stay decides which regime is left.
         """
-        value, policy = self.networks.value, self.networks.control
-        before, after = (hjb_residual(self.equation, value, y, policy(y)) for y in (x, offer.point))
-        stay = torch.full_like(before, self._usual_weight / TUNING.gap_weight)
-        stay[inside] = 0
-        return offer.gap + stay * (after - before) < offer.cost.abs() / 2
+        equation, value, policy = self.equation, self.networks.value, self.networks.control
+        if not self.scales.regimes:
+            return offer.is_progress
+        stays = []
+        for y in x, offer.point:
+            stay = (
+                hjb_residual(equation, value, y, policy(y)) * self._usual_weight / TUNING.gap_weight
+            )
+            obstacle = equation.obstacle
+            stays.append(stay.minimum(obstacle.gap(equation, value, y)) if obstacle else stay)
+        switches = x[:, -1] != offer.point[:, -1]
+        switches[on_walls] = False
+        switches &= (x == offer.point)[:, : equation.states].all(-1)
+        return offer._replace(gap=offer.gap + (stays[1] - stays[0]) * switches).is_progress
 
     def _robust(self, rows: ResidualSystem, weight: Tensor, at_edges: Tensor) -> Tensor:
         """The weights, lowered for rows that are far out in a window, or wild."""

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from hjb_lightning.networks.decisions import INSIDE
 from hjb_lightning.networks.value import Value
-from hjb_lightning.problem.constraints.intervention import Offer
+from hjb_lightning.problem.constraints.intervention import Intervention, Offer
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.solvers.least_squares.linear_algebra import factor, gram, solved
@@ -46,6 +46,26 @@ def best_offer(equation: Equation, scales: Scales, value: Value, x: Tensor, ends
         kind = kind.masked_fill(better, number)
         sizes.append(size)
     return Best(best, kind, sizes)
+
+
+def after_intervening(
+    equation: Equation, scales: Scales, value: Value, x: Tensor, found: Tensor
+) -> Tensor:
+    """The least of what is `found` at x, and of V after one intervention with its cost."""
+    stated, length = equation.stated(x), scales.length
+    for one in equation.interventions:
+
+        def pays(y: Tensor, one: Intervention = one) -> Tensor:
+            return one.offer(equation, value, y, length)[0].gap < 0
+
+        offer, z = one.offer(equation, value, x, length)
+        z = one.completed(equation, x, z, pays)
+        there = equation.coordinates.inward(one.after(equation, stated, z))
+        total = equation.sign * one.cost(equation, stated, z) + value(
+            equation.domain.project(there)
+        )
+        found = found.minimum(total).where(offer.gap < 0, found)
+    return found
 
 
 class Verdicts(NamedTuple):

@@ -91,11 +91,12 @@ def with_offers(
     margin = 2 * torch.minimum(going, gaps)[: points.inside].abs().mean()
     unclear = TUNING.unclear * points.spread * points.unit
     taken = ((gaps < going) & best.offer.is_progress).to(going)
+    kept = 1 - taken + taken * TUNING.softness * (best.offer.decay == 0)
     return Rows(
-        rows.operator.scaled(1 - taken).plus(offered.operator.scaled(taken)),
-        rows.reads.scaled(1 - taken).joined(offered.reads.scaled(taken)).pruned(),
-        rows.constants.lerp(offered.constants, taken),
-        rows.mass * (1 - taken),
+        rows.operator.scaled(kept).plus(offered.operator.scaled(taken)),
+        rows.reads.scaled(kept).joined(offered.reads.scaled(taken)).pruned(),
+        rows.constants * kept + offered.constants * taken,
+        rows.mass * kept,
     ), Verdicts(own.x, points.inside, best, going - gaps > margin, unclear)
 
 
@@ -119,11 +120,24 @@ def most_push(equation: Equation, x: Tensor, u: Tensor, h: float) -> Tensor:
     return TUNING.most_push * rate.relu()
 
 
+class Differenced(KnownValue):
+    def __init__(
+        self, formula: Callable[[Tensor], Tensor], equation: Equation, gaps: Tensor
+    ) -> None:
+        super().__init__(formula)
+        self.equation, self.gaps = equation, gaps
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return differences(self.formula, self.equation, x, self.gaps)
+
+
 def differences(
     function: Callable[[Tensor], Tensor], equation: Equation, x: Tensor, gaps: Tensor
 ) -> Tensor:
     """Its gradient by the states, (batch, d), however the user's part of it is written."""
     here, found = function(x), torch.zeros_like(x)
     for axis, step in enumerate(torch.diag(gaps)[: equation.states]):
-        found[:, axis] = (function(equation.domain.project(x + step)) - here) / gaps[axis]
+        ways = torch.where(equation.domain.contains(x + step), 1.0, -1.0)  # backward at a wall
+        there = equation.domain.project(x + ways[:, None] * step)
+        found[:, axis] = ways * (function(there) - here) / gaps[axis]
     return found

@@ -13,10 +13,11 @@ from hjb_lightning.problem.schedule import PAST
 from hjb_lightning.problem.window import edges_of, is_unbounded
 from hjb_lightning.solvers.divergence import BrokenLossError, is_sound
 from hjb_lightning.solvers.least_squares.best_response import best_controls
-from hjb_lightning.solvers.least_squares.offers import Verdicts, fitted_decisions
+from hjb_lightning.solvers.least_squares.offers import Verdicts, after_intervening, fitted_decisions
 from hjb_lightning.solvers.solver import Assignment
 from hjb_lightning.solvers.sweeps.collocation import Collocation
 from hjb_lightning.solvers.sweeps.implicit import (
+    Differenced,
     Rows,
     differences,
     most_push,
@@ -82,6 +83,11 @@ class March:
         return cost + Extended(self.networks, edges_of(self.equation.domain))(there)
 
     def _on_date(self, x: Tensor) -> Tensor:
+        value = Differenced(self._unmoved, self.equation, 1e-6 * self.scales.length)
+        return after_intervening(self.equation, self.scales, value, x, self._unmoved(x))
+
+    def _unmoved(self, x: Tensor) -> Tensor:
+        """The value on a date, with no intervention."""
         equation, found = self.equation, self._going_on(x)
         if equation.obstacle:
             return found + equation.obstacle.gap(equation, lambda _: found, x).clamp(max=0)

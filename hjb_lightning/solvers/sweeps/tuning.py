@@ -59,6 +59,7 @@ class Tuning:
 
     # Interventions.
     gap_weight: float = 1.0  # of a gap's row, against that of a step
+    softness: float = 0.01  # the step's share in a push's row, which otherwise has no level
     unclear: float = 1e-3  # of V's spread: a push goes on while its gap is under this
 
 
