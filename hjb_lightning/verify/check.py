@@ -55,7 +55,7 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     if infinite := least_growth > 0:
         error = low = high = math.inf
     if isinstance(space, Window):  # the policy matters wherever paths go
-        x[POINTS // 2 :] = sample_typical(space, POINTS // 2, generator)
+        x = torch.cat([x[: POINTS // 2], sample_typical(space, POINTS // 2, generator).to(x)])
         spread = value(x).double().std().item()
     found = responses(loop, x, mean_gap(fine.gap - gap.mean())[0], generator)
     going = ~loop.acts(x)  # elsewhere the control is never used
