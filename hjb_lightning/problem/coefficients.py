@@ -19,6 +19,10 @@ class ProblemError(ValueError):
     """A mistake in a problem's definition."""
 
 
+class IllPosed(ProblemError):
+    """The definition can be read, and its equation has no solution."""
+
+
 class Habit(NamedTuple):
     """How one method is written. Inspection finds it."""
 

@@ -17,7 +17,7 @@ from hjb_lightning.problem.calling import (
     stated_functions,
 )
 from hjb_lightning.problem.cells import control_cells
-from hjb_lightning.problem.coefficients import ProblemError
+from hjb_lightning.problem.coefficients import IllPosed, ProblemError
 from hjb_lightning.problem.constraints.chains import require_no_free_loop
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.enrichments import enriched
@@ -66,6 +66,8 @@ def examine(
         return _examine(problem, dtype, reach)
     try:
         precise = _examine(problem, torch.float64, reach)
+    except IllPosed:
+        raise
     except ProblemError:  # perhaps only because it makes float32 tensors of its own
         return _examine(problem, torch.float32, reach)
     try:

@@ -3,7 +3,7 @@
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.problem.coefficients import ProblemError
+from hjb_lightning.problem.coefficients import IllPosed, ProblemError
 from hjb_lightning.problem.confinement import Limit, confined
 from hjb_lightning.problem.equation import Equation, across, noise
 from hjb_lightning.problem.hamiltonian import hamiltonian_at, made_up_terms, with_fixed_reading
@@ -126,13 +126,13 @@ def require_a_minimum(equation: Equation, scales: Scales, x: Tensor, generator: 
             else f"w[{axis - ours}]"
         )
         if linear and axis < ours:
-            raise ProblemError(
+            raise IllPosed(
                 f"{name} enters linearly and has no bound, so the best speed is 0 or infinite. "
                 "That is singular control: state it as interventions=hjb.Push(direction, cost), "
                 "or bound the control set."
             )
         if falls.all():
-            raise ProblemError(
+            raise IllPosed(
                 f"The Hamiltonian is unbounded in {name}: far out, its cost grows more slowly than "
                 "its effect, or falls, so no choice is best. Bound its set, or make its cost grow "
                 "faster than linearly."
