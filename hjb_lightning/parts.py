@@ -1,6 +1,6 @@
 """The exchangeable parts of the algorithm, for `critic=` and `actor=`. See docs/settings.md."""
 
-from hjb_lightning.networks.architectures import Gated, Residual, Timed, Wide
+from hjb_lightning.networks.architectures import Deep, Gated, Residual, Timed, Wide
 from hjb_lightning.networks.policy import Penalty, Projection, UnitBall
 from hjb_lightning.simulate.increments import Bounded, Normal, Signs
 from hjb_lightning.simulate.starts import Mixed, Uniform
@@ -26,6 +26,7 @@ __all__ = [
     "BestResponse",
     "Bounded",
     "Critic",
+    "Deep",
     "FairWalk",
     "Gated",
     "GaussNewton",

@@ -15,7 +15,7 @@ LEARNER = {
     "exit_rule": "What happens at the boundary. One of FairWalk, LastInside, RootCrossing, "
     "SegmentCrossing.",
     "increments": "The law of the Brownian increments. One of Bounded, Normal, Signs.",
-    "network": "The network's shape. One of Gated, Residual, Timed, Wide.",
+    "network": "The network's shape. One of Deep, Gated, Residual, Timed, Wide.",
     "optimizer": "The optimiser. One of Adam, GaussNewton, Regression, Soap.",
     "compiled": "true compiles the paths' steps, for long runs of gradient steps.",
 }

@@ -7,7 +7,7 @@ import torch
 
 from hjb_lightning.formats import sets
 from hjb_lightning.formats.traced_sets import StoredAction
-from hjb_lightning.networks.architectures import Gated, Residual, Timed, Wide
+from hjb_lightning.networks.architectures import Deep, Gated, Residual, Timed, Wide
 from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.decisions import KINDS
 from hjb_lightning.networks.features import Features
@@ -21,7 +21,8 @@ from hjb_lightning.sets import Domain
 from hjb_lightning.support.arguments import MOST_DIMENSIONS
 
 PARTS: dict[str, Any] = {
-    kind.__name__: kind for kind in (Gated, Residual, Timed, Wide, Projection, UnitBall, Penalty)
+    kind.__name__: kind
+    for kind in (Deep, Gated, Residual, Timed, Wide, Projection, UnitBall, Penalty)
 }
 DTYPES = {"float32": torch.float32, "float64": torch.float64}
 

@@ -7,6 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Generator, Tensor, nn
 
+from hjb_lightning.networks.deep import DeepNetwork
 from hjb_lightning.networks.gated import GatedNetwork
 from hjb_lightning.networks.wide import WideNetwork
 from hjb_lightning.networks.wide_policy import WideRegression
@@ -133,6 +134,25 @@ class Wide(Architecture):
         return WideRegression(
             dim, inputs + dim, outputs, self.widths[0], self.rungs, flags
         ).double()
+
+
+@dataclass
+class Deep(Architecture):
+    """For a regulator in open space: a few small layers, and a quadratic form.
+
+    Args:
+        widths: The width of each hidden layer. A step's cost grows with the weights' square.
+    """
+
+    widths: list[int] = field(default_factory=lambda: [22, 22])
+
+    def build(self, dim: int, inputs: int, outputs: int, generator: Generator | None) -> nn.Module:
+        raise ValueError("Deep is only for the critic's own network. Choose another.")
+
+    def build_value(self, states: int, timed: bool, generator: Generator | None) -> DeepNetwork:
+        network = DeepNetwork(states, timed, self.widths).double()
+        network.initialize(generator)
+        return network
 
 
 @dataclass

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor, nn
 
-from hjb_lightning.networks.architectures import Architecture, Gated, Timed, Wide
+from hjb_lightning.networks.architectures import Architecture, Deep, Gated, Timed, Wide
 from hjb_lightning.networks.contact import ContactSet
 from hjb_lightning.networks.decisions import outputs_for
 from hjb_lightning.networks.envelope import Envelope
 from hjb_lightning.networks.features import Features
-from hjb_lightning.networks.modulation import Modulated, degree_for
+from hjb_lightning.networks.modulation import Gains, Modulated, degree_for, gain_degree
 from hjb_lightning.networks.policy import BranchedControl, ControlNetwork, GuidedControl, Head
 from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.value import GradientNetwork, TiedGradient, ValueNetwork
@@ -37,15 +37,19 @@ class Blueprint:
     @property
     def smooth(self) -> bool:
         """Whether V has second derivatives."""
-        return isinstance(self.critic, Gated | Wide | Timed)
+        return isinstance(self.critic, Gated | Wide | Timed | Deep)
 
     @property
     def cancels(self) -> bool:
         """Least squares leave large weights that cancel each other."""
         return isinstance(self.critic, Wide | Timed)
 
+    @property
+    def least_squares(self) -> bool:
+        return isinstance(self.critic, Wide | Timed | Deep)
+
     def working_dtype(self, of_problem: torch.dtype) -> torch.dtype:
-        return torch.float64 if self.cancels else of_problem
+        return torch.float64 if self.least_squares else of_problem
 
 
 class Networks(nn.Module):
@@ -84,6 +88,9 @@ class Networks(nn.Module):
         elif isinstance(blueprint.critic, Timed):
             given = features.dim, features.size, scales.states, scales.regimes, scales.stopping
             layer, self.stopping = TimedNetwork(*given, decisions).double(), None  # type: ignore[assignment]
+        elif isinstance(blueprint.critic, Deep):
+            deep = blueprint.critic.build_value(scales.states, scales.timed, generator)
+            layer, self.stopping = deep, None  # type: ignore[assignment]
         else:
             layer, self.stopping = build(blueprint.critic, 1), None  # type: ignore[assignment]
         self.value = ValueNetwork(
@@ -107,6 +114,8 @@ class Networks(nn.Module):
             )
             if modulated := getattr(layer, "modulated", None):
                 network.modulate(modulated.monomials, modulated.states)
+            if isinstance(blueprint.critic, Deep) and (degree := gain_degree(scales.states)):
+                network.modulate(Gains(list(range(scales.states)), degree).double(), scales.states)
             parts = self.value, network, blueprint.head, controls, scales
             self.control = BranchedControl(cells, *parts) if len(cells) else GuidedControl(*parts)
             return

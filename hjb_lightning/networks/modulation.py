@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from hjb_lightning.support.waits import sent
 
 MOST_WEIGHTS, MOST_DEGREE = 2300, 8
+MOST_GAINS = 300
 
 
 def degree_for(states: int, extras: int) -> int:
@@ -64,6 +65,19 @@ class Monomials(nn.Module):
             )
             total = total + rest[:, :, None] * own
         return total * self.stretch.to(y)
+
+
+def gain_degree(states: int) -> int:
+    """The highest within the budget, or 0."""
+    sizes = [states * (math.comb(states + n, n) - 1) for n in range(MOST_DEGREE + 1)]
+    return max(n for n, size in enumerate(sizes) if size <= MOST_GAINS)
+
+
+class Gains(Monomials):
+    """Of the squashed state. Times ∇V, they give a control whose effect depends on the state."""
+
+    def picked(self, y: Tensor) -> Tensor:
+        return super().picked(y).tanh()
 
 
 class Modulated(nn.Module):

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.networks.deep import DeepNetwork
 from hjb_lightning.networks.envelope import Envelope, by_column
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.gated import GatedNetwork
@@ -13,6 +14,8 @@ from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.wide import Operator, WideNetwork
 from hjb_lightning.problem.equation import noise
 from hjb_lightning.problem.hamiltonian import Derivatives, column_curvatures
+
+Smooth = GatedNetwork | WideNetwork | TimedNetwork | DeepNetwork
 
 
 class Value(nn.Module):
@@ -142,7 +145,7 @@ class ValueNetwork(Value):
 
     def derivatives(self, x: Tensor, diffusion: Tensor) -> Derivatives:
         """All are differentiable in the weights, unless the network is a ReLU one."""
-        if not isinstance(self.network, GatedNetwork | WideNetwork | TimedNetwork):
+        if not isinstance(self.network, Smooth):
             return super().derivatives(x, diffusion)
         if chart := self.features.chart:
             columns, bends = chart.noise(x, diffusion)
@@ -159,9 +162,7 @@ class ValueNetwork(Value):
             value = size[:, 0] * value
         return Derivatives(self.offset + value, gradient, curvatures)
 
-    def _derivatives(
-        self, network: GatedNetwork | WideNetwork | TimedNetwork, x: Tensor, diffusion: Tensor
-    ) -> Derivatives:
+    def _derivatives(self, network: Smooth, x: Tensor, diffusion: Tensor) -> Derivatives:
         features = self.features
         sweep = network.sweep(features(x))
         normals, slope, bend = features.wall_derivatives(x)

@@ -251,9 +251,13 @@ class Equation:
     def lowest_discount(self, x: Tensor, u: Tensor) -> Tensor:
         return (x.new_zeros(len(x)) + self.discount(x, u)).min()
 
+    @property
+    def has_varying_bounds(self) -> bool:
+        return self.controlled and isinstance(self._original.controls, VaryingBox)
+
     def limiter(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         """Into the bounds of a VaryingBox at x. Beyond them, the coefficients have no slope."""
-        if not (self.controlled and isinstance(self._original.controls, VaryingBox)):
+        if not self.has_varying_bounds:
             return lambda u: u
         stated = self.stated(x).to(self.problem_dtype)
         low, high = (side.to(x) for side in self._bounds(stated))

@@ -79,8 +79,12 @@ def examine(
 def survey(equation: Equation, scales: Scales) -> Scales:
     """The scales, with the searches that only least squares and the check make use of."""
     generator, precise = torch.Generator().manual_seed(0), equation.to(torch.float64)
-    scales = enriched(precise, scales)
-    if (unseen := mean_source(precise, scales)) > scales.value_scale * scales.rate:
+    regulator = len(scales.rest) > 0  # its network has no inputs or units for what they find
+    scales = scales if regulator else enriched(precise, scales)
+    if (
+        not regulator
+        and (unseen := mean_source(precise, scales)) > scales.value_scale * scales.rate
+    ):
         scales = probe(equation, *_sample(equation.space, generator), generator, unseen)
         scales = enriched(precise, scales)  # in the new lengths
     cells = control_cells(precise, scales, equation.space.sample(128, generator), generator)

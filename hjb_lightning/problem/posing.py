@@ -8,6 +8,7 @@ from hjb_lightning.problem.confinement import Limit, confined
 from hjb_lightning.problem.equation import Equation, across, noise
 from hjb_lightning.problem.hamiltonian import hamiltonian_at, made_up_terms, with_fixed_reading
 from hjb_lightning.problem.methods import shown
+from hjb_lightning.problem.rest import point_of_rest
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import is_unbounded
@@ -16,6 +17,7 @@ from hjb_lightning.sets.draws import directions
 from hjb_lightning.sets.extent import open_axes
 
 SLIGHT = 1e-3  # of the typical drift or noise: less across a wall counts as none
+NOTHING = 1e-9  # of the typical running cost
 FAR_OUT = 1e4, 1e5, 1e6  # times a control's size
 MOST_AXES = 16  # of the controls, that are followed so far
 
@@ -83,13 +85,21 @@ def require_an_end(
     # A window may not have reached the exit yet.
     space = equation.space
     distant = is_unbounded(space) and space.whole.has_walls and not space.has_walls
-    if not (leaves or distant or equation.statement.average):
+    if not (leaves or distant or equation.statement.average or _comes_to_rest(equation, scales)):
         raise ProblemError(
             f"The discount is {'negative' if rates.any() else 0} and no path can leave the domain: "
             "no wall exits, or there diffusion vanishes and no control makes drift point outward. "
             "Give a discount above 0, or average=True for the long-run average cost, or an exit "
-            "that paths reach."
+            "that paths reach. In all of space, a point of rest with no cost and no noise will "
+            "also do, if a control can hold the linearised system there."
         )
+
+
+def _comes_to_rest(equation: Equation, scales: Scales) -> bool:
+    """As a regulator does, after which nothing more is paid."""
+    rest = point_of_rest(equation, scales)
+    paid = abs(rest.cost) + abs(rest.noise_cost) if rest else torch.inf
+    return paid < NOTHING * scales.value_scale * scales.rate
 
 
 def require_a_minimum(equation: Equation, scales: Scales, x: Tensor, generator: Generator) -> None:

@@ -44,6 +44,11 @@ class Scales:
     dates: Tensor = field(default_factory=lambda: torch.zeros(0))
     interventions: Tensor = field(default_factory=lambda: torch.zeros(0))  # their sizes' dimensions
     whole: Tensor = field(default_factory=lambda: torch.zeros(0))  # axes: see `whole_axes`
+    # A regulator's point of rest, V's quadratic form there above its slope, and more of `Rest`.
+    rest: Tensor = field(default_factory=lambda: torch.zeros(0))
+    rest_form: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
+    stiff: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
+    decay: float = 0.0
     extras: int = 0  # time and the parameters
     timed: bool = False
     regimes: int = 0

@@ -26,6 +26,7 @@ LEG = 25  # steps
 USUAL_ENTRIES = 1000  # of σ, up to which they take less of a step than the networks do
 USUAL_READS = 12  # the same for further points at which V is read
 STRAYS = 0.5  # widths of the window
+AT_REST = 2e-3  # of the lengths. A quadratic V is then under 1e-5 of its size
 NEGLIGIBLE = 1e-3  # a path counts as finished once its discount factor is below this
 
 
@@ -77,6 +78,13 @@ class ClosedLoop:
             return torch.zeros_like(x[:, 0], dtype=torch.bool)
         return ~(self.domain.beyond(x) <= strays)
 
+    def arrived(self, x: Tensor) -> Tensor:
+        """Whether each point is so near an undiscounted regulator's rest that no more is paid."""
+        rest = self.scales.rest
+        if not len(rest) or self.equation.fixed_discount or self.scales.timed:
+            return torch.zeros_like(x[:, 0], dtype=torch.bool)
+        return ((x - rest) / self.scales.length).norm(dim=-1) < AT_REST
+
     def in_contact(self, x: Tensor) -> Tensor:
         """Whether a path ends at each point, since V meets an obstacle there."""
         if not self.equation.obstacle:
@@ -123,6 +131,7 @@ class ClosedLoop:
             yield index, time, discount, paths
             time, discount = time + paths.end_time, discount * paths.end_discount
             going = ~paths.exited & (discount >= negligible) & ~self.lost(paths.end, strays)
+            going &= ~self.arrived(paths.end)
             x, index, time, discount = (part[going] for part in (paths.end, index, time, discount))
             if len(x) == 0:
                 return

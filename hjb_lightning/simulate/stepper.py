@@ -60,7 +60,8 @@ class Stepper:
         column = size.unsqueeze(1)
         shock = noise(diffusion, increments) * column.sqrt()
         domain = Exits(equation) if reflects else equation.domain
-        move = scheme.exit_rule(domain, x, drift * column, shock, coin)
+        push, shake = _damped(scales, size, drift * column, shock)
+        move = scheme.exit_rule(domain, x, push, shake, coin)
         pushes: list[Pushes] = []
         if reflects:
             move, pushes = reflected(
@@ -85,6 +86,16 @@ class Stepper:
             end, ended, jumps = jumped(equation, move.end, u, odds, coin)
             move, leaps = move._replace(end=end, exited=move.exited | ended), leaps + jumps
         return (x, u, drift, diffusion, size, shock, stopped, *move), move, pushes, leaps
+
+
+def _damped(scales: Scales, size: Tensor, *moves: Tensor) -> tuple[Tensor, ...]:
+    """(I - hA)⁻¹ times each move, with A the drift's stiff part: a linearly implicit step."""
+    if not (states := len(scales.stiff)):
+        return moves
+    matrices = torch.eye(states).to(size) - size[:, None, None] * scales.stiff.to(size)
+    ahead = torch.stack(moves, dim=-1)
+    solved, _ = torch.linalg.solve_ex(matrices, ahead[:, :states])
+    return torch.cat([solved, ahead[:, states:]], dim=1).unbind(-1)
 
 
 def _until_date(

@@ -16,6 +16,7 @@ from hjb_lightning.simulate.rollout import rollout
 from hjb_lightning.simulate.scheme import Scheme
 from hjb_lightning.simulate.starts import loosened
 from hjb_lightning.simulate.step_rules import ScaledStep
+from hjb_lightning.simulate.stepper import Policy
 
 PATHS, LEGS, LEG, STEP = 128, 24, 25, 0.05  # thirty times the time to cross the window
 LOST = 2.0  # widths beyond the window, where the policy means nothing
@@ -40,8 +41,9 @@ def visits(
     paths: int = PATHS,
     size: float = STEP,
     idle: int = 0,
+    rule: Policy | None = None,
 ) -> Visits:
-    """Under the learned policy, or else with a constant control and no interventions.
+    """Under the learned policy or a `rule`, or else with a constant control and no interventions.
 
     So many of the last controls are `idle`: they stay at their center.
     """
@@ -61,7 +63,7 @@ def visits(
     for _ in range(LEGS):
         scheme = Scheme(len(x), LEG, step_rule=ScaledStep(size))
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
-        leg = rollout(equation, scales, policy, scheme, draw, decide=decide)
+        leg = rollout(equation, scales, rule or policy, scheme, draw, decide=decide)
         path, step = leg.slot % len(x), leg.slot // len(x)
         kept = (step % stride == 0) & (window.beyond(leg.x) < LOST)
         here = discount[path] * leg.discount

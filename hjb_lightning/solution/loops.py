@@ -35,6 +35,9 @@ def closed_loop(
     networks.control.controls = equation.controls
     known = [*scales.dates.tolist(), *snapshot.networks.scales.dates.tolist()]
     scales = replace(scales, dates=merged(known, outline.extras.horizon or 0.0))
+    if len((stored := snapshot.networks.scales).rest):
+        names = "rest", "stiff", "rate", "value_scale"
+        scales = replace(scales, **{name: getattr(stored, name) for name in names})
     scales = scales.to(equation.dtype, equation.device)
     equation = around(equation, Extended(networks, outline.edges))
     loop = ClosedLoop(equation, scales, networks, equation.space, snapshot.step)

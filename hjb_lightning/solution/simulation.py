@@ -172,7 +172,7 @@ def simulate(
     if stopped.any():
         final[stopped] = equation.obstacle_height(end[stopped])
     costs += end_discount * final.where(owing, 0.0)
-    unfinished = (end_discount * ~exited).mean().item()
+    unfinished = (end_discount * ~(exited | loop.arrived(end))).mean().item()
     if foreign and unfinished > MOST_UNFINISHED and not loop.scales.average:
         warnings.warn(
             f"{unfinished:.0%} of the paths, by their discount, ran out of steps or ran off. V "

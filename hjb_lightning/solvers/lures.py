@@ -1,9 +1,10 @@
 """Places beyond the window that might pay for the journey. The policy's own paths cannot tell."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import Window
@@ -15,7 +16,11 @@ MARGIN = 0.1  # of V's scale, by which a place must beat all that is known
 
 @torch.no_grad()
 def best_lure(
-    equation: Equation, scales: Scales, window: Window, value: Extended, generator: Generator
+    equation: Equation,
+    scales: Scales,
+    window: Window,
+    value: Callable[[Tensor], Tensor],
+    generator: Generator,
 ) -> Tensor | None:
     """The place, (d,), where staying or ending costs less than in the window, and than V foresees.
 

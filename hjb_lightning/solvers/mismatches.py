@@ -1,11 +1,13 @@
 """Settings that are refused before training."""
 
 import os
+from itertools import pairwise
 
-from hjb_lightning.networks.architectures import Gated, Timed, Wide
+from hjb_lightning.networks.architectures import Deep, Gated, Timed, Wide
 from hjb_lightning.networks.policy import Projection, UnitBall
 from hjb_lightning.networks.wide import FULL_QUADRATIC_UP_TO
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.rest import ends_only_at_rest
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine
 from hjb_lightning.sets import Choices
@@ -59,6 +61,7 @@ def refuse_mismatches(
             "Events and dates for stopping need the critic's network Timed. Leave critic.network "
             "and start_from out."
         )
+    _refuse_for_regulators(critic, scales, equation)
     descends = isinstance(actor.loss, HamiltonianDescent)
     needs_hessian = isinstance(critic.loss, ItoTD) or (descends and scales.controlled_diffusion)
     if needs_hessian and not isinstance(critic.network, Gated):
@@ -70,7 +73,7 @@ def refuse_mismatches(
         raise ValueError(
             "Only VRLSTD trains G. Set critic.gradient_network to false, or critic.loss to VRLSTD."
         )
-    if isinstance(critic.gradient_network, Wide | Timed):
+    if isinstance(critic.gradient_network, Wide | Timed | Deep):
         raise ValueError(
             "G takes gradient steps. Set critic.gradient_network to Gated or Residual."
         )
@@ -86,6 +89,20 @@ def refuse_mismatches(
     if isinstance(actor.head, UnitBall) and not UnitBall.fits(controls):
         raise ValueError(
             f"The UnitBall head does not fit {controls!r}. Set actor.head to Projection."
+        )
+
+
+def _refuse_for_regulators(critic: CriticRecipe, scales: Scales, equation: Equation) -> None:
+    if isinstance(critic.network, Deep):
+        if not len(scales.rest):
+            raise ValueError(
+                "Deep is for a regulator: a diffusion in all of space, with a point of rest that "
+                "a control can hold. None was found. Leave critic.network out."
+            )
+    elif ends_only_at_rest(equation):
+        raise ValueError(
+            "With no discount, horizon or exit, only the point of rest fixes V, which needs the "
+            "critic's network Deep. Leave method, start_from and the parts out, or give a discount."
         )
 
 
@@ -113,6 +130,10 @@ def refuse_oversize(
             batch = 8 * learner.scheme.paths * learner.scheme.steps * columns
         if isinstance(learner.network, Timed):  # the same, for each regime's coefficients
             batch = 8 * learner.scheme.paths * (widths[0] + min(dim**2 // 2, 1300)) * scales.sheets
+        if isinstance(learner.network, Deep):  # the Jacobian, and its Gram matrix
+            columns = dim * (widths[0] + 2 * widths[-1] + dim // 2)
+            columns += sum(a * b for a, b in pairwise(widths))
+            batch = 2 * (learner.scheme.paths + columns) * columns
         if (needed := item_size * (batch + weights)) > limit:
             raise ValueError(
                 f"The {name} needs at least {needed / 1e9:,.0f} GB, and this machine's limit is "

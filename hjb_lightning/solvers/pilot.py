@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -15,6 +16,7 @@ from hjb_lightning.problem.enrichments.kinks import Kinks
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.recursion import around
+from hjb_lightning.problem.rest import Rest, ends_only_at_rest, point_of_rest
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import KNOTS, Window, edges_of, is_unbounded, reach_of
 from hjb_lightning.sets.domain import corners
@@ -25,6 +27,12 @@ from hjb_lightning.solvers.divergence import NO_VALUE, BrokenLossError
 from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.lures import best_lure
+from hjb_lightning.solvers.particles.start import (
+    about_rest,
+    is_regulator,
+    linear_policy,
+    quadratic_value,
+)
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.solvers.settings import Actor, Critic
 from hjb_lightning.solvers.setup import blueprint_of, features_for, for_sweeps, fresh_networks
@@ -33,10 +41,20 @@ from hjb_lightning.solvers.sweeps.solver import Sweeps
 
 
 @torch.no_grad()
-def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scales]:
-    """As `examine`, in a window that holds the paths. It depends on no run's seed."""
+def framed(
+    problem: Problem, dtype: torch.dtype | None, deep: bool | None = None
+) -> tuple[Equation, Scales]:
+    """As `examine`, in a window that holds the paths. It depends on no run's seed.
+
+    `deep` is whether to take it as a regulator, unless that is left to the problem.
+    """
     equation, scales = examine(problem, dtype)
     generator = torch.Generator().manual_seed(0)
+    rest = None if deep is False else point_of_rest(equation, scales)
+    if rest and (deep or is_regulator(equation, scales, rest)):
+        found = _around_rest(problem, dtype, equation, scales, rest)
+        if deep or ends_only_at_rest(equation) or not _is_lured(*found):
+            return found
     if is_unbounded(window := equation.space) and isinstance(window.region, Tensor):
         # A point's first window is a guess, which any policy can improve.
         seen = visits(equation.to(torch.float64), scales, None, window, generator)
@@ -57,6 +75,29 @@ def framed(problem: Problem, dtype: torch.dtype | None) -> tuple[Equation, Scale
         if isinstance(window := other[0].space, Window) and not window.beyond(lure[None]).any():
             return other
     return found
+
+
+def _around_rest(
+    problem: Problem, dtype: torch.dtype | None, equation: Equation, scales: Scales, rest: Rest
+) -> tuple[Equation, Scales]:
+    """The linear policy shows where paths go, so no fit is needed."""
+    for _ in range(2):
+        precise, window = equation.to(torch.float64), equation.space
+        assert isinstance(window, Window)
+        rule, generator = partial(linear_policy, precise, rest), torch.Generator().manual_seed(0)
+        seen = visits(
+            precise, about_rest(precise, scales, rest), None, window, generator, rule=rule
+        )
+        equation, scales = examine(problem, dtype, _reach(window, seen, seen.time))
+    return equation, about_rest(equation, scales, rest)
+
+
+def _is_lured(equation: Equation, scales: Scales) -> bool:
+    """Whether some far place may be better than the point of rest."""
+    precise, generator = equation.to(torch.float64), torch.Generator().manual_seed(0)
+    assert isinstance(precise.space, Window)
+    value = partial(quadratic_value, scales)
+    return best_lure(precise, scales, precise.space, value, generator) is not None
 
 
 def _settled(

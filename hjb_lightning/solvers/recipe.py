@@ -3,7 +3,7 @@
 from dataclasses import fields
 from typing import Any, Literal
 
-from hjb_lightning.networks.architectures import Timed, Wide
+from hjb_lightning.networks.architectures import Deep, Timed, Wide
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.wide import FULL_QUADRATIC_UP_TO
 from hjb_lightning.problem.equation import Equation
@@ -20,7 +20,11 @@ from hjb_lightning.solvers.gradient.paper import paper_iterations, paper_parts
 from hjb_lightning.solvers.gradient.recipe import gradient_iterations, gradient_parts
 from hjb_lightning.solvers.least_squares.best_response import BestResponse
 from hjb_lightning.solvers.least_squares.parts import GaussNewton, PointResidual, Regression
-from hjb_lightning.solvers.least_squares.recipe import least_squares_parts, most_iterations
+from hjb_lightning.solvers.least_squares.recipe import (
+    REGULATORS,
+    least_squares_parts,
+    most_iterations,
+)
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
 from hjb_lightning.solvers.settings import Actor, Critic, Learner
 
@@ -36,7 +40,7 @@ MOST_SWEEPS = 4
 MOST_SWEPT = 32  # states
 TAMING = 20  # iterations: about as many as pseudo-transient continuation takes
 # The critic's loss, network and optimiser, then the actor's.
-LEAST_SQUARES = PointResidual, Wide | Timed, GaussNewton, BestResponse, Wide, Regression
+LEAST_SQUARES = PointResidual, Wide | Timed | Deep, GaussNewton, BestResponse, Wide, Regression
 
 
 def method_for(
@@ -87,6 +91,8 @@ def default_iterations(
 ) -> int:
     if isinstance(critic.network, Timed):
         return MOST_SWEEPS
+    if isinstance(critic.network, Deep):
+        return REGULATORS[effort].iterations
     if isinstance(critic.network, Wide):
         most = most_iterations(critic.network, len(scales.center), effort)
         if not scales.timed:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from torch import Generator
 
-from hjb_lightning.networks.architectures import Timed, Wide
+from hjb_lightning.networks.architectures import Deep
 from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.wide import WideNetwork
@@ -13,6 +13,7 @@ from hjb_lightning.problem.enrichments import gathered
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.simulate.starts import Mixed
+from hjb_lightning.solvers.particles.start import start_from_riccati
 from hjb_lightning.solvers.recipe import wall_layer
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
 
@@ -30,6 +31,7 @@ def for_sweeps(equation: Equation, scales: Scales) -> Scales:
 def features_for(
     equation: Equation, probed: Scales, scales: Scales, wide: bool, reads_walls: bool = True
 ) -> Features:
+    reads_walls &= not len(scales.rest)  # a regulator's network reads the time in its own way
     layer = wall_layer(equation, probed, wide) if reads_walls else None
     return Features.of(equation.space, scales, layer, wide)
 
@@ -37,7 +39,7 @@ def features_for(
 def fresh_networks(
     blueprint: Blueprint, equation: Equation, probed: Scales, scales: Scales, generator: Generator
 ) -> Networks:
-    space, wide = equation.space, isinstance(blueprint.critic, Wide | Timed)
+    space, wide = equation.space, blueprint.least_squares
     features = features_for(equation, probed, scales, wide, blueprint.reads_walls)
     networks = Networks(blueprint, features, scales, equation.stated_controls, generator)
     networks.to(equation.dtype)
@@ -48,4 +50,6 @@ def fresh_networks(
         value, some = networks.value, x[:64].to(equation.dtype)
         level = ((equation.reading(some)[0] - value.offset) / value.size(some)).median()
         layer.linear.data[layer.dim] = level / value.scale
+    if isinstance(blueprint.critic, Deep):
+        start_from_riccati(networks.value, equation, scales)
     return networks

@@ -10,7 +10,7 @@ from lightning.pytorch.utilities import rank_zero_only
 from torch import Tensor
 
 from hjb_lightning.formats.snapshot import Snapshot
-from hjb_lightning.networks.architectures import Timed
+from hjb_lightning.networks.architectures import Deep, Timed
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.value import KnownValue
@@ -18,6 +18,7 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.ignored import warn_of_ignored
 from hjb_lightning.problem.inspection import examine, survey
 from hjb_lightning.problem.placement import placed_methods
+from hjb_lightning.problem.rest import point_of_rest
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.simulate.batches import Trajectories, seeded
 from hjb_lightning.solvers import recipe
@@ -25,6 +26,8 @@ from hjb_lightning.solvers.gradient.descent import GradientDescent
 from hjb_lightning.solvers.least_squares.parts import GaussNewton
 from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
 from hjb_lightning.solvers.mismatches import refuse_mismatches, refuse_oversize
+from hjb_lightning.solvers.particles.solver import Particles
+from hjb_lightning.solvers.particles.start import about_rest
 from hjb_lightning.solvers.pilot import framed
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
 from hjb_lightning.solvers.setup import blueprint_of, features_for, for_sweeps, fresh_networks
@@ -72,6 +75,8 @@ class Plan:
 
         if isinstance(self.critic.network, Timed):
             return Sweeps(assignment, batches)
+        if isinstance(self.critic.network, Deep):
+            return Particles(assignment, batches, warm=bool(self.source))
         if isinstance(self.critic.optimizer, GaussNewton):
             trained_to = self.source.loss if self.source else None
             return PolicyIteration(assignment, batches, self.seed, trained_to)
@@ -115,8 +120,10 @@ def _plan(
     elif source:
         equation, probed = examine(problem, request.dtype, warm.reach_for(source, problem))
         warm.require_same_frame(source, request, equation)
+        if len(source.networks.scales.rest) and (rest := point_of_rest(equation, probed)):
+            probed = about_rest(equation, probed, rest)
     else:
-        equation, probed = framed(problem, request.dtype)
+        equation, probed = framed(problem, request.dtype, _asks_for_deep(request))
     if not checkpoint:
         require_finite_cost(equation, probed)
     scales = probed if normalize else probed.unit()
@@ -143,6 +150,7 @@ def _plan(
     if (
         least_squares
         and scales.timed
+        and not len(scales.rest)
         and not checkpoint
         and recipe.marches(equation, request.critic)
     ):
@@ -192,6 +200,15 @@ def _plan(
         open_ended and least_squares,
         source,
     )
+
+
+def _asks_for_deep(request: Request) -> bool | None:
+    """None if that is open."""
+    if request.critic.network is not None:
+        return isinstance(request.critic.network, Deep)
+    plain = request.normalize is not False and request.learn in (None, "both")
+    method, _ = recipe.method_for(request.method, request.critic, request.actor, 0, plain)
+    return None if method == "least_squares" else False
 
 
 def _filled(learner: Any, chosen: CriticRecipe | ActorRecipe) -> Any:

@@ -36,7 +36,7 @@ def source_of(request: Request) -> Snapshot | None:
 
 def with_its_networks(request: Request, source: Snapshot, least_squares: bool) -> Request:
     blueprint = source.networks.blueprint
-    if least_squares != blueprint.cancels:
+    if least_squares != blueprint.least_squares:
         raise ValueError(
             "start_from was solved with the other recipe, least squares or gradient steps. Give "
             "the same method as then, or leave it out."

@@ -63,7 +63,8 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
         share = 1.0 if number == 0 else min(1.0, ROWS_FOR_A_LEG / len(leg.x))
         # What a lost path would still pay is unknown, so V there counts as an error.
         strayed = loop.lost(leg.end) & ~leg.exited
-        unknown = torch.zeros_like(at_exit).masked_scatter(strayed, value(leg.end[strayed]))
+        ended = strayed | loop.arrived(leg.end)  # at the rest, V should be 0
+        unknown = torch.zeros_like(at_exit).masked_scatter(ended, value(leg.end[ended]))
         lost += (discount * leg.end_discount)[strayed].sum().item() / len(starts)
         added = [
             td_errors(loop, leg, share, generator) - leg.end_discount * unknown,
@@ -71,7 +72,7 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
             leg.total(leg.discount * leg.duration),
         ]
         sums.append(sums[-1].index_add(1, index, (discount * torch.stack(added)).double()))
-        left = (discount.double() * leg.end_discount)[~leg.exited & ~strayed]
+        left = (discount.double() * leg.end_discount)[~leg.exited & ~ended]
         remaining.append(left[left >= NEGLIGIBLE].sum().item())
         exits.append(leg.end[leg.at_wall])
         mismatches.append(at_exit[leg.at_wall])

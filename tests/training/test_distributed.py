@@ -163,8 +163,8 @@ def test_ranks_agree_on_regimes_and_a_state_constraint():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["bermudan_put", "wells_4d"])
-def test_ranks_sweep_to_the_same_right_answer(name):
+@pytest.mark.parametrize("name", ["bermudan_put", "wells_4d", "plain_regulator"])
+def test_ranks_reach_the_same_right_answer(name):
     script = f"""
         import torch
         from lightning.pytorch.callbacks import LambdaCallback

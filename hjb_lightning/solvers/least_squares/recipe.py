@@ -3,7 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
-from hjb_lightning.networks.architectures import Timed, Wide
+from hjb_lightning.networks.architectures import Deep, Timed, Wide
 from hjb_lightning.networks.modulation import degree_for
 from hjb_lightning.networks.policy import Projection
 from hjb_lightning.networks.units import ladders
@@ -41,6 +41,19 @@ SWEEPS = {
     "quick": Sweep(300, 2048, 3e-5),
     "default": Sweep(600, 4096, 4e-6),
     "precise": Sweep(1200, 8192, 3e-7),
+}
+
+
+class Regulator(NamedTuple):
+    widths: list[int]
+    rows: int
+    iterations: int
+
+
+REGULATORS = {
+    "quick": Regulator([16, 16], 800, 40),
+    "default": Regulator([22, 22], 1600, 100),
+    "precise": Regulator([32, 32, 32], 4000, 200),
 }
 
 
@@ -90,7 +103,10 @@ def least_squares_parts(
         "loss": PointResidual(),
         "gradient_network": False,
     }
-    if marching:
+    if len(scales.rest):
+        regulator = REGULATORS[effort]
+        for_critic |= {"paths": regulator.rows, "network": Deep(regulator.widths)}
+    elif marching:
         sweep = SWEEPS[effort]
         units = sweep.units // (3 if scales.continuous == 2 else 1) // max(1, scales.sheets // 2)
         for_critic |= {

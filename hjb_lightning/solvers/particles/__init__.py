@@ -1,0 +1,1 @@
+"""Regulators in open space: policy iteration on its own paths, from the Riccati solution."""

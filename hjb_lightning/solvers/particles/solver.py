@@ -1,0 +1,194 @@
+"""Policy iteration on particles, which follow the policy from the region to the point of rest."""
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.networks.deep import DeepNetwork
+from hjb_lightning.networks.wide_policy import WideRegression
+from hjb_lightning.problem.window import Window
+from hjb_lightning.simulate.batches import Batch, Trajectories, seeded
+from hjb_lightning.simulate.rollout import Paths, rollout
+from hjb_lightning.simulate.scheme import Draw
+from hjb_lightning.simulate.step_rules import ScaledStep
+from hjb_lightning.solvers.divergence import require_sound
+from hjb_lightning.solvers.least_squares.best_response import BestResponse, Targets
+from hjb_lightning.solvers.least_squares.parts import GaussNewton
+from hjb_lightning.solvers.least_squares.regression import RegressionSteps
+from hjb_lightning.solvers.particles.rows import (
+    Rows,
+    equation_rows,
+    importance,
+    robust,
+    sizes,
+    value_rows,
+)
+from hjb_lightning.solvers.particles.steps import DampedSteps
+from hjb_lightning.solvers.particles.tuning import TUNING
+from hjb_lightning.solvers.solver import Assignment, Progress, Solver, Steps, blend
+
+STREAM = 40  # of random numbers, beside that of the batches
+
+
+class Particles(Solver):
+    """No window bounds the rows, so no condition at an edge is needed.
+
+    Args:
+        batches: The dataset, whose seed and rank give the random numbers.
+        warm: Whether the networks have learned already.
+    """
+
+    def __init__(self, assignment: Assignment, batches: Trajectories, warm: bool = False) -> None:
+        super().__init__(assignment)
+        value, control = self.networks.value, self.networks.control
+        assert isinstance(value.network, DeepNetwork) and isinstance(self.equation.space, Window)
+        assert isinstance(control.network, WideRegression)
+        assert isinstance(self.critic.optimizer, GaussNewton)
+        self.network, self.window, self.seed = value.network, self.equation.space, batches.seed
+        self.goal, self.points = self.critic.optimizer.goal, self.scales.center[None]
+        self.length = 1.0  # of this iteration's steps, as a share of the full ones
+        pace = TUNING.last_rate if warm else TUNING.first_rate
+        self.critic_steps = DampedSteps(self.network, particles=None, pace=pace, finished=False)
+        self.actor_steps = RegressionSteps(control.network, self.reader)
+        self.optimizers = [self.critic_steps, self.actor_steps]
+
+    @property
+    def _record(self) -> dict[str, Any]:
+        return self.critic_steps.param_groups[0]
+
+    @property
+    def finished(self) -> bool:
+        return self._record["finished"]
+
+    @property
+    def weights(self) -> int:
+        return sum(one.numel() for one in self.network.parameters())
+
+    def _uniform(self, count: int, generator: Generator) -> Tensor:
+        return torch.rand(count, generator=generator).to(self.points)
+
+    def _starts(self, count: int, generator: Generator) -> Tensor:
+        """Points of the region. With a horizon some start late, so that V is right at any time."""
+        x = self.window.sample_region(TUNING.pool, generator).to(self.points)
+        dearest = sizes(self.networks.value, x).argsort(descending=True)
+        shares, dear = (
+            self._uniform(count, generator),
+            self._uniform(count, generator) < TUNING.dear,
+        )
+        ranks = (TUNING.pool**shares - 1).where(dear, TUNING.pool * shares)  # log-uniform, or even
+        x = x[dearest[ranks.long().clamp(max=TUNING.pool - 1)]]
+        if not (horizon := self.equation.extras.horizon):
+            return x
+        late = self._uniform(count, generator) < TUNING.late
+        left = -self._uniform(count, generator).log() / (TUNING.fadings[0] * self.scales.decay)
+        return self.equation.at_time(x, late * (horizon - left).relu())
+
+    def _follow(self, x: Tensor, generator: Generator) -> Paths:
+        scheme = replace(self.critic.scheme, steps=TUNING.steps, step_rule=ScaledStep(TUNING.step))
+        draw = scheme.draw_from(x, self.scales.noise_dim, generator).to(x.dtype, x.device)
+        return rollout(self.equation, self.scales, self.networks.control, scheme, draw)
+
+    @torch.no_grad()
+    def paths(self, batch: Batch) -> Paths:
+        return self._follow(self._starts(64, generator := seeded(self.seed)), generator)
+
+    def _visited(self, generator: Generator) -> Tensor:
+        """Move the particles on, and renew some. Returns where they have been."""
+        count, all_ranks = (
+            round(TUNING.particles * self.critic.scheme.paths),
+            self._record["particles"],
+        )
+        x = self._starts(count, generator)
+        if all_ranks is not None:
+            own = all_ranks.to(x).chunk(self.ranks.count)[self.ranks.own]
+            x = own.where((self._uniform(count, generator) > TUNING.renewed)[:, None], x)
+        paths = self._follow(x, generator)
+        going = ~paths.exited & (self.window.beyond(paths.end) < TUNING.strays)
+        self._record["particles"] = self.ranks.stack(
+            paths.end.where(going[:, None], self._starts(count, generator))
+        )
+        return paths.x[paths.running & (self.window.beyond(paths.x) < TUNING.strays)]
+
+    def _points(self, generator: Generator) -> Tensor:
+        """In the region, between it and the rest, and on and beside the paths."""
+        rows, states, rest = self.critic.scheme.paths, self.equation.states, self.scales.rest
+        wanted, drawn_in = round(TUNING.from_region * rows), round(TUNING.drawn_in * rows)
+        visited = self._visited(generator)
+        picked = torch.randint(len(visited), (rows - wanted - drawn_in,), generator=generator)
+        x = torch.cat([self._starts(wanted + drawn_in, generator), visited[picked.to(rest.device)]])
+        offsets, length = x[:, :states] - rest, self.scales.length[:states]
+        offsets[wanted : wanted + drawn_in] *= self._uniform(drawn_in, generator)[:, None]
+        shakes = torch.randn(offsets.shape, generator=generator).to(x) / states**0.5
+        shakes = shakes * (offsets / length).norm(dim=-1, keepdim=True) * length
+        x[:, :states] = rest + offsets + TUNING.jitter * shakes
+        return x[torch.randperm(rows, generator=generator).to(x.device)]
+
+    def _rows(self, x: Tensor) -> list[Rows]:
+        """The equation's, and those that fix V's level: at the horizon, or 0 at the rest."""
+        equation, scales, value = self.equation, self.scales, self.networks.value
+        usual = sizes(value, x).quantile(0.8).clamp(min=1e-6)
+        horizon, weights = equation.extras.horizon, importance(value, x, usual)
+        u, pace = self.networks.control(x), self._record["pace"] * scales.rate
+        rows = equation_rows(equation, scales, value, x, u, pace)
+        rows = robust(rows.weighted(weights), self.network)
+        if horizon:
+            near = (-(horizon - x[:, -1]) * scales.decay).exp()
+            ends = equation.at_time(x[: round(TUNING.at_horizon * len(x))], horizon)
+            terminal = value_rows(value, ends, equation.terminal_cost(ends))
+            return [
+                rows.weighted(1 + (TUNING.late_weight - 1) * near),
+                terminal.weighted(TUNING.late_weight * importance(value, ends, usual)),
+            ]
+        if equation.fixed_discount:
+            return [rows]
+        rest = scales.rest[None]
+        weight = TUNING.anchor * len(x) ** 0.5 * importance(value, rest, usual)
+        return [rows, value_rows(value, rest, x.new_zeros(1)).weighted(weight)]
+
+    @torch.no_grad()
+    def update_critic(self, batch: Batch, steps: Steps, progress: Progress) -> dict[str, Tensor]:
+        record, generator = (
+            self._record,
+            seeded(self.seed, self.ranks.own, progress.iteration, STREAM),
+        )
+        if record["particles"] is None:  # the first policy is the best response to the first V
+            self._improve(batch.actor.starts, self.actor_steps, 1.0)
+        self.points = self._points(generator)
+        rows = self._rows(self.points)
+        squares = [part.errors(self.network).square().sum() for part in rows]
+        losses = self.ranks.mean(torch.stack([squares[0], sum(squares[1:], 0 * squares[0])])) / len(
+            self.points
+        )
+        require_sound(self.reader, "critic", losses)
+        (self.loss,) = self.reader.now(losses.sum())
+        left = progress.iterations - progress.iteration
+        self.length = 2 / max(2, min(TUNING.ending, progress.iterations // 4) + 2 - left)
+        record.update(
+            finished=self.loss < self.goal**2,
+            pace=max(record["pace"] * TUNING.slowing, TUNING.last_rate),
+        )
+        if not self.finished:
+            steps.step(rows=rows, ranks=self.ranks, length=self.length)
+        blend(self.averaged.critic_parameters(), self.networks.critic_parameters(), 1.0)
+        return {"td": losses[0], "boundary": losses[1]}
+
+    @torch.no_grad()
+    def update_actor(self, batch: Batch, steps: Steps, progress: Progress) -> dict[str, Tensor]:
+        loss = self._improve(self.points, steps, self.length)
+        blend(self.averaged.control.parameters(), self.networks.control.parameters(), 1.0)
+        return {"actor": loss}
+
+    def _improve(self, x: Tensor, steps: Steps, length: float) -> Tensor:
+        targets = self._targets(x[: 64 if self.actor_steps.resting else len(x)])
+        require_sound(self.reader, "actor", loss := targets.loss(self.ranks))
+        steps.step(rows=targets, ranks=self.ranks, length=length, loss=loss, critic_loss=self.loss)
+        self.reader.now()
+        return loss
+
+    def _targets(self, x: Tensor) -> Targets:
+        loss, value, control = self.actor.loss, self.networks.value, self.networks.control
+        assert isinstance(loss, BestResponse)
+        draw = Draw(x, x[:0], x[:0])
+        return loss(self.equation, self.scales, value, control, self.actor.scheme, draw)  # type: ignore[arg-type]

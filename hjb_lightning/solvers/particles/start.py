@@ -1,0 +1,90 @@
+"""Which problems are regulators, their scales, and the first V."""
+
+import math
+from dataclasses import replace
+
+import torch
+from torch import Generator, Tensor
+
+from hjb_lightning.networks.deep import DeepNetwork
+from hjb_lightning.networks.value import ValueNetwork
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.rest import Rest, ends_only_at_rest
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import sample_wanted
+from hjb_lightning.solvers.particles.tuning import TUNING
+
+
+def _offsets(equation: Equation, rest: Rest) -> Tensor:
+    """Of points of the region, from the point of rest."""
+    x = sample_wanted(equation.space, 512, Generator().manual_seed(0))
+    return x[:, : equation.states] - rest.x
+
+
+def is_regulator(equation: Equation, scales: Scales, rest: Rest) -> bool:
+    """Whether the paths run in to the rest, and so fill only a thin part of any window."""
+    horizon, length = equation.extras.horizon, scales.length[: equation.states]
+    if ends_only_at_rest(equation):
+        return True
+    if equation.states <= TUNING.few_states or not equation.controlled:
+        return False
+    region = (_offsets(equation, rest) / length).square().sum(-1).mean()
+    quiet = (rest.spread.diagonal() / length**2).sum() < TUNING.quiet * region
+    return bool(quiet) and (not horizon or horizon * rest.decay > TUNING.long_horizon)
+
+
+def about_rest(equation: Equation, scales: Scales, rest: Rest) -> Scales:
+    """With the point of rest, and V's level and size as the linear-quadratic problem has them."""
+    offsets, discount = _offsets(equation, rest), equation.fixed_discount or 0.0
+    values = offsets @ rest.slope + (offsets @ rest.form * offsets).sum(-1)
+    size = values.square().mean().sqrt() + (rest.form * rest.spread).sum().abs()
+    life = 1 / discount if discount else 0.0
+    if horizon := equation.extras.horizon:
+        life = -math.expm1(-discount * horizon) / discount if discount else horizon
+    return replace(
+        scales,
+        value_offset=(rest.cost + rest.noise_cost) * life,
+        value_scale=size.item() or scales.value_scale,
+        rate=min(scales.rate, rest.rate / 2) if rest.stiff.any() else scales.rate,
+        stiff=rest.stiff if rest.stiff.any() else scales.stiff,
+        decay=rest.decay,
+        rest=rest.x,
+        rest_form=torch.cat([rest.form, rest.slope[None]]),
+    )
+
+
+def linear_policy(equation: Equation, rest: Rest, x: Tensor) -> Tensor:
+    """The linear-quadratic problem's control, within the set."""
+    if not equation.controlled:
+        return rest.control.expand(len(x), -1)
+    u = rest.control - (x[:, : equation.states] - rest.x) @ rest.gain.T
+    return equation.controls.project(u)
+
+
+def quadratic_value(scales: Scales, x: Tensor) -> Tensor:
+    """The linear-quadratic problem's V."""
+    offsets, form = x[:, : len(scales.rest)] - scales.rest, scales.rest_form
+    return scales.value_offset + offsets @ form[-1] + (offsets @ form[:-1] * offsets).sum(-1)
+
+
+def start_from_riccati(value: ValueNetwork, equation: Equation, scales: Scales) -> None:
+    """V = offset + slope·δ + δᵀ·form·δ, which is a quadratic form in the inputs (z, 1)."""
+    network, features, states = value.network, value.features, len(scales.rest)
+    assert isinstance(network, DeepNetwork)
+    if horizon := equation.extras.horizon:
+        length = features.length[states].item()
+        rates = [
+            *(times * scales.decay for times in TUNING.fadings),
+            equation.fixed_discount or 0.0,
+        ]
+        network.rates.copy_(length * torch.tensor(rates).clamp(min=1e-6 / horizon))
+        network.end.copy_((horizon - features.center[states]) / length)
+        start = -features.center[states] / length
+        network.level.data.copy_(value.offset / value.scale / network.life(start)[0])
+    offsets = scales.rest.new_zeros(states, network.inputs)  # δ, as a linear map of the inputs
+    offsets[:, :states] = features.length[:states].diag()
+    offsets[:, states] = features.center[:states] - scales.rest
+    form = offsets.T @ scales.rest_form[:-1] @ offsets
+    form[states] += scales.rest_form[-1] @ offsets
+    form[states, states] -= value.offset * bool(horizon)  # the level holds it
+    network.set_form(form / value.scale)
