@@ -25,5 +25,5 @@ def main(arguments: list[str]) -> int:
     problem = problem_of(solution.run_id, options.config, overrides)
     print("Checking the solution by simulation.", file=sys.stderr)
     report = solution.check(problem, seed=options.seed)
-    print(report)
+    print(report.details)
     return 0 if report.ok else 1

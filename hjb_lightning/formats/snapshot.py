@@ -39,6 +39,7 @@ class Snapshot:
     loss: float = 0.0  # the size of the critic's rows at the end, if it had any
     region: Domain | None = None  # where the answer is wanted, unless that is one point or all
     outcome: Action | None = None  # where interventions lead: see `outcome_of`
+    stalled: bool = False  # whether the residual had stopped falling
 
     def to_data(self) -> dict[str, Any]:
         networks, blueprint = self.networks, self.networks.blueprint
@@ -63,6 +64,7 @@ class Snapshot:
             "outcome": outcome.program if isinstance(outcome, StoredAction) else False,
             "action": action.program if isinstance(action, StoredAction) else False,
             "loss": self.loss,
+            "stalled": self.stalled,
             "region": self.region and sets.domain_data(self.region),
             "parts": {
                 name: {"kind": type(part).__name__, "arguments": dict(vars(part))}
@@ -138,4 +140,5 @@ class Snapshot:
             StoredAction(len(scales.center), data["outcome"])
             if len(scales.interventions)
             else None,
+            bool(data.get("stalled", False)),
         )

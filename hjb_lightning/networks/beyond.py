@@ -14,7 +14,7 @@ from hjb_lightning.networks.decisions import KINDS, kind_chosen
 from hjb_lightning.networks.policy import BranchedControl, GuidedControl
 from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.hamiltonian import Derivatives
-from hjb_lightning.support.waits import sent, surely
+from hjb_lightning.support.waits import sent
 
 BASE = 0.3  # of `Scales.length`: the gap between the points that a polynomial goes through
 
@@ -34,8 +34,25 @@ class Extended(Value):
             return function(x)
         near = x.clamp(*self.edges.to(x))
         found = function(near)
-        if not degree or (not torch.compiler.is_exporting() and surely((near == x).all())):
+        if not degree:
             return found
+        if torch.compiler.is_exporting() or not x.is_cpu:
+            return self._continued(function, x, near, found, degree)
+        if not len(out := (near != x).any(-1).nonzero()[:, 0]):
+            return found
+        return found.index_copy(
+            0, out, self._continued(function, x[out], near[out], found[out], degree)
+        )
+
+    def _continued(
+        self,
+        function: Callable[[Tensor], Tensor],
+        x: Tensor,
+        near: Tensor,
+        found: Tensor,
+        degree: int,
+    ) -> Tensor:
+        """At x, from what was `found` at the nearest point of the window and from behind that."""
         steps = ((x - near) / sent(self.networks.scales.length, x)).abs().amax(-1) / BASE
         back = (x - near) / steps.clamp(min=1e-30)[:, None]
         steps, behind = steps.view(-1, *[1] * (found.ndim - 1)), function(near - back)

@@ -182,12 +182,18 @@ class TimedNetwork(nn.Module):
         if self.pinned is not None:
             return self.pinned[self.sheets(y)] if self.flags else self.pinned, None
         rows, weights, _ = self._around(y)
-        found, slopes = (weights @ self.coefficients.flatten(0, 1)[rows]).unbind(1)
-        return found, slopes
+        table, rows, few = _in_use(self.coefficients.flatten(0, 1), rows)
+        if few:
+            spread = weights.new_zeros(len(y), 2, len(table))
+            both = spread.scatter_add(2, rows[:, None].expand_as(weights), weights) @ table
+        else:
+            both = weights @ table[rows]
+        return both[:, 0], both[:, 1]
 
     def _at_nodes(self, y: Tensor, table: Tensor, rows: Tensor) -> Tensor:
         """Σ c φ for each point's rows of the table. One product is quicker than copies of them."""
-        return (self.basis(y) @ table.flatten(0, 1).T).gather(1, rows)
+        table, rows, _ = _in_use(table.flatten(0, 1), rows)
+        return (self.basis(y) @ table.T).gather(1, rows)
 
     def forward(self, y: Tensor) -> Tensor:
         if self.pinned is not None:
@@ -258,3 +264,14 @@ class TimedNetwork(nn.Module):
             form = upper + upper.mT
         ones = torch.ones_like(self.sizes)
         return curvatures_of_units(sweep.bends, self.units, ones, form, directions, others)
+
+
+def _in_use(table: Tensor, rows: Tensor) -> tuple[Tensor, Tensor, bool]:
+    """The stretch of the table that holds these rows, their places in it, and whether it is short.
+
+    Points along paths come with nearly the same time, so they need few of the nodes.
+    """
+    if torch.compiler.is_compiling() or not (rows.is_cpu and rows.numel()):
+        return table, rows, False
+    low, high = map(int, rows.aminmax())
+    return table[low : high + 1], rows - low, high - low < 48

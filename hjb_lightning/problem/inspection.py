@@ -112,7 +112,8 @@ def _needs_float64(equation: Equation, scales: Scales) -> bool:
     return bool(
         (sizes.log10().abs() > 9).any()
         or (offsets.abs() > 100).any()
-        or abs(scales.value_offset) > 1000 * scales.value_scale
+        or max(abs(scales.value_offset), abs(scales.constant_cost) / scales.rate)
+        > 1000 * scales.value_scale
     )
 
 

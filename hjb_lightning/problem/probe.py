@@ -24,6 +24,7 @@ from hjb_lightning.sets.extent import FAR, extent, extremes, is_separable, typic
 
 POINTS = 256
 SHARPEST = 500.0  # the actor's output may range over this many times the control set
+DWARFS = 10.0  # a level of f under this times its range does V's scale no harm
 RUNAWAY = 10.0  # an excess of both V's size and the rate that random controls cannot explain
 
 
@@ -72,7 +73,9 @@ def probe(
         there = x.where(~(geometric & growth.any()), center.to(x))
         paid = equation.after_events(equation.at_time(there, event.dates[0]))[1].double()
         g = torch.cat([g, paid]) if paid.any() else g
-    g = g if len(g) > 1 else g.new_zeros(2)
+    level = _constant_cost(equation, x, some)
+    for_ever = 0.0 if equation.extras.horizon else level / (equation.fixed_discount or math.inf)
+    g = g if len(g) > 1 else g.new_full((2,), for_ever)
     # On a sphere, a function with a slope of 1 / R spreads by only 1 / √d.
     offset, from_boundary = g.mean().item(), g.std().item() * dim**0.5
     if growth.any():
@@ -99,7 +102,7 @@ def probe(
         if geometric.any() and (equation.extras.horizon or torch.as_tensor(discount).any()):
             others = span.where(~geometric, torch.inf)
             forgetting = crossing_rate(drift, diffusion, others, discount).nanmean().item()
-        source = equation.running_cost(x, u).double() - discount * offset
+        source = equation.running_cost(x, u).double() - (level or discount * offset)
         for term in equation.terms:
             moves = term.moves(equation, x)(u)
             apart = ((moves.points - x[:, None]) / span)[:, :, : equation.states]
@@ -192,6 +195,7 @@ def probe(
         layer=min(1.0, layers.min().item()) if len(layers) else 0.0,
         value_offset=offset,
         value_scale=value,
+        constant_cost=level,
         control_center=control_center.double(),
         control_size=size.double(),
         control_scale=torch.where(soft != 0, size, wanted).double(),
@@ -213,6 +217,16 @@ def probe(
         control_cells=cells,
         average=equation.statement.average,
     )
+
+
+def _constant_cost(equation: Equation, x: Tensor, u: Tensor) -> float:
+    """f's level, if that dwarfs its variation and no path can escape it. It only shifts V."""
+    ends = equation.has_side(Exit) or equation.obstacle
+    if ends or equation.recursive or equation.fixed_discount is None:
+        return 0.0
+    costs = equation.running_cost(x, u[torch.arange(len(x)) % len(u)]).double()
+    level = costs.median()
+    return level.item() if level.abs() > DWARFS * (costs.max() - costs.min()) > 0 else 0.0
 
 
 def powers(equation: Equation, center: Tensor, u: Tensor) -> Tensor:

@@ -49,6 +49,7 @@ class Scales:
     rest_form: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     stiff: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     decay: float = 0.0
+    constant_cost: float = 0.0  # f's level, if that dwarfs its variation
     extras: int = 0  # time and the parameters
     timed: bool = False
     regimes: int = 0

@@ -194,6 +194,7 @@ class Solution:
         # Searched anew, since training may have known of none.
         spots = find_sources(loop.equation, loop.scales)
         report = check(loop := replace(loop, scales=replace(loop.scales, spots=spots)), seed)
+        report = replace(report, stalled=self.snapshot.stalled)
         if points is None:
             return report
         return with_points(report, loop, points.detach().to("cpu", torch.float64), seed)

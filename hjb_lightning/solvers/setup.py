@@ -50,6 +50,9 @@ def fresh_networks(
         value, some = networks.value, x[:64].to(equation.dtype)
         level = ((equation.reading(some)[0] - value.offset) / value.size(some)).median()
         layer.linear.data[layer.dim] = level / value.scale
+    if scales.average:
+        first = scales.constant_cost / scales.value_scale / scales.rate
+        networks.value.network.get_parameter("average").data.fill_(first)
     if isinstance(blueprint.critic, Deep):
         start_from_riccati(networks.value, equation, scales)
     return networks

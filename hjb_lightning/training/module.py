@@ -136,6 +136,7 @@ class ActorCritic(LightningModule):
                 self.solver.loss**0.5 if hasattr(self, "solver") else 0.0,
                 region if isinstance(region, Domain) else None,
                 outcome_of(self.plan.equation),
+                self.curves.stalled(),
             ),
             problem,
         )

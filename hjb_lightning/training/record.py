@@ -60,7 +60,7 @@ def conclude(run: Run, solution: Solution, name: str, step: int, findings: str) 
         }
         logger.log_metrics(scores | {"check/ok": float(report.ok)}, step)
         with logger.artifact("check.txt") as path:
-            path.write_text(f"{report}\n", encoding="utf-8")
+            path.write_text(f"{report.details}\n", encoding="utf-8")
     verdict = {"verdict": report.verdict if report else "unchecked"}
     # Indented, so that Markdown leaves it as it is.
     note = f"Verdict: {verdict['verdict']}.\n\n{textwrap.indent(findings, '    ')}"

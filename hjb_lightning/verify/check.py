@@ -1,6 +1,7 @@
 """How good is a solution? An estimate that needs no exact one."""
 
 import math
+from dataclasses import replace
 
 import torch
 from torch import Generator, Tensor
@@ -15,28 +16,40 @@ from hjb_lightning.simulate.reach import reachable
 from hjb_lightning.simulate.starts import Mixed
 from hjb_lightning.solvers.least_squares.offers import best_offer
 from hjb_lightning.solvers.residual import hjb_residual, summands_under
+from hjb_lightning.verify.causes import control_cause, value_cause
 from hjb_lightning.verify.duality import follow_to_contact
 from hjb_lightning.verify.gaps import FADED, UNSEEN, Gaps, follow, mean_gap
+from hjb_lightning.verify.local import worst_corner, worst_start
 from hjb_lightning.verify.long_run import follow_for_good
 from hjb_lightning.verify.responses import responses
 from hjb_lightning.verify.rivals import saved_by_rivals
 from hjb_lightning.verify.transversality import growth_of_costs
-from hjb_lightning.verify.verdict import Report
+from hjb_lightning.verify.verdict import SHAPE_LIMIT, VALUE_LIMIT, Report
 
-STARTS = 192
+STARTS, MORE = 192, 5
 POINTS = 2048
 BATCHES_FOR_MEAN = 64  # of so many points, which give V's mean to 0.5% of its spread
 
 
 @torch.no_grad()
 def check(loop: ClosedLoop, seed: int) -> Report:
+    """With more paths, if the first leave it open whether V is within its limits."""
+    starts = max(STARTS // 4, round(STARTS / loop.burden))
+    report = _check(loop, starts, seed)
+    low, high = report.value_error_interval
+    but_for_value = replace(report, value_error_interval=(0.0, 0.0), shape_error=0.0)
+    if low < high / 2 and but_for_value.ok and not report.ok:
+        return _check(loop, MORE * starts, seed)
+    return report
+
+
+def _check(loop: ClosedLoop, starts: int, seed: int) -> Report:
     generator = torch.Generator().manual_seed(seed)
     equation, value = loop.equation, loop.networks.value
     average, space = loop.scales.average, loop.domain
     x = sample_wanted(space, POINTS, generator).to(equation.dtype)
     if average and (x == x[0]).all():  # at one point, V up to a constant says nothing
         x = sample_typical(space, POINTS, generator).to(x)
-    starts = max(STARTS // 4, round(STARTS / loop.burden))
     fine, coarse = (gaps_from(loop, x[:starts], generator, coarser) for coarser in (1, 2))
     floor, values, gap = 1e-6 * loop.scales.value_scale, value(x), fine.gap.mean(-1)
     values = values - values.mean() if average else values
@@ -54,6 +67,9 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     least_growth, most_growth = _growth(loop, x)
     if infinite := least_growth > 0:
         error = low = high = math.inf
+    own = math.inf if infinite else math.hypot(mean_gap(fine.own)[0], from_sources)
+    both = torch.cat([fine.own, coarse.own], dim=1)
+    local_error, row = (0.0, 0) if average else worst_start(values[:starts], both, size)
     if isinstance(space, Window):  # the policy matters wherever paths go
         x = torch.cat([x[: POINTS // 2], sample_typical(space, POINTS // 2, generator).to(x)])
         spread = value(x).double().std().item()
@@ -65,16 +81,19 @@ def check(loop: ClosedLoop, seed: int) -> Report:
     )
     misses = (found.u - found.likely) * ~found.switching
     usual_control = max(_rms(found.best), 0.05 * _rms(loop.scales.control_size))
-    policy_loss, average_error = (
-        found.saving.mean().item() * _rms(fine.lifetime.mean(-1)) / size,
-        None,
-    )
+    policy_loss = found.saving.mean().item() * _rms(fine.lifetime.mean(-1)) / size
+    spread, average_error = max(spread, 1e-2 * loop.scales.value_scale), None
+    seen_off = not (own / size <= VALUE_LIMIT and own / spread <= SHAPE_LIMIT)
     if fine.average:
         usual = max(abs(float(value.average())), 1e-2 * loop.scales.value_scale * loop.scales.rate)
         policy_loss = found.saving.mean().item() / usual
         average_error = (abs(fine.average[0]) + fine.average[1]) / usual
+        seen_off |= not abs(fine.average[0]) / usual <= VALUE_LIMIT
     by_rivals = saved_by_rivals(loop, x[:starts], generator) / size
-    cause = "actor" if _rms(found.u - found.best) > _rms(found.likely - found.best) else "slope"
+    cause = value_cause(loop, fine, x, found, from_sources, generator)
+    corner_error, corner = worst_corner(
+        loop, lambda y: gaps_from(loop, y, generator), size, generator
+    )
     stated, names = equation.coordinates.outward(x), equation.statement.names.states
     if equation.extras.ranges:  # or t would read as a coordinate of x
         names = [*equation.statement.names.of_states(equation.states), *equation.extras.ranges]
@@ -82,7 +101,7 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         value_error=error / size,
         value_error_interval=(low / size, high / size),
         time_step_error=abs(mean_gap(coarse.gap)[0] - mean_gap(fine.gap)[0]) / size,
-        shape_error=error / max(spread, 1e-2 * loop.scales.value_scale),
+        shape_error=error / spread,
         control_error=_rms(misses) / usual_control,
         policy_loss=max(policy_loss, by_rivals),
         residual=relative_residual(loop, x[:512], found.best[:512]),
@@ -93,12 +112,18 @@ def check(loop: ClosedLoop, seed: int) -> Report:
         resolution=resolution(equation.states),
         value_point=tuple(stated[gap.abs().argmax()].tolist()),
         control_point=tuple(stated[(found.u - found.likely).norm(dim=-1).argmax()].tolist()),
-        value_cause="infinite" if infinite else _cause(loop, fine, from_sources, generator),
-        control_cause="rival" if by_rivals > policy_loss else cause,
+        value_cause="infinite" if infinite else cause,
+        control_cause="rival" if by_rivals > policy_loss else control_cause(loop, x, found),
         average_error=average_error,
         runaway=fine.lost,
         bounds=bounds,
         names=tuple(names),
+        seen_off=seen_off,
+        local_error=local_error,
+        local_point=tuple(stated[row].tolist()),
+        corner_error=corner_error,
+        corner=corner,
+        controlled=equation.controlled,
     )
 
 
@@ -184,26 +209,6 @@ def _wall_mismatch(loop: ClosedLoop, generator: Generator) -> float:
     return _rms(
         (equation.boundary_cost(x) - networks.value(x)) * open_wall * equation.sides(x).exits
     )
-
-
-def _cause(loop: ClosedLoop, gaps: Gaps, from_sources: float, generator: Generator) -> str:
-    """A key of `verdict.CAUSES`."""
-    inner, outer = mean_gap(gaps.inner)[2], mean_gap(gaps.outer)[2]
-    if gaps.bounds:
-        return "stop"
-    if gaps.lost > FADED:
-        return "runaway"
-    if from_sources > max(inner, outer):
-        return "spot"
-    if inner >= outer:
-        return "level" if gaps.unfinished > 0.5 else "residual"
-    if not len(gaps.exits):
-        return "push"
-    equation, worst = loop.equation, gaps.exits[gaps.mismatches.abs().argmax()].double()
-    near = worst + 0.05 * loop.scales.length.double() * directions(64, len(worst), generator)
-    walls = loop.domain.snap_to_boundary(near), loop.domain.sample_boundary(256, generator)
-    here, anywhere = (equation.boundary_cost(x.to(equation.dtype)) for x in walls)
-    return "jump" if here.max() - here.min() > (anywhere.max() - anywhere.min()) / 2 > 0 else "wall"
 
 
 def relative_residual(loop: ClosedLoop, x: Tensor, u: Tensor) -> float:

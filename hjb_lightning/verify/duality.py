@@ -21,6 +21,7 @@ from hjb_lightning.verify.gaps import (
 )
 from hjb_lightning.verify.layers import share_outside_layer
 
+PIECE = 2048  # points, whose units still fit the processor's cache
 FINER = 8  # than the usual step: a path overshoots into the contact set by one
 
 
@@ -36,8 +37,11 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
     for number, (index, _, discount, leg) in enumerate(legs, 1):
         added = discount * _residuals(loop, leg)
         before = total[index] + added.cumsum(0) - added
-        taken, contacts = (leg.by_step(part) for part in (leg.running, loop.in_contact(leg.x)))
-        gaps = before + discount * leg.by_step(leg.discount * obstacle.gap(equation, value, leg.x))
+        pieces = leg.x.split(PIECE)
+        contacts = leg.by_step(torch.cat([loop.in_contact(y) for y in pieces]))
+        to_obstacle = torch.cat([obstacle.gap(equation, value, y) for y in pieces])
+        gaps = before + discount * leg.by_step(leg.discount * to_obstacle)
+        taken = leg.by_step(leg.running)
         total[index] += added.sum(0)
         at_end = total[index] + discount * leg.end_discount * sum(exit_errors(loop, leg, generator))
         # The path's end is one more chance to end, and one that must be taken.
@@ -61,8 +65,8 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
     margins = [1.96 * part.mean(-1).std().item() / len(part) ** 0.5 for part in (least, ruled)]
     further = max(ruled, least, key=lambda gaps: mean_gap(gaps)[0])
     return Gaps(
-        further,
-        0 * further,
+        ruled,
+        further - ruled,
         lifetime.view(-1, REPEATS),
         unfinished=left,
         faded=len(x) * (1 - left),
@@ -78,7 +82,7 @@ def _residuals(loop: ClosedLoop, leg: Paths) -> Tensor:
     late = leg.slot // leg.shape[1] % min(FINER, round(2 * loop.burden) - 1)
     along = leg.x, leg.u, leg.drift, leg.diffusion
     residual = torch.zeros_like(leg.time)
-    for rows in (late == 0).nonzero()[:, 0].split(2048):
+    for rows in (late == 0).nonzero()[:, 0].split(PIECE):
         residual[rows] = hjb_residual(loop.equation, loop.value, *(part[rows] for part in along))
     residual = leg.by_step(residual).flatten()[leg.slot - late * leg.shape[1]]
     residual *= share_outside_layer(loop, leg.x, leg.drift, leg.diffusion)

@@ -50,6 +50,11 @@ class Gaps(NamedTuple):
     def gap(self) -> Tensor:
         return self.inner + self.outer
 
+    @property
+    def own(self) -> Tensor:
+        """To the policy's own cost. Under an obstacle, `outer` leads on to the further bound."""
+        return self.inner if self.bounds else self.gap
+
 
 def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) -> Gaps:
     """What a path would add after its budget is taken to fade as its later half did."""

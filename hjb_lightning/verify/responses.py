@@ -20,6 +20,7 @@ TRIES = 32
 NEAR = 0.04  # of the domain's size: how far from a jump of the best control u may be put
 SUSPECTS = 128
 MANY = 4  # controls
+FLAT = 1e-4  # of what a change of the control by its usual size does to H at most points
 
 
 class Responses(NamedTuple):
@@ -32,15 +33,22 @@ class Responses(NamedTuple):
     switching: (
         Tensor  # whether u is on the wrong side of a jump nearby: (batch, 1), or for each control
     )
+    indifferent: Tensor  # whether H hardly depends on u
 
 
 def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Generator) -> Responses:
     """`broad_error` is how much V's error varies over the domain."""
     equation, u = loop.equation, loop.equation.limiter(x)(loop.control(x))
     if not equation.controlled:
-        return Responses(u, u, 0 * u[:, 0], u, torch.zeros_like(u, dtype=torch.bool))
+        never = torch.zeros_like(u, dtype=torch.bool)
+        return Responses(u, u, 0 * u[:, 0], u, never, never[:, 0])
     at = hamiltonian(equation, loop.scales, loop.networks.value, x, u)
     best = best_response(loop, at, x, u, generator)
+    size, admissible = loop.scales.control_size, loop.networks.control.admissible
+    stake = sum((at(admissible(u + way * size)) - at(u)).abs() for way in (-1, 1))
+    # There V's least error can leave H without a minimum, which is no saving.
+    indifferent = stake < FLAT * torch.as_tensor(stake).median()
+    best = admissible(best.clamp(u - size, u + size)).where(indifferent[:, None], best)
     slope, bend = _derivative_errors(loop, x, broad_error, generator)
 
     present, fixed = u, with_fixed_reading(equation, x)
@@ -66,7 +74,7 @@ def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Genera
     saving = (at(u) - at(best)).relu()
     best, likely = (_in_effect(loop, x, u, other) for other in (best, likely))
     switching = _beside_a_jump(loop, x, u, likely, generator)
-    return Responses(u, best, saving, likely, switching)
+    return Responses(u, best, saving, likely, switching, indifferent)
 
 
 def _in_effect(loop: ClosedLoop, x: Tensor, u: Tensor, other: Tensor) -> Tensor:

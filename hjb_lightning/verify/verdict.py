@@ -1,35 +1,22 @@
 """The check's findings, and its verdict."""
 
-from dataclasses import dataclass, fields
+import math
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
 from hjb_lightning.problem.names import equalities
+from hjb_lightning.verify import advice
 
 VALUE_LIMIT = 1e-2
 CONTROL_LIMIT = 4e-2
 SHAPE_LIMIT = 5e-2
 WRONG_SIDE_LIMIT = 4e-2
+WORTH_A_WORD = 3e-2  # a local error, in a good report
 OF_VALUE = {"value error", "shape error", "average error"}
-LONGER = "Train longer (effort precise)."
+OF_CONTROL = {"control error", "wrong side", "policy loss"}
 FINDINGS = {"poor": "finds this solution poor", "unsure": "is unsure"}
-CAUSES = {
-    "residual": f"V does not meet the equation inside the domain. {LONGER}",
-    "level": f"Paths live long, so a small residual shifts V's level. {LONGER}",
-    "spot": f"V misses a narrow source in running_cost. Name it in look_at. {LONGER}",
-    "wall": f"V misses g where paths exit, as at a thin layer or a sharp corner. {LONGER}",
-    "jump": f"V misses g beside a jump of boundary_cost. Smooth the jump if you can. {LONGER}",
-    "push": f"V's slope misses the condition at a reflecting wall. {LONGER}",
-    "stop": f"The bounds on the value of stopping are far apart. {LONGER}",
-    "runaway": "Paths run off to where V was not learned, so the cost may be infinite.",
-    "infinite": "Under the learned policy, costs grow faster than they are discounted, so V is no "
-    "cost at all. Raise the discount, or give a horizon.",
-    "actor": f"The policy is not the best response to V. {LONGER}",
-    "rival": "A constant control costs less: it reaches a far exit or reward, or never leaves. "
-    "Widen the region to hold that place, or give waiting a cost.",
-    "slope": f"V's derivatives are too rough to decide the control. {LONGER}",
-}
 
 
 @dataclass(frozen=True)
@@ -63,6 +50,13 @@ class Report:
             or regimes.
         at_points: For each point of `check(at=…)`: V's error, the ends of its interval, and the
             error's size relative to V there.
+        seen_off: False if V is within its limits of its own policy's cost, by the estimate alone.
+        local_error: The largest relative error of V at any of the starts, at least.
+        local_point: That start.
+        corner_error: V's error at the worst corner of the parameters' ranges, at least.
+        corner: The parameters there.
+        controlled: Whether the problem has a control.
+        stalled: Whether the residual had stopped falling when the fit ended.
     """
 
     value_error: float
@@ -86,12 +80,19 @@ class Report:
     bounds: tuple[float, float] | None = None
     names: tuple[str, ...] = ()
     at_points: tuple[tuple[float, ...], ...] = ()
+    seen_off: bool = True
+    local_error: float = 0.0
+    local_point: tuple[float, ...] = ()
+    corner_error: float = 0.0
+    corner: dict[str, float] = field(default_factory=dict, hash=False)
+    controlled: bool = True
+    stalled: bool = False
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> "Report":
         """From a file. Printing it once shows any field of the wrong type."""
         report = cls(**{one.name: data[one.name] for one in fields(cls) if one.name in data})
-        str(report), report.error, report._at(report.value_point + report.control_point)
+        report.details, report._at(report.value_point + report.control_point)
         return report
 
     @property
@@ -106,8 +107,11 @@ class Report:
 
     @property
     def verdict(self) -> str:
-        """Good, poor, or unsure if nothing fails but V's level could not be measured."""
-        return "poor" if self._failed() else "good" if self.level_measured else "unsure"
+        """Good; poor; or unsure, if V can be shown neither within its limits nor beyond them."""
+        failed = self._failed()
+        if failed if self.seen_off else failed - OF_VALUE:
+            return "poor"
+        return "good" if self.level_measured and not failed else "unsure"
 
     @property
     def ok(self) -> bool:
@@ -136,6 +140,7 @@ class Report:
             "policy loss": (self.policy_loss, VALUE_LIMIT),
             "average error": (self.average_error or 0.0, VALUE_LIMIT),
             "point error": (self._at_worst_point, VALUE_LIMIT),
+            "corner error": (self.corner_error, VALUE_LIMIT),
         }
 
     @property
@@ -147,73 +152,93 @@ class Report:
         return {name for name, (figure, limit) in self._limited().items() if not figure <= limit}
 
     def _faults(self) -> list[str]:
-        faults, failed = [], self._failed()
+        """Where each error is and why, and then what to do."""
+        failed, faults, causes = self._failed(), [], []
         if failed & OF_VALUE:
-            cause = CAUSES[self.value_cause]
-            faults.append(f"V is furthest off{self._at(self.value_point)}. {cause}")
+            causes.append(advice.CAUSES[self.value_cause])
+            where = f"V is furthest off{self._at(self.value_point)}."
+            faults.append(f"{where if self.seen_off else advice.UNDECIDED} {causes[-1][0]}")
+        if failed & OF_CONTROL:
+            causes.append(advice.CAUSES[self.control_cause])
+            faults.append(f"u is furthest off{self._at(self.control_point)}. {causes[-1][0]}")
+        if causes:
+            effort = "" if self.stalled else advice.MORE_EFFORT
+            remedies = dict.fromkeys(remedy or effort for _, remedy in causes)
+            faults.append(" ".join(filter(None, remedies)) or advice.NO_MORE_EFFORT)
         if "point error" in failed:
-            faults.append(
-                "V is off at a point that you asked about; see `errors`. Solve with a region "
-                "close around that point, so that larger values elsewhere do not outweigh it."
-            )
-        if failed - OF_VALUE - {"point error"}:
-            cause = CAUSES[self.control_cause]
-            faults.append(f"u is furthest off{self._at(self.control_point)}. {cause}")
-        if not self.level_measured and self.average_error is not None:
-            faults.append(
-                "The paths did not forget their starts, so the average cost may depend on the "
-                "start. Check that every part of the domain can be reached from every other."
-            )
-        elif not self.level_measured:
-            faults.append(
-                "The paths did not exit or fade enough, so V's level could not be measured, and "
-                "may be infinite. Raise the discount, or check that the policy can leave."
-            )
+            faults.append(advice.AT_POINT)
+        if "corner error" in failed:
+            faults.append(f"V is off by {self.corner_error:.0%} {self._corner}. {advice.AT_CORNER}")
+        if not self.level_measured:
+            faults.append(advice.NEVER_ENDED if self.average_error is None else advice.NEVER_MIXED)
         return faults
 
+    @property
+    def _corner(self) -> str:
+        return "at " + ", ".join(f"{name} = {end:g}" for name, end in self.corner.items())
+
     def __str__(self) -> str:
-        low, high = self.value_error_interval
-        interval = f"95%: {low:.1e} to {high:.1e}; time step ±{self.time_step_error:.0e}"
-        rows = [
-            ("value error", f"{self.value_error:.1e}", interval),
-            ("shape error", f"{self.shape_error:.1e}", "the same, against V's variation"),
-            ("control error", f"{self.control_error:.1e}", "away from jumps of the control"),
-            ("wrong side", f"{self.wrong_side:.1e}", "share of points, at such jumps"),
-            ("policy loss", f"{self.policy_loss:.1e}", "what the best response would save"),
-            ("HJB residual", f"{self.residual:.1e}", ""),
-            ("boundary error", f"{self.boundary_error:.1e}", ""),
-            ("unfinished paths", f"{self.unfinished:.1%}", ""),
-        ]
-        if self.average_error is not None:
-            rows.insert(0, ("average error", f"{self.average_error:.1e}", "at most, at 95%"))
+        """The verdict and the two errors; then only what needs attention."""
+        likely = self.value_error + self.policy_loss
+        about = f"about {likely:.1e}, " * (self.value_error > 0)
+        lines = [f"Relative error of V: {about}at most {self.error:.1e}"]
+        if self.controlled:
+            wrong = f", and {self.wrong_side:.1%} of points are on the wrong side of a switch"
+            lines.append(
+                f"Relative error of u: about {self.control_error:.1e}"
+                + wrong * (self.wrong_side > 1e-3)
+            )
         if self.at_points:
-            rows.insert(0, ("point error", f"{self._at_worst_point:.1e}", "at your worst point"))
-        if self.runaway:
-            rows.append(("runaway paths", f"{self.runaway:.1%}", "beyond where V was learned"))
-        between = []
-        if self.bounds:
-            least, most = self.bounds
-            between = [
-                f"  The best value's mean over the region is from {least:.5g} to {most:.5g}."
-            ]
+            lines.append(f"Relative error of V at your worst point: {self._at_worst_point:.1e}")
+        if self.ok and self.local_error > WORTH_A_WORD:
+            lines.append(
+                f"But V is off by {self.local_error:.0%} or more{self._at(self.local_point)}. "
+                "If that place matters, see check(at=…)."
+            )
+        heading = f"Verdict: {self.verdict}. It is an estimate by simulation, not a proof."
+        return "\n  ".join([heading, *lines, *self._faults()])
+
+    @property
+    def details(self) -> str:
+        """The printed report, and then every figure beside its limit."""
+        low, high = self.value_error_interval
+        interval = f"95%: {low:.1e} to {high:.1e}"
+        if math.isfinite(self.time_step_error):
+            interval += f"; time step ±{self.time_step_error:.0e}"
+        rows = [
+            ("point error", self._at_worst_point if self.at_points else None, "at your worst one"),
+            ("average error", self.average_error, "at most, at 95%"),
+            ("value error", self.value_error, interval),
+            ("shape error", self.shape_error, "the same, against V's variation"),
+            ("local error", self.local_error or None, f"at least,{self._at(self.local_point)}"),
+            ("corner error", self.corner_error or None, f"at least, {self._corner}"),
+            ("control error", self.control_error, "away from jumps of the control"),
+            ("wrong side", self.wrong_side, "share of points, at such jumps"),
+            ("policy loss", self.policy_loss, "what the best response would save, if V is right"),
+            ("HJB residual", self.residual, ""),
+            ("boundary error", self.boundary_error, ""),
+            ("unfinished paths", self.unfinished or None, "share whose rest was extrapolated"),
+            ("runaway paths", self.runaway or None, "share that went beyond where V was learned"),
+        ]
         limits = {
             name: f"{'FAILS' if name in self._failed() else 'limit'} {limit:.0e}"
             for name, (_, limit) in self._limited().items()
         }
-        return "\n".join(
-            [
-                "Check by simulation (an estimate, not a proof)",
-                *(
-                    f"  {name:<17}{figure:<9}{limits.get(name, ''):<13}{remark}".rstrip()
-                    for name, figure, remark in rows
-                ),
-                *between,
-                f"  A source narrower than {self.resolution:.1g} of the domain may go unseen, "
-                "unless look_at names it.",
-                f"Verdict: {self.verdict}.",
-                *(f"  {fault}" for fault in self._faults()),
-            ]
+        lines = [
+            f"{name:<17}{figure:<9.1e}{limits.get(name, ''):<13}{remark}".rstrip()
+            for name, figure, remark in rows
+            if figure is not None
+        ]
+        if self.bounds:
+            least, most = self.bounds
+            lines.append(
+                f"The best value's mean over the region is from {least:.5g} to {most:.5g}."
+            )
+        lines.append(
+            "It cannot rule out a better policy that goes far from these paths, or a source "
+            f"narrower than {self.resolution:.1g} of the domain that look_at does not name."
         )
+        return "\n  ".join([f"{self}\nDetails", *lines])
 
     def _at(self, point: tuple[float, ...]) -> str:
         if self.names:

@@ -78,7 +78,7 @@ def test_paths_that_never_end_are_reported():
 
 def test_a_poor_verdict_names_the_row_its_limit_and_the_place():
     report = quick_solve(Bowl(), iterations=2).check()
-    assert re.search(r"value error .* FAILS 1e-02", str(report))
+    assert re.search(r"value error .* FAILS 1e-02", report.details)
     assert re.search(r"V is furthest off near x = \(\S+, \S+\)", str(report))
 
 

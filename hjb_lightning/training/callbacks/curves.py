@@ -29,6 +29,12 @@ class Curves(Callback):
     def latest(self) -> dict[str, float]:
         return {name: rows[-1][1] for name, rows in self.history.items()}
 
+    def stalled(self) -> bool:
+        """Whether the later half of the run failed to halve the residual."""
+        rows = self.history.get("val/residual", [])
+        early = [residual for step, residual in rows if 2 * step <= rows[-1][0]]
+        return bool(early) and not rows[-1][1] < min(early) / 2
+
     def on_train_batch_end(
         self, trainer: Trainer, pl_module: LightningModule, outputs: Any, batch: Any, batch_idx: int
     ) -> None:
