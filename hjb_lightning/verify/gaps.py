@@ -17,7 +17,7 @@ from hjb_lightning.solvers.residual import (
     leap_mismatch,
     push_mismatch,
 )
-from hjb_lightning.verify.layers import layer_residual, share_outside_layer
+from hjb_lightning.verify.layers import layer_residual, lingers, share_outside_layer
 
 REPEATS = 4
 MIXING = 10  # times to cross the domain, after which the paths have forgotten their starts
@@ -131,6 +131,7 @@ def td_errors(loop: ClosedLoop, leg: Paths, share: float, generator: Generator) 
         x, u, drift, diffusion = (part[piece] for part in (leg.x, leg.u, leg.drift, leg.diffusion))
         residual[piece] = hjb_residual(equation, loop.value, x, u, drift, diffusion)
         residual[piece] *= share_outside_layer(loop, x, drift, diffusion)
+        residual[piece] *= lingers(loop, x, diffusion, leg.duration[piece], generator)
     at_dates = date_mismatch(equation, loop.scales, loop.value, leg)
     added = leg.total(leg.discount * (leg.duration * residual / share + at_dates))
     return added + leap_mismatch(loop.value, leg).sum(0)

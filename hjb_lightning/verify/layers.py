@@ -7,7 +7,7 @@ quadrature across the layer, and the steps that do land in it leave that share o
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.problem.equation import across
+from hjb_lightning.problem.equation import across, noise
 from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.simulate.reflection import Exits
@@ -16,6 +16,7 @@ from hjb_lightning.solvers.residual import hjb_residual
 NODES = 3  # for each exit; they are drawn at random, so more only lower the noise
 SPAN = 8.0  # the logarithm of the deepest node's depth over the shallowest's
 LAST = 0.01  # of the horizon: the layer before it
+OVERSHOOT = 0.58  # steps, by which a random walk passes a level on average (Siegmund)
 BRIEF = 100.0  # a layer that noise crosses so much sooner than the domain holds no path for long
 
 
@@ -60,3 +61,21 @@ def share_outside_layer(loop: ClosedLoop, x: Tensor, drift: Tensor, diffusion: T
     if horizon := loop.equation.extras.horizon:
         share = share * ((1 - x[:, loop.equation.states] / horizon) / LAST).clamp(0, 1)
     return share
+
+
+def lingers(
+    loop: ClosedLoop, x: Tensor, diffusion: Tensor, duration: Tensor, generator: Generator
+) -> Tensor | bool:
+    """True with the chance d / (d + overshoot), at the distance d from where an impulse is due.
+
+    A path's time there is in proportion to d. That of its steps is to d + overshoot.
+    """
+    if not loop.decide or all(one.reflects for one in loop.equation.interventions):
+        return True
+    takes_away = torch.tensor([not one.reflects for one in loop.equation.interventions] + [False])
+    coin = torch.rand(len(x), generator=generator).to(x)
+    reach = (OVERSHOOT * coin / (1 - coin)).clamp(max=2) * duration.sqrt()
+    signs = torch.randn(len(x), diffusion.shape[-1], generator=generator).sign().to(x)
+    move, domain = reach[:, None] * noise(diffusion, signs), loop.equation.domain
+    due = (takes_away[loop.decide(domain.project(x + way * move))[0]] for way in (-1, 1))
+    return ~torch.logical_or(*due)

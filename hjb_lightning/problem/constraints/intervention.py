@@ -52,6 +52,7 @@ class Intervention(Clause, ABC):
     """
 
     name: ClassVar[str] = "interventions"
+    reflects: ClassVar[bool] = False  # whether paths stay beside the set where it acts
     label: str
     functions: dict[str, Any]
     dim: int

@@ -44,6 +44,8 @@ class Push:
 class Pushing(Intervention):
     """∇V·direction + cost ≥ 0. The size is the number of units."""
 
+    reflects = True
+
     def _pieces(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Iterator[list[Tensor]]:
         """The middle, the size and the end of each, by the midpoint rule."""
         count = PIECES if any(map(callable, self.functions.values())) else 1
