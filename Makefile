@@ -3,7 +3,7 @@ BIN := .venv/bin
 
 PYTEST := -m pytest -n 2 --dist worksteal
 
-.PHONY: run install test test-slow test-all test-floors test-newest score lint docs
+.PHONY: run install test test-slow test-all test-floors test-newest score gpu-check lint docs
 
 run: install
 	$(BIN)/python train.py fit --config configs/lqr_5d.yaml
@@ -31,6 +31,10 @@ test-floors test-newest: install
 # As in: make score ARGS="--fresh 7", or ARGS="options put_* --seeds 11 12".
 score: install
 	set -f; $(BIN)/python -m benchmarks run $(ARGS)
+
+# It installs nothing, since a machine with a GPU comes with its own torch.
+gpu-check:
+	$(if $(wildcard .venv/installed),$(BIN)/python,$(PYTHON)) -m benchmarks.device
 
 lint: install
 	$(BIN)/ruff check .
