@@ -28,9 +28,24 @@ def is_regulator(equation: Equation, scales: Scales, rest: Rest) -> bool:
         return True
     if equation.states <= TUNING.few_states or not equation.controlled:
         return False
-    region = (_offsets(equation, rest) / length).square().sum(-1).mean()
+    offsets = _offsets(equation, rest)
+    if (offsets.amin(0) * offsets.amax(0) > 0).any():  # a barrier may lie on the way there
+        return False
+    region = (offsets / length).square().sum(-1).mean()
     quiet = (rest.spread.diagonal() / length**2).sum() < TUNING.quiet * region
-    return bool(quiet) and (not horizon or horizon * rest.decay > TUNING.long_horizon)
+    if not (quiet and horizon):
+        return bool(quiet)
+    return horizon * rest.decay > TUNING.long_horizon and _ends_there(equation, rest)
+
+
+def _ends_there(equation: Equation, rest: Rest) -> bool:
+    """Whether the terminal cost is least at the rest. Otherwise the paths leave it again."""
+    x = equation.space.sample(512, Generator().manual_seed(0))
+    x[0, : equation.states] = rest.x
+    x[1:256, : equation.states] = x[1:256, : equation.states].lerp(rest.x, 0.8)
+    ends = equation.at_time(x.to(equation.dtype), equation.extras.horizon or 0.0)
+    costs = equation.terminal_cost(ends)
+    return bool(costs[0] <= costs.min() + 1e-6 * (costs.max() - costs.min()))
 
 
 def about_rest(equation: Equation, scales: Scales, rest: Rest) -> Scales:
