@@ -150,7 +150,8 @@ def measure(entry: Entry, job: Job) -> Iterator[Result]:
     except Exception as error:
         reason = f"{type(error).__name__}: {str(error)[:300]}"
         # With no finite answer, to say so is right.
-        named = isinstance(error, ValueError) and ("infinite" in reason or "no minimum" in reason)
+        words = "infinite", "no minimum", "Hamiltonian is unbounded"
+        named = isinstance(error, ValueError) and any(word in reason for word in words)
         apt = entry.truth is None and named
         found = _refusal(reason) | ({"outcome": OUTCOMES[0]} if apt else {})
         yield found | {"seconds": time.process_time() - start}

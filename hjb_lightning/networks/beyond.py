@@ -14,7 +14,7 @@ from hjb_lightning.networks.decisions import KINDS, kind_chosen
 from hjb_lightning.networks.policy import BranchedControl, GuidedControl
 from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.hamiltonian import Derivatives
-from hjb_lightning.support.waits import sent
+from hjb_lightning.support.waits import sent, surely
 
 BASE = 0.3  # of `Scales.length`: the gap between the points that a polynomial goes through
 
@@ -34,25 +34,8 @@ class Extended(Value):
             return function(x)
         near = x.clamp(*self.edges.to(x))
         found = function(near)
-        if not degree:
+        if not degree or (not torch.compiler.is_exporting() and surely((near == x).all())):
             return found
-        if torch.compiler.is_exporting() or not x.is_cpu:
-            return self._continued(function, x, near, found, degree)
-        if not len(out := (near != x).any(-1).nonzero()[:, 0]):
-            return found
-        return found.index_copy(
-            0, out, self._continued(function, x[out], near[out], found[out], degree)
-        )
-
-    def _continued(
-        self,
-        function: Callable[[Tensor], Tensor],
-        x: Tensor,
-        near: Tensor,
-        found: Tensor,
-        degree: int,
-    ) -> Tensor:
-        """At x, from what was `found` at the nearest point of the window and from behind that."""
         steps = ((x - near) / sent(self.networks.scales.length, x)).abs().amax(-1) / BASE
         back = (x - near) / steps.clamp(min=1e-30)[:, None]
         steps, behind = steps.view(-1, *[1] * (found.ndim - 1)), function(near - back)
@@ -71,7 +54,12 @@ class Extended(Value):
         return self.networks.value.size(x)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._along(self.networks.value, x, 2)
+        value = self.networks.value
+        if torch.compiler.is_exporting() or not (self.open and x.is_cpu):
+            return self._along(value, x, 2)
+        # Few points are beyond the edges, and only those need V three times.
+        out = (x.clamp(*self.edges.to(x)) != x).any(-1).nonzero()[:, 0]
+        return value(x).index_copy(0, out, self._along(value, x[out], 2)) if len(out) else value(x)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._along(self.networks.gradient, x, 1)

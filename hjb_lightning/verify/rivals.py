@@ -11,7 +11,7 @@ from hjb_lightning.simulate.rollout import rollout
 from hjb_lightning.simulate.scheme import Scheme
 from hjb_lightning.simulate.step_rules import ScaledStep
 
-CONTROLS, REPEATS, STEPS, STEP = 48, 8, 150, 0.1
+CONTROLS, REPEATS, STEPS, STEP = 192, 8, 150, 0.1
 LARGEST = 30.0  # times the controls' usual size
 MOST_STATES = 8  # in more, a random direction finds nothing
 CLEAR = 0.05  # of the costs: the coarse steps may be off by less

@@ -104,9 +104,7 @@ class Continuation:
             self.rate = max(TUNING.first_rate * scales.rate, growth)
             return
         highest = max(TUNING.highest_rate * scales.rate * fall**iteration, fall * self.rate)
-        # Where the discount may turn negative it feeds V's errors, so V must not overshoot.
-        lengthening = TUNING.wary_lengthening if equation.fixed_discount is None else 2
-        rate = max(self.rate / lengthening, min(growth, highest))
+        rate = max(self.rate / 2, min(growth, highest))
         negligible = min(TUNING.last_rate * scales.rate, max(discount, 0) / 4 or math.inf)
         self.rate = rate if rate > negligible else 0.0
 

@@ -50,7 +50,6 @@ class Tuning:
     first_rate: float = 2.0
     highest_rate: float = 10.0
     last_rate: float = 0.01  # below this, Δτ is taken as infinite
-    wary_lengthening: float = 1.3  # of Δτ in an iteration, if the discount varies
     growth_margin: float = 2.5  # a quadratic cost grows twice as fast as the state
     slowest_fall: float = 0.92  # of 1/Δτ in an iteration, if the best policy lets the state grow
 
