@@ -41,6 +41,16 @@ def _by_resting(loop: ClosedLoop, x: Tensor) -> float:
     return saved.mean().item()
 
 
+def _moving(loop: ClosedLoop, start: Tensor) -> Tensor:
+    """The controls' usual size, or one that moves the state: where V is flat, they are idle."""
+    equation, scales = loop.equation, loop.scales
+    center, size = scales.control_center, scales.control_size
+    u = equation.controls.project(torch.stack([center, center + size, center - size]))
+    drift = equation.drift(start.expand(3, -1), u)
+    speed = ((drift - drift[0]) / scales.length).norm(dim=-1).max().item()
+    return size * max(1.0, scales.rate / 3 / speed) if speed > 0 else size
+
+
 def _by_a_journey(loop: ClosedLoop, start: Tensor, generator: Generator) -> float:
     """Under constant controls, to an exit or the horizon, however far beyond the window that is."""
     equation, scales = loop.equation, loop.scales
@@ -52,7 +62,7 @@ def _by_a_journey(loop: ClosedLoop, start: Tensor, generator: Generator) -> floa
         / ways.abs().amax(-1, keepdim=True)
         * LARGEST ** torch.linspace(0, 1, CONTROLS)[:, None]
     )
-    u = loop.networks.control.admissible(scales.control_center + scales.control_size * ways)
+    u = loop.networks.control.admissible(scales.control_center + _moving(loop, start) * ways)
     u, x = u.repeat_interleave(REPEATS, 0), start.repeat(CONTROLS * REPEATS, 1)
     rows, discount, costs = torch.arange(len(x)), torch.ones_like(x[:, 0]), 0 * x[:, 0]
     for _ in range(STEPS):

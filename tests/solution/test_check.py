@@ -200,6 +200,12 @@ def test_a_constant_control_that_costs_less_is_reported(name, monkeypatch):
 
 
 @pytest.mark.slow
+def test_a_far_prize_is_found_or_reported_though_v_is_flat():
+    solution = quick_solve(registry.find("far_prize").problem(), effort="quick")
+    assert solution.value([0.0], t=0.0) < -5 or "constant control" in solution.check().advice
+
+
+@pytest.mark.slow
 def test_a_better_well_beyond_the_window_is_found():
     solution = quick_solve(registry.find("far_well").problem())
     assert solution.value([0.0]) == pytest.approx(-135.7, rel=1e-3)
