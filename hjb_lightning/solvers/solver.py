@@ -87,6 +87,18 @@ class Solver(ABC):
         """Policy improvement: move u toward the best response to V."""
 
 
+class RecordingSolver(Solver):
+    """One whose own state is in the group of the critic's optimiser, which checkpoints hold."""
+
+    @property
+    def _record(self) -> dict[str, Any]:
+        return self.optimizers[0].param_groups[0]
+
+    @property
+    def finished(self) -> bool:
+        return self._record["finished"]
+
+
 def blend(averages: Iterable[Tensor], latest: Iterable[Tensor], share: float) -> None:
     """Give the latest weights this share in their running average."""
     for average, weight in zip(averages, latest, strict=True):

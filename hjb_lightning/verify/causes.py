@@ -19,15 +19,15 @@ def value_cause(
     loop: ClosedLoop,
     gaps: Gaps,
     x: Tensor,
-    found: Responses,
+    capped: bool,
     from_sources: float,
     generator: Generator,
 ) -> str:
-    """A key of `advice.CAUSES`. `found` is for the points x."""
+    """A key of `advice.CAUSES`."""
     inner, outer = mean_gap(gaps.inner)[2], mean_gap(gaps.outer)[2]
     if gaps.bounds:
         return "stop"
-    if _is_capped(loop, x, found.best):
+    if capped:
         return "cap"
     if gaps.lost > FADED:
         return "runaway"
@@ -44,8 +44,8 @@ def value_cause(
     return "jump" if here.max() - here.min() > (anywhere.max() - anywhere.min()) / 2 > 0 else "wall"
 
 
-def control_cause(loop: ClosedLoop, x: Tensor, found: Responses) -> str:
-    if _is_capped(loop, x, found.best):
+def control_cause(found: Responses, capped: bool) -> str:
+    if capped:
         return "cap"
     misses = (found.u - found.likely).square().sum(-1)
     if misses[found.indifferent].sum() > misses.sum() / 2:
@@ -54,7 +54,7 @@ def control_cause(loop: ClosedLoop, x: Tensor, found: Responses) -> str:
     return "actor" if by_actor > by_critic else "slope"
 
 
-def _is_capped(loop: ClosedLoop, x: Tensor, u: Tensor) -> bool:
+def is_capped(loop: ClosedLoop, x: Tensor, u: Tensor) -> bool:
     """Whether the best control is often at its bound, and buys a speed that dwarfs all else."""
     equation, project = loop.equation, loop.equation.controls.project
     if not equation.controlled:

@@ -16,7 +16,7 @@ from hjb_lightning.simulate.reach import reachable
 from hjb_lightning.simulate.starts import Mixed
 from hjb_lightning.solvers.least_squares.offers import best_offer
 from hjb_lightning.solvers.residual import hjb_residual, summands_under
-from hjb_lightning.verify.causes import control_cause, value_cause
+from hjb_lightning.verify.causes import control_cause, is_capped, value_cause
 from hjb_lightning.verify.duality import follow_to_contact
 from hjb_lightning.verify.gaps import FADED, UNSEEN, Gaps, follow, mean_gap
 from hjb_lightning.verify.local import worst_corner, worst_start
@@ -90,7 +90,8 @@ def _check(loop: ClosedLoop, starts: int, seed: int) -> Report:
         average_error = (abs(fine.average[0]) + fine.average[1]) / usual
         seen_off |= not abs(fine.average[0]) / usual <= VALUE_LIMIT
     by_rivals = saved_by_rivals(loop, x[:starts], generator) / size
-    cause = value_cause(loop, fine, x, found, from_sources, generator)
+    capped = is_capped(loop, x, found.best)
+    cause = value_cause(loop, fine, x, capped, from_sources, generator)
     corner_error, corner = worst_corner(
         loop, lambda y: gaps_from(loop, y, generator), size, generator
     )
@@ -113,7 +114,7 @@ def _check(loop: ClosedLoop, starts: int, seed: int) -> Report:
         value_point=tuple(stated[gap.abs().argmax()].tolist()),
         control_point=tuple(stated[(found.u - found.likely).norm(dim=-1).argmax()].tolist()),
         value_cause="infinite" if infinite else cause,
-        control_cause="rival" if by_rivals > policy_loss else control_cause(loop, x, found),
+        control_cause="rival" if by_rivals > policy_loss else control_cause(found, capped),
         average_error=average_error,
         runaway=fine.lost,
         bounds=bounds,

@@ -1,7 +1,6 @@
 """Policy iteration on particles, which follow the policy from the region to the point of rest."""
 
 from dataclasses import replace
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -27,12 +26,12 @@ from hjb_lightning.solvers.particles.rows import (
 )
 from hjb_lightning.solvers.particles.steps import DampedSteps
 from hjb_lightning.solvers.particles.tuning import TUNING
-from hjb_lightning.solvers.solver import Assignment, Progress, Solver, Steps, blend
+from hjb_lightning.solvers.solver import Assignment, Progress, RecordingSolver, Steps, blend
 
 STREAM = 40  # of random numbers, beside that of the batches
 
 
-class Particles(Solver):
+class Particles(RecordingSolver):
     """No window bounds the rows, so no condition at an edge is needed.
 
     Args:
@@ -53,14 +52,6 @@ class Particles(Solver):
         self.critic_steps = DampedSteps(self.network, particles=None, pace=pace, finished=False)
         self.actor_steps = RegressionSteps(control.network, self.reader)
         self.optimizers = [self.critic_steps, self.actor_steps]
-
-    @property
-    def _record(self) -> dict[str, Any]:
-        return self.critic_steps.param_groups[0]
-
-    @property
-    def finished(self) -> bool:
-        return self._record["finished"]
 
     @property
     def weights(self) -> int:

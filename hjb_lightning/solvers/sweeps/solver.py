@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import torch
 from torch import Generator, Tensor
@@ -18,7 +17,7 @@ from hjb_lightning.solvers.divergence import Suspects, require_sound
 from hjb_lightning.solvers.least_squares.best_response import BestResponse, Targets
 from hjb_lightning.solvers.least_squares.parts import GaussNewton
 from hjb_lightning.solvers.least_squares.regression import RegressionSteps
-from hjb_lightning.solvers.solver import Assignment, Progress, Solver, Steps, blend
+from hjb_lightning.solvers.solver import Assignment, Progress, RecordingSolver, Steps, blend
 from hjb_lightning.solvers.sweeps.collocation import Collocation
 from hjb_lightning.solvers.sweeps.march import March
 from hjb_lightning.solvers.sweeps.points import collocation_points, wall_points
@@ -34,7 +33,7 @@ class Record(torch.optim.Optimizer):
         super().__init__(network.parameters(), {"finished": False, "loss": 0.0})
 
 
-class Sweeps(Solver):
+class Sweeps(RecordingSolver):
     """An iteration is one sweep. Where the policy decides where paths go, a rough one comes first.
 
     Args:
@@ -57,14 +56,6 @@ class Sweeps(Solver):
         self.scouts = equation.controlled and is_unbounded(equation.space) and equation.states > 1
         self.only_rough = rough
         self.march: March | None = None  # of this iteration, unless it has nothing to do
-
-    @property
-    def _record(self) -> dict[str, Any]:
-        return self.critic_steps.param_groups[0]
-
-    @property
-    def finished(self) -> bool:
-        return self._record["finished"]
 
     @property
     def weights(self) -> int:
