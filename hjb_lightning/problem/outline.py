@@ -29,13 +29,19 @@ class Outline:
     names: Names = field(default_factory=Names)
     learned: str = "both"  # or "critic" or "actor", whose partner is untrained
     disturbances: int = 0  # the networks' further controls, which are the opponent's
+    # The window's table as the run found it, if its rows followed the paths. See `Window`.
+    reach: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
 
     @classmethod
     def plain(cls, domain: Domain, controls: int) -> "Outline":
         return cls(Coordinates.plain(domain.dim), controls, corners(domain), edges_of(domain))
 
     @classmethod
-    def of(cls, problem: Problem, space: Domain, learned: str = "both") -> "Outline":
+    def of(
+        cls, problem: Problem, space: Domain, learned: str = "both", reach: Tensor | None = None
+    ) -> "Outline":
+        if reach is not None and isinstance(space, Window):
+            space = space.reaching(reach)
         statement, whole = statement_of(problem), corners(problem.domain)
         return cls(
             space.coordinates if isinstance(space, Window) else Coordinates.plain(space.dim),
@@ -47,6 +53,7 @@ class Outline:
             statement.names,
             learned,
             statement.opposing,
+            torch.zeros(0, 0) if reach is None else reach,
         )
 
     @property
@@ -73,6 +80,7 @@ class Outline:
             fits
             and scales.length.shape == (dim,)
             and scales.states == states
+            and self.reach.shape in ((0, 0), scales.reach.shape)
             and isinstance(coordinates.curved, bool)
         ):
             raise ValueError("Its outline does not fit its networks.")

@@ -54,6 +54,7 @@ class Scales:
     timed: bool = False
     regimes: int = 0
     stopping: bool = False
+    on_paths: bool = False  # whether the rows follow the paths, so that `reach` only sets scales
     average: bool = False  # whether V comes with an average cost
 
     @property

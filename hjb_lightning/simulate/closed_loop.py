@@ -1,6 +1,6 @@
 """Long paths under a learned policy, for the check and for simulation."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -12,7 +12,7 @@ from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine, Exit
-from hjb_lightning.problem.window import edges_of, is_unbounded
+from hjb_lightning.problem.window import edges_of, is_unbounded, sample_typical, sample_wanted
 from hjb_lightning.sets import Domain
 from hjb_lightning.simulate.increments import Normal, Signs
 from hjb_lightning.simulate.leaps import Decide, decider
@@ -91,10 +91,24 @@ class ClosedLoop:
             return torch.zeros_like(x[:, 0], dtype=torch.bool)
         return self.value.in_contact(x) & self.equation.obstacle.holds(self.equation, x)
 
+    def typical(self, count: int, generator: Generator) -> Tensor:
+        """Points where paths from the region spend their discounted time."""
+        if not self.networks.scales.on_paths:  # the window's own are as good
+            return sample_typical(self.domain, count, generator).to(self.equation.dtype)
+        starts = sample_wanted(self.domain, count // 4, generator)
+        legs = list(self.legs(starts, ScaledStep.size, 2 * LEG, generator))
+        x = torch.cat([leg.x for *_, leg in legs])
+        time = torch.cat(
+            [first[leg.slot % len(first)] * leg.discount * leg.duration for *_, first, leg in legs]
+        )
+        return x[
+            torch.multinomial(time.where(~self.lost(x), 0.0), count, True, generator=generator)
+        ]
+
     def legs(
         self,
         starts: Tensor,
-        step: float,
+        step: float | Callable[[], float],
         max_steps: int,
         generator: Generator,
         negligible: float = NEGLIGIBLE,
@@ -105,19 +119,20 @@ class ClosedLoop:
         """Consecutive rollouts, each with its paths' indices, times and discounts so far.
 
         With `common_noise`, a path's increments and times depend neither on its policy nor on
-        which of the others have ended.
+        which of the others have ended. A `step` that is a function is asked before each leg.
         """
         if not self.equation.statement.only_exits:
             starts = loosened(self.domain, starts.double(), generator)
         x, index = starts.to(self.equation.dtype), torch.arange(len(starts))
         time, discount = x.new_zeros(len(x)), x.new_ones(len(x))
-        rule = (EvenStep if common_noise else ScaledStep)(step)
+        rule = EvenStep if common_noise else ScaledStep
         # Steps of one size keep to a lattice, which could miss a thin residual or dwell on it.
         # Exits and state constraints count on that size.
         bounded = self.equation.has_side(Exit) or self.equation.has_side(Confine)
-        whole = Scheme(len(x), LEG, step_rule=rule, increments=Signs() if bounded else Normal())
+        whole = Scheme(len(x), LEG, increments=Signs() if bounded else Normal())
         for taken in range(0, max_steps, LEG):
-            scheme = replace(whole, steps=min(LEG, max_steps - taken))
+            size = step() if callable(step) else step
+            scheme = replace(whole, steps=min(LEG, max_steps - taken), step_rule=rule(size))
             if common_noise:
                 _, *every = whole.draw_from(starts, self.scales.noise_dim, generator)
                 draw = Draw(x, *(part[: scheme.steps, index] for part in every))

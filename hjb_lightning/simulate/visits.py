@@ -1,4 +1,4 @@
-"""Where paths from the region spend their time."""
+"""Where paths from the region spend their time, and the window that holds them."""
 
 import math
 from typing import NamedTuple
@@ -10,7 +10,8 @@ from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.window import Window
+from hjb_lightning.problem.window import KNOTS, Window, reach_of
+from hjb_lightning.sets.domain import corners
 from hjb_lightning.simulate.leaps import decider
 from hjb_lightning.simulate.rollout import rollout
 from hjb_lightning.simulate.scheme import Scheme
@@ -23,6 +24,9 @@ LOST = 2.0  # widths beyond the window, where the policy means nothing
 FAINT = 1e-8  # the discount factor at which a path is ended
 JUMPED_FROM = 256  # points, whose every jump counts as a visit
 KEPT = 5  # of the steps, every so many, unless a horizon keeps paths short
+RARE = 1e-3  # the share of the cost that may arise beyond the edges, before their margin
+MARGIN = 1.5
+ENDLESS_MARGIN = 1.9  # with no horizon, a policy has time to head for a faulty edge
 
 
 class Visits(NamedTuple):
@@ -94,3 +98,37 @@ def _with_landings(equation: Equation, seen: Visits, life: float) -> Visits:
         spent = every * time[rows] * shares[rows, ways]
         found.append(Visits(points[rows, ways], u[rows], spent, discount[rows]))
     return Visits(*map(torch.cat, zip(*found, strict=True)))
+
+
+def reach_around(window: Window, x: Tensor, importance: Tensor) -> Tensor:
+    """The table of a window for these visits: each axis's edges, and quantiles between them."""
+    region = window.sample_region(1024, torch.Generator().manual_seed(0))
+    levels = x.new_tensor([RARE, 0.5, 1 - RARE])
+    low, middle, high = _quantiles(x, importance, levels)
+    low, high = torch.minimum(low, region.amin(0)), torch.maximum(high, region.amax(0))
+    # Paths that rest on an axis still need V's slope along it.
+    least = (window.reach[-1] - window.reach[0]) / 20 * (high - low < 1e-3 * window.frame()[1])
+    # Each axis is another chance to get far out.
+    margin = MARGIN + math.log(window.dim) / 6
+    margin = margin if window.horizon else max(margin, ENDLESS_MARGIN)
+    spare = (margin - 1) * (high - low) / 4 + least
+    low = torch.minimum(middle.lerp(low, margin), low - spare)
+    high = torch.maximum(middle.lerp(high, margin), high + spare)
+    low, high = torch.stack([low, high]).clamp(*corners(window.whole))
+    # Half of the typical points are those of the region, if it has a width.
+    share = 0.5 * torch.tensor(not isinstance(window.region, Tensor))
+    weights = torch.cat(
+        [importance / importance.sum(), share.repeat(len(region)) / len(region) * 2]
+    )
+    levels = torch.linspace(0.01, 0.99, KNOTS).to(low)
+    quantiles = _quantiles(torch.cat([x, region]), weights, levels)
+    quantiles = quantiles.lerp(low.lerp(high, levels[:, None]), 0.05)  # never all at one point
+    return reach_of(window.whole, quantiles, low, high)
+
+
+def _quantiles(x: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
+    """Weighted, of each column of x, (levels, d)."""
+    ordered, order = x.T.sort()
+    shares = weights[order].cumsum(-1) / weights.sum()
+    rows = torch.searchsorted(shares.contiguous(), levels.repeat(len(ordered), 1))
+    return ordered.gather(1, rows.clamp(max=len(x) - 1)).T

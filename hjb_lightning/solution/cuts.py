@@ -98,7 +98,8 @@ def _ends(snapshot: Snapshot) -> Tensor:
     if is_bounded(snapshot.domain) and not snapshot.region:
         states = corners(snapshot.domain)
     else:
-        states = shown_ends(outline.wanted, outline.coordinates, snapshot.networks.scales.reach)
+        reach = outline.reach if len(outline.reach) else snapshot.networks.scales.reach
+        states = shown_ends(outline.wanted, outline.coordinates, reach)
     ranges = states.new_tensor(list(outline.extras.ranges.values())).view(-1, 2)
     return torch.cat([states, ranges.T], dim=1)
 

@@ -18,7 +18,7 @@ from hjb_lightning.problem.policies import by_action, following
 from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.statement import statement_of
-from hjb_lightning.problem.window import sample_typical
+from hjb_lightning.problem.window import Window, sample_typical
 from hjb_lightning.simulate.closed_loop import ClosedLoop
 
 
@@ -30,6 +30,8 @@ def closed_loop(
     if outline.own_policy and snapshot.action and not statement_of(problem).policy:
         problem = following(problem, by_action(snapshot.action, outline.extras))
     equation, scales = examine(problem, snapshot.dtype, snapshot.networks.scales.reach)
+    if len(outline.reach) and isinstance(window := equation.space, Window):
+        equation = equation.on(window.reaching(outline.reach))
     equation = equation.to(dtype or snapshot.networks.blueprint.working_dtype(equation.dtype))
     networks = copy.deepcopy(snapshot.networks).to(equation.dtype)
     networks.control.controls = equation.controls

@@ -39,6 +39,8 @@ def best_lure(
     moves = (FURTHEST ** torch.linspace(0, 1, STOPS)[:, None] * ways[:, None]).flatten(0, 1)
     share = window.share_before_leaving(starts, moves)
     far = starts + share[:, None] * moves
+    # In many states, every random point of the window is far from its best.
+    near = torch.cat([near, starts[::STOPS], window.project(window.reach.median(0).values[None])])
     known, costs = _staying(equation, scales, near), _staying(equation, scales, far)
     if (walled := share < 1).any():
         far[walled] = walls = window.snap_to_boundary(far[walled])

@@ -2,6 +2,7 @@
 
 import math
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -19,9 +20,10 @@ from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.rest import Rest, ends_only_at_rest, point_of_rest
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import KNOTS, Window, edges_of, is_unbounded, reach_of
-from hjb_lightning.sets.domain import corners
+from hjb_lightning.sets.domain import Domain, corners
 from hjb_lightning.simulate.batches import Trajectories, seeded
-from hjb_lightning.simulate.visits import FAINT, Visits, visits
+from hjb_lightning.simulate.swarm import Swarm, suits_swarm
+from hjb_lightning.simulate.visits import FAINT, Visits, reach_around, visits
 from hjb_lightning.solvers import recipe
 from hjb_lightning.solvers.divergence import NO_VALUE, BrokenLossError
 from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
@@ -42,11 +44,12 @@ from hjb_lightning.solvers.sweeps.solver import Sweeps
 
 @torch.no_grad()
 def framed(
-    problem: Problem, dtype: torch.dtype | None, deep: bool | None = None
+    problem: Problem, dtype: torch.dtype | None, deep: bool | None = None, on_paths: bool = False
 ) -> tuple[Equation, Scales]:
     """As `examine`, in a window that holds the paths. It depends on no run's seed.
 
-    `deep` is whether to take it as a regulator, unless that is left to the problem.
+    `deep` is whether to take it as a regulator, unless that is left to the problem. `on_paths`
+    is whether the solver can make its rows follow the paths.
     """
     equation, scales = examine(problem, dtype)
     generator = torch.Generator().manual_seed(0)
@@ -58,23 +61,69 @@ def framed(
     if is_unbounded(window := equation.space) and isinstance(window.region, Tensor):
         # A point's first window is a guess, which any policy can improve.
         seen = visits(equation.to(torch.float64), scales, None, window, generator)
-        equation, scales = examine(problem, dtype, _reach(window, seen, seen.time))
+        equation, scales = examine(problem, dtype, reach_around(window, seen.x, seen.time))
+    if (
+        on_paths
+        and suits_swarm(equation)
+        and (scaled := _scaled_to_paths(problem, dtype, equation, scales))
+    ):
+        return scaled
     found, lure = _settled(problem, dtype, equation, scales, generator)
     if lure is None:
         return found
     # Once more, from a window that holds that place. If paths do not go there, it did not pay.
-    window = found[0].space
+    with suppress(ProblemError):
+        wider = examine(problem, dtype, _holding(found[0].space, lure))
+        other, _ = _settled(problem, dtype, *wider, generator)
+        if isinstance(window := other[0].space, Window) and not window.beyond(lure[None]).any():
+            return other
+    return found
+
+
+def _holding(window: Domain, lure: Tensor) -> Tensor:
+    """The table of a wider window, which is evenly filled and holds that place."""
     assert isinstance(window, Window)
     ends = torch.stack([window.reach[0].minimum(lure), window.reach[-1].maximum(lure)])
     ends = ends.lerp(ends.flip(0), -0.25).where(ends != window.reach[[0, -1]], ends)
     low, high = ends.clamp(*corners(window.whole))
     even = low.lerp(high, torch.linspace(0, 1, KNOTS).to(low)[:, None])
-    with suppress(ProblemError):
-        wider = examine(problem, dtype, reach_of(window.whole, even, low, high))
-        other, _ = _settled(problem, dtype, *wider, generator)
-        if isinstance(window := other[0].space, Window) and not window.beyond(lure[None]).any():
-            return other
-    return found
+    return reach_of(window.whole, even, low, high)
+
+
+def _scaled_to_paths(
+    problem: Problem, dtype: torch.dtype | None, equation: Equation, scales: Scales
+) -> tuple[Equation, Scales] | None:
+    """A swarm goes wherever the paths do, so the window need only be of about their size.
+
+    The result is None if a far place is better, since no path of a first policy leads there, or if
+    a wall has come into view.
+    """
+    for stage in range(TUNING.swarm_fits):
+        window, precise = equation.space, equation.to(torch.float64)
+        assert isinstance(window, Window)
+        networks = rough_fit(precise, scales, stage, swarm := Swarm(window))
+        learned, reach = Extended(networks, window.edges), swarm.reach()
+        lure = best_lure(precise, scales, window, learned, seeded(0))
+        if lure is not None and _pays(problem, dtype, window, lure):
+            return None
+        new, old = ((table[-6] - table[5]) for table in (reach, window.reach))  # the middle 3/4
+        if ((new / old).log().abs() < math.log(TUNING.scale_slack)).all():
+            break
+        equation, scales = examine(problem, dtype, reach)
+    return (equation, replace(scales, on_paths=True)) if suits_swarm(equation) else None
+
+
+def _pays(problem: Problem, dtype: torch.dtype | None, window: Window, lure: Tensor) -> bool:
+    """Whether paths spend much of their time near that place, after a fit that holds it."""
+    equation, scales = examine(problem, dtype, _holding(window, lure))
+    precise, wider = equation.to(torch.float64), window.reaching(scales.reach)
+    learned = Extended(rough_fit(precise, scales, 0), wider.edges)
+    seen, states = visits(precise, scales, learned, wider, seeded(0)), equation.states
+    from_lure, from_start = (
+        ((seen.x - place) / scales.length)[:, :states].norm(dim=-1)
+        for place in (lure, window.frame()[0])
+    )
+    return bool(seen.time[2 * from_lure < from_start].sum() > seen.time.sum() / 10)
 
 
 def _around_rest(
@@ -88,7 +137,7 @@ def _around_rest(
         seen = visits(
             precise, about_rest(precise, scales, rest), None, window, generator, rule=rule
         )
-        equation, scales = examine(problem, dtype, _reach(window, seen, seen.time))
+        equation, scales = examine(problem, dtype, reach_around(window, seen.x, seen.time))
     return equation, about_rest(equation, scales, rest)
 
 
@@ -123,7 +172,7 @@ def _settled(
             # The equation has roots whose u holds the state only with the opponent's help.
             alone = visits(precise, scales, learned, window, generator, idle=idle)
             seen = Visits(*map(torch.cat, zip(seen, alone, strict=True)))
-        reach = _reach(window, seen, _importance(precise, window, networks, seen))
+        reach = reach_around(window, seen.x, _importance(precise, window, networks, seen))
         if (reach * window.coordinates.side).abs().max() > 200:  # its powers would overflow
             break
         lure = best_lure(precise, scales, window, learned, torch.Generator().manual_seed(0))
@@ -153,7 +202,9 @@ def _settled(
     )
 
 
-def rough_fit(equation: Equation, scales: Scales, seed: int) -> Networks:
+def rough_fit(
+    equation: Equation, scales: Scales, seed: int, swarm: Swarm | None = None
+) -> Networks:
     """The first iterations of a quick run: those in pseudo-time, and a few more."""
     space, scales = equation.space, enriched(equation, scales, [Kinks()])
     if marching := recipe.marches(equation, Critic()):
@@ -166,7 +217,8 @@ def rough_fit(equation: Equation, scales: Scales, seed: int) -> Networks:
     )
     networks = fresh_networks(blueprint_of(critic, actor), equation, scales, scales, seeded(seed))
     if not (
-        equation.controlled
+        swarm
+        or equation.controlled
         or equation.interventions
         or equation.recursive
         or equation.may_drift_off
@@ -174,7 +226,7 @@ def rough_fit(equation: Equation, scales: Scales, seed: int) -> Networks:
         return networks
     walls = critic.loss.boundary_points(critic.scheme.paths, space.dim)
     batches = Trajectories(space, scales, critic.scheme, actor.scheme, walls, seed)
-    assignment = Assignment(equation, scales, networks, networks, critic, actor, Ranks())
+    assignment = Assignment(equation, scales, networks, networks, critic, actor, Ranks(), swarm)
     if marching:
         sweeps, batch = Sweeps(assignment, batches, rough=True), batches.batch(0)
         with suppress(BrokenLossError):
@@ -184,15 +236,15 @@ def rough_fit(equation: Equation, scales: Scales, seed: int) -> Networks:
     solver, left = PolicyIteration(assignment, batches, seed), TUNING.rough_iterations
     most = recipe.default_iterations(critic, equation, scales, effort, "least_squares")
     with suppress(BrokenLossError):  # the paths will then show that the cost is infinite
-        for iteration in range(most):
+        for iteration in range(TUNING.swarm_iterations if swarm else most):
             progress = Progress(iteration, most, open_ended=True)
             batch = solver.select(solver.draw(iteration), progress)
             solver.update_critic(batch, solver.critic_steps, progress)
             solver.update_actor(batch, solver.actor_steps, progress)
             left -= not solver.continuation.is_transient
-            if not (left or solver.network.placed) and solver.loss > TUNING.lost**2:
+            if not (swarm or left or solver.network.placed) and solver.loss > TUNING.lost**2:
                 left = TUNING.rough_iterations * bool(solver.enrich(iteration))
-            if not left:
+            if not (swarm or left):
                 break
     return networks
 
@@ -214,37 +266,3 @@ def _importance(equation: Equation, window: Window, networks: Networks, seen: Vi
         # Paths may drift off for good. They matter while they still have something to pay.
         time = time * networks.value(seen.x).abs().sqrt() * (window.beyond(seen.x) == 0)
     return (time / time.sum()).nan_to_num(0.0) + (costs / costs.sum()).nan_to_num(0.0)
-
-
-def _reach(window: Window, seen: Visits, importance: Tensor) -> Tensor:
-    """The next window: on each axis its two edges, and between them quantiles of the paths."""
-    region = window.sample_region(1024, torch.Generator().manual_seed(0))
-    levels = seen.x.new_tensor([TUNING.rare, 0.5, 1 - TUNING.rare])
-    low, middle, high = _quantiles(seen.x, importance, levels)
-    low, high = torch.minimum(low, region.amin(0)), torch.maximum(high, region.amax(0))
-    # Paths that rest on an axis still need V's slope along it.
-    least = (window.reach[-1] - window.reach[0]) / 20 * (high - low < 1e-3 * window.frame()[1])
-    # Each axis is another chance to get far out.
-    margin = TUNING.margin + math.log(window.dim) / 6
-    margin = margin if window.horizon else max(margin, TUNING.endless_margin)
-    spare = (margin - 1) * (high - low) / 4 + least
-    low = torch.minimum(middle.lerp(low, margin), low - spare)
-    high = torch.maximum(middle.lerp(high, margin), high + spare)
-    low, high = torch.stack([low, high]).clamp(*corners(window.whole))
-    # Half of the typical points are those of the region, if it has a width.
-    share = 0.5 * torch.tensor(not isinstance(window.region, Tensor))
-    weights = torch.cat(
-        [importance / importance.sum(), share.repeat(len(region)) / len(region) * 2]
-    )
-    levels = torch.linspace(0.01, 0.99, KNOTS).to(low)
-    quantiles = _quantiles(torch.cat([seen.x, region]), weights, levels)
-    quantiles = quantiles.lerp(low.lerp(high, levels[:, None]), 0.05)  # never all at one point
-    return reach_of(window.whole, quantiles, low, high)
-
-
-def _quantiles(x: Tensor, weights: Tensor, levels: Tensor) -> Tensor:
-    """Weighted, of each column of x, (levels, d)."""
-    ordered, order = x.T.sort()
-    shares = weights[order].cumsum(-1) / weights.sum()
-    rows = torch.searchsorted(shares.contiguous(), levels.repeat(len(ordered), 1))
-    return ordered.gather(1, rows.clamp(max=len(x) - 1)).T

@@ -13,6 +13,7 @@ from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.simulate.batches import Batch
 from hjb_lightning.simulate.rollout import Paths
+from hjb_lightning.simulate.swarm import Swarm
 from hjb_lightning.solvers.divergence import Suspects
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
@@ -42,6 +43,7 @@ class Assignment:
     critic: CriticRecipe
     actor: ActorRecipe
     ranks: Ranks
+    swarm: Swarm | None = None  # if the rows follow the paths
 
 
 class Solver(ABC):

@@ -28,6 +28,7 @@ from hjb_lightning.problem.policies import following
 from hjb_lightning.sets import Domain
 from hjb_lightning.simulate.batches import Batch, Trajectories
 from hjb_lightning.simulate.step_rules import relative_step
+from hjb_lightning.simulate.swarm import Swarm
 from hjb_lightning.solution import Solution
 from hjb_lightning.solvers.divergence import BrokenLossError, diagnosis
 from hjb_lightning.solvers.ranks import Ranks
@@ -77,6 +78,7 @@ class ActorCritic(LightningModule):
     value: ValueNetwork
     gradient: GradientNetwork | TiedGradient
     control: ControlNetwork
+    swarm: Swarm | None  # the particles, where the rows follow the paths
     networks: Networks  # the same three, as the solver and the solution take them
 
     def __init__(
@@ -124,6 +126,7 @@ class ActorCritic(LightningModule):
         problem, scheme = self.problem, self.plan.critic.scheme
         step = relative_step(scheme.step_rule, self.plan.probed, scheme.steps)
         learned, region = self.plan.request.learn or "both", self.equation.statement.region
+        reach = self.swarm.reach() if self.swarm else None
         return CurrentSolution(
             Snapshot(
                 self.averaged,
@@ -131,7 +134,7 @@ class ActorCritic(LightningModule):
                 problem.maximize,
                 step,
                 self.equation.problem_dtype,
-                Outline.of(problem, self.plan.equation.space, learned),
+                Outline.of(problem, self.plan.equation.space, learned, reach),
                 kept_action(problem, self.equation.problem_dtype, learned),
                 self.solver.loss**0.5 if hasattr(self, "solver") else 0.0,
                 region if isinstance(region, Domain) else None,
@@ -189,6 +192,7 @@ class ActorCritic(LightningModule):
         vars(self)["networks"] = self.plan.networks(checkpoint)
         for name, network in self.networks.named_children():
             self.add_module(name, network)
+        self.swarm = self.plan.swarm()
         self.to(self.equation.dtype)
         # Training uses the latest weights. Validation and the solution use their running average.
         self.averaged = copy.deepcopy(self.networks).requires_grad_(False)
@@ -231,9 +235,8 @@ class ActorCritic(LightningModule):
     def configure_optimizers(self) -> list[torch.optim.Optimizer]:
         self._follow_device()
         plan, ranks = self.plan, Ranks(self.trainer.world_size, self.global_rank)
-        assignment = Assignment(
-            self.equation, self.scales, self.networks, self.averaged, plan.critic, plan.actor, ranks
-        )
+        given = self.equation, self.scales, self.networks, self.averaged
+        assignment = Assignment(*given, plan.critic, plan.actor, ranks, self.swarm)
         self.solver = plan.solver(assignment, self.train_dataloader())
         return self.solver.optimizers
 

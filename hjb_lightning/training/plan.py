@@ -20,7 +20,10 @@ from hjb_lightning.problem.inspection import examine, survey
 from hjb_lightning.problem.placement import placed_methods
 from hjb_lightning.problem.rest import point_of_rest
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.simulate.batches import Trajectories, seeded
+from hjb_lightning.simulate.starts import Mixed
+from hjb_lightning.simulate.swarm import Swarm
 from hjb_lightning.solvers import recipe
 from hjb_lightning.solvers.gradient.descent import GradientDescent
 from hjb_lightning.solvers.least_squares.parts import GaussNewton
@@ -65,6 +68,11 @@ class Plan:
         features = Features.shaped_for(checkpoint["solution"]["weights"]).double()
         networks = Networks(blueprint, features, self.scales, equation.stated_controls, generator)
         return networks.to(equation.dtype)
+
+    def swarm(self) -> Swarm | None:
+        """A fresh one, if the rows are to follow the paths."""
+        space = self.equation.space
+        return Swarm(space) if self.scales.on_paths and is_unbounded(space) else None
 
     def solver(self, assignment: Assignment, batches: Trajectories) -> Solver:
         equation, learn = assignment.equation, self.request.learn
@@ -120,10 +128,13 @@ def _plan(
     elif source:
         equation, probed = examine(problem, request.dtype, warm.reach_for(source, problem))
         warm.require_same_frame(source, request, equation)
+        probed = replace(probed, on_paths=source.networks.scales.on_paths)
         if len(source.networks.scales.rest) and (rest := point_of_rest(equation, probed)):
             probed = about_rest(equation, probed, rest)
     else:
-        equation, probed = framed(problem, request.dtype, _asks_for_deep(request))
+        equation, probed = framed(
+            problem, request.dtype, _asks_for_deep(request), _may_follow(request)
+        )
     if not checkpoint:
         require_finite_cost(equation, probed)
     scales = probed if normalize else probed.unit()
@@ -142,7 +153,7 @@ def _plan(
         )
     least_squares = method == "least_squares"
     if least_squares and not checkpoint:
-        scales = probed = survey(equation, probed)
+        scales = probed = replace(survey(equation, probed), on_paths=probed.on_paths)
     if source:
         request = warm.with_its_networks(request, source, least_squares)
         scales = warm.scales_for(source, probed, problem)
@@ -206,9 +217,19 @@ def _asks_for_deep(request: Request) -> bool | None:
     """None if that is open."""
     if request.critic.network is not None:
         return isinstance(request.critic.network, Deep)
+    return None if _by_least_squares(request) else False
+
+
+def _may_follow(request: Request) -> bool:
+    """Whether the points are left to the solver, and it can take them from the paths."""
+    chosen = any(one.starts not in (None, Mixed()) for one in (request.critic, request.actor))
+    return _by_least_squares(request) and not chosen
+
+
+def _by_least_squares(request: Request) -> bool:
     plain = request.normalize is not False and request.learn in (None, "both")
     method, _ = recipe.method_for(request.method, request.critic, request.actor, 0, plain)
-    return None if method == "least_squares" else False
+    return method == "least_squares"
 
 
 def _filled(learner: Any, chosen: CriticRecipe | ActorRecipe) -> Any:

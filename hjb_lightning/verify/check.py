@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from hjb_lightning.problem.enrichments.sources import WIDEST, find_sources, resolution
 from hjb_lightning.problem.extras import base_of
 from hjb_lightning.problem.walls import Exit
-from hjb_lightning.problem.window import Window, sample_typical, sample_wanted
+from hjb_lightning.problem.window import Window, sample_wanted
 from hjb_lightning.sets.draws import directions, uniform
 from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.simulate.reach import reachable
@@ -49,7 +49,7 @@ def _check(loop: ClosedLoop, starts: int, seed: int) -> Report:
     average, space = loop.scales.average, loop.domain
     x = sample_wanted(space, POINTS, generator).to(equation.dtype)
     if average and (x == x[0]).all():  # at one point, V up to a constant says nothing
-        x = sample_typical(space, POINTS, generator).to(x)
+        x = loop.typical(POINTS, generator)
     fine, coarse = (gaps_from(loop, x[:starts], generator, coarser) for coarser in (1, 2))
     floor, values, gap = 1e-6 * loop.scales.value_scale, value(x), fine.gap.mean(-1)
     values = values - values.mean() if average else values
@@ -71,7 +71,7 @@ def _check(loop: ClosedLoop, starts: int, seed: int) -> Report:
     both = torch.cat([fine.own, coarse.own], dim=1)
     local_error, row = (0.0, 0) if average else worst_start(values[:starts], both, size)
     if isinstance(space, Window):  # the policy matters wherever paths go
-        x = torch.cat([x[: POINTS // 2], sample_typical(space, POINTS // 2, generator).to(x)])
+        x = torch.cat([x[: POINTS // 2], loop.typical(POINTS // 2, generator)])
         spread = value(x).double().std().item()
     found = responses(loop, x, mean_gap(fine.gap - gap.mean())[0], generator)
     going = ~loop.acts(x)  # elsewhere the control is never used

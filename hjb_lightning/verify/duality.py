@@ -29,12 +29,18 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
     """The gaps are those of the bound that is further from V."""
     equation, value, obstacle = loop.equation, loop.value, loop.equation.obstacle
     assert obstacle
-    step = step if obstacle.dates else step / FINER
+    finest, left = step if obstacle.dates else step / FINER, 1.0
+
+    def next_step() -> float:
+        """The overshoot counts by the weight of the paths still to end, so later steps grow."""
+        return min(step, finest / max(left, 1e-9) ** 0.5)
+
     x = starts.repeat_interleave(REPEATS, 0)
     total, lifetime, weight = x.new_zeros(len(x)), x.new_zeros(len(x)), x.new_ones(len(x))
-    ruled, least, settled = total + torch.nan, total + torch.inf, 0
-    legs = loop.legs(x, step, min(2 * MOST_STEPS, round(CROSSINGS / step)), generator)
-    for number, (index, _, discount, leg) in enumerate(legs, 1):
+    ruled, least, settled = total + torch.nan, total + torch.inf, 0.0
+    most, crossings = min(2 * MOST_STEPS, round(CROSSINGS / finest)), 0.0
+    for index, _, discount, leg in loop.legs(x, next_step, most, generator):
+        crossings += LEG * next_step()
         added = discount * _residuals(loop, leg)
         before = total[index] + added.cumsum(0) - added
         pieces = leg.x.split(PIECE)
@@ -55,8 +61,8 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
         lifetime[index] += waiting * discount * leg.total(leg.discount * leg.duration)
         weight[index] = discount * leg.end_discount * ~leg.exited
         left = (weight * ruled.isnan() * (weight >= NEGLIGIBLE)).mean().item()
-        settled = settled or number * (left < FADED / 4)
-        if settled and number >= 2 * settled and number * LEG * step >= 1:
+        settled = settled or crossings * (left < FADED / 4)
+        if crossings >= (min(max(2 * settled, 1), most * finest) if settled else most * finest):
             break
     least = least.minimum(total.where(weight > 0, torch.inf))
     ruled, least = (

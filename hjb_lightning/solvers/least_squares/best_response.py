@@ -156,6 +156,19 @@ def best_controls(
     return u, policy.output_for(found.u)
 
 
+def best_near(
+    equation: Equation,
+    scales: Scales,
+    value: ValueNetwork,
+    policy: GuidedControl,
+    x: Tensor,
+    u: Tensor,
+) -> Tensor:
+    """H's minimiser, by a short search from the control u."""
+    start = policy.output_for(u).repeat_interleave(len(getattr(policy, "cells", "1")), 0)
+    return best_controls(equation, scales, value, policy, x, start)[0]
+
+
 def improved(
     equation: Equation,
     scales: Scales,

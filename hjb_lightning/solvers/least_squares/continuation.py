@@ -91,8 +91,13 @@ class Continuation:
         value: ValueNetwork,
         paths: Paths,
         ranks: Ranks,
+        misfit: float = 0.0,
     ) -> None:
-        """Before an iteration: Δτ at most doubles, and stays under the time for costs to grow."""
+        """Before an iteration: Δτ at most doubles, and stays under the time for costs to grow.
+
+        `misfit` is the size of the rows that the last step could not remove. That moves V by as
+        much in each crossing time, so Δτ also stays under its inverse.
+        """
         found = None
         if self.is_transient and not equation.extras.horizon:
             found = _growth_and_discount(equation, scales, value, paths, ranks)
@@ -104,7 +109,8 @@ class Continuation:
             self.rate = max(TUNING.first_rate * scales.rate, growth)
             return
         highest = max(TUNING.highest_rate * scales.rate * fall**iteration, fall * self.rate)
-        rate = max(self.rate / 2, min(growth, highest))
+        relaxed = min(misfit, 1) * scales.rate
+        rate = max(self.rate / 2, min(growth, highest), min(relaxed, TUNING.tightening * self.rate))
         negligible = min(TUNING.last_rate * scales.rate, max(discount, 0) / 4 or math.inf)
         self.rate = rate if rate > negligible else 0.0
 

@@ -20,6 +20,7 @@ def on_edges(
     window: Window,
     inner: Stencil,
     iteration: int,
+    on_paths: bool = False,
 ) -> tuple[Stencil, Reads, Tensor]:
     """At a window's edges, V's third difference across them is 0.
 
@@ -32,10 +33,15 @@ def on_edges(
     edges, count = window.open_edges, max(8, len(u) // 16)
     rows = torch.arange(count, device=u.device)
     side, axis = edges[(rows + iteration * count) % len(edges)].T
-    rows = (len(u) - 1 - rows) % len(u)
-    ends, across = torch.stack(window.bounds()), nn.functional.one_hot(axis, window.dim).to(u)
-    gap = across * (2 * side[:, None] - 1) * (ends[1] - ends[0]) * TUNING.edge_gap
-    x, u = window.edges[side].where(across > 0, inner.x[rows]), u[rows]
+    across = nn.functional.one_hot(axis, window.dim).to(u)
+    if on_paths:  # the edge is wherever the points end
+        outermost = ((1 - 2 * side[:, None]) * inner.x.T[axis]).argsort(-1)
+        rows = outermost.gather(1, rows[:, None] // len(edges) % len(u))[:, 0]
+        x, ends = inner.x[rows], torch.stack(inner.x.aminmax(dim=0))
+    else:
+        rows, ends = (len(u) - 1 - rows) % len(u), torch.stack(window.bounds())
+        x = window.edges[side].where(across > 0, inner.x[rows])
+    gap, u = across * (2 * side[:, None] - 1) * (ends[1] - ends[0]) * TUNING.edge_gap, u[rows]
     holds = torch.stack([window.contains(x - step * gap) for step in range(4)]).all(0)
     x, gap = x.where(holds[:, None], inner.x[rows]), gap * holds[:, None]
     leaving = (equation.drift(x, u) * gap).sum(-1) > 0

@@ -15,7 +15,7 @@ from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.solvers.least_squares import stencils, weights
-from hjb_lightning.solvers.least_squares.best_response import improved
+from hjb_lightning.solvers.least_squares.best_response import best_near, improved
 from hjb_lightning.solvers.least_squares.continuation import Continuation
 from hjb_lightning.solvers.least_squares.edges import on_edges
 from hjb_lightning.solvers.least_squares.offers import Verdicts, best_offer
@@ -33,6 +33,8 @@ class PolicyEvaluation:
     scales: Scales
     networks: Networks
     boundary_weight: float
+    on_paths: bool = False  # whether the points follow the paths, and not a window with edges
+    searching: bool = False  # whether the actor is too far from the best control to stand for it
 
     def __call__(
         self, paths: Paths, boundary: Tensor, iteration: int, continuation: Continuation
@@ -74,7 +76,10 @@ class PolicyEvaluation:
         equation, scales, value = self.equation, self.scales, self.networks.value
         along = paths.x, paths.u, paths.drift, paths.diffusion
         x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
-        if scales.controlled_diffusion and equation.controlled and not equation.enclosed:
+        if self.searching:
+            u = best_near(equation, scales, value, self.networks.control, x, u)  # type: ignore[arg-type]
+            drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
+        elif scales.controlled_diffusion and equation.controlled and not equation.enclosed:
             # The best noise jumps with V's curvature, which the actor follows too slowly.
             u = improved(equation, scales, value, self.networks.control, x, u)  # type: ignore[arg-type]
             drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
@@ -91,7 +96,7 @@ class PolicyEvaluation:
         reads, edges, at_edges = stencils.of_terms(equation, value, own, 1), len(own.x), x[:0, 0]
         if is_unbounded(window := equation.domain):
             there, others, at_edges = on_edges(
-                equation, value, self.networks.control, window, inner, iteration
+                equation, value, self.networks.control, window, inner, iteration, self.on_paths
             )
             own = stencils.joined([own, there])
             reads = reads.joined(others.shifted(edges))
@@ -190,7 +195,10 @@ class PolicyEvaluation:
             # At a fixed control, or a poor policy would make its own errors count less.
             costs = equation.running_cost(x, self.scales.control_center.to(x).expand(len(x), -1))
             weight *= weights.nearness(costs / self.networks.value.size(x), self.scales)
-            weight[:inside] /= 1 + 4 * window.remoteness(x[:inside])
+            if self.on_paths:
+                weight[:edges] *= weights.centrality(x[:edges, : equation.states], inside)
+            else:
+                weight[:inside] /= 1 + 4 * window.remoteness(x[:inside])
         weight[:edges] *= weights.robust((rows.errors * weight)[:edges], inside)
         if len(at_edges):
             modest = weights.modest(rows.errors * weight, edges, bool(equation.obstacle))

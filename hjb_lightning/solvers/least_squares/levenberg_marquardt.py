@@ -19,10 +19,14 @@ from hjb_lightning.support.waits import Reader, sent
 class LevenbergMarquardt(torch.optim.Optimizer):
     """The damping follows how well the linear model predicted the last step's gain."""
 
-    def __init__(self, network: WideNetwork, goal: float, reader: Reader) -> None:
+    def __init__(
+        self, network: WideNetwork, goal: float, reader: Reader, sparse: bool = False
+    ) -> None:
         state = {"damping": 1e-4, "diagonal": 0.0, "fitted": math.inf, "steps": 0}
+        state["misfit"] = 0.0  # the size of the rows that the last full step left
         super().__init__(network.parameters(), state | {"prior": [1.0] * len(Family)})
         self.network, self.careful, self.reader = network, goal < TUNING.gram_floor, reader
+        self.sparse = sparse  # whether some places have so few rows that sharp units fit each
 
     def state_dict(self) -> dict[str, Any]:
         self.reader.now()
@@ -90,10 +94,12 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             return
         if not system.by_rows:  # with fewer rows than weights, the evidence is misleading
             group["prior"] = prior.revised(factors, system, straight, families, group["steps"])
-        overfitted = count < 1.5 * len(sizes) and loss > TUNING.overfitted * group["fitted"]
+        few = count < 1.5 * len(sizes) or (self.sparse and network.placed > 0)
+        overfitted = few and loss > TUNING.overfitted * group["fitted"]
         factor = 2.0 if overfitted or gain < 0.5 else 1.0 if gain < 0.8 else 0.4
         least = max(TUNING.noise_share * left / unit**2, 1e-20)
         group["damping"], group["fitted"] = max(factor * group["damping"], least), left
+        group["misfit"] = left**0.5 / unit
 
 
 class Trial:

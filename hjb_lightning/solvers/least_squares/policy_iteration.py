@@ -11,9 +11,11 @@ from torch import Tensor
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.wide import WideNetwork
 from hjb_lightning.networks.wide_policy import WideRegression
+from hjb_lightning.problem.enrichments import gathered
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.simulate.batches import Batch, Trajectories, seeded
 from hjb_lightning.simulate.rollout import Paths, rollout
+from hjb_lightning.simulate.scheme import Draw
 from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.solvers.divergence import require_sound
 from hjb_lightning.solvers.least_squares.contact import fit_contact_set
@@ -28,8 +30,10 @@ from hjb_lightning.solvers.least_squares.regression import RegressionSteps
 from hjb_lightning.solvers.least_squares.system import ResidualSystem
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.solver import Assignment, Progress, Solver, Steps, blend
+from hjb_lightning.support.waits import sent
 
-ENRICHING_STREAM, WIDENING_STREAM = 10, 20  # of random numbers, beside that of the batches
+# Of random numbers, beside that of the batches.
+ENRICHING_STREAM, WIDENING_STREAM, SWARM_STREAM = 10, 20, 30
 
 
 class PolicyIteration(Solver):
@@ -53,11 +57,13 @@ class PolicyIteration(Solver):
         assert isinstance(critic.optimizer, GaussNewton) and isinstance(value.network, WideNetwork)
         assert isinstance(control.network, WideRegression)
         self.settings, self.network = critic.optimizer, value.network
-        self.batches, self.seed = batches, seed
+        self.batches, self.seed, self.swarm = batches, seed, assignment.swarm
         self.evaluation = PolicyEvaluation(
-            self.equation, self.scales, self.networks, critic.loss.boundary_weight
+            self.equation, self.scales, self.networks, critic.loss.boundary_weight, bool(self.swarm)
         )
-        self.critic_steps = LevenbergMarquardt(self.network, self.settings.goal, self.reader)
+        self.critic_steps = LevenbergMarquardt(
+            self.network, self.settings.goal, self.reader, bool(self.swarm)
+        )
         self.actor_steps = RegressionSteps(control.network, self.reader)
         self.optimizers = [self.critic_steps, self.actor_steps]
         self.continuation, self.refinement = Continuation(), self._first_refinement(trained_to)
@@ -81,6 +87,11 @@ class PolicyIteration(Solver):
         """Whether neither exits all around nor a horizon end the paths."""
         return not (self.equation.enclosed or self.equation.extras.horizon)
 
+    @property
+    def _misfit(self) -> float:
+        """What the last step left of its rows, if they are on the paths and so all matter."""
+        return self.critic_steps.param_groups[0]["misfit"] if self.swarm else 0.0
+
     def _first_refinement(self, trained_to: float | None) -> Refinement:
         network, equation, goal = self.network, self.equation, self.settings.goal
         paths, space = self.critic.scheme.paths, equation.space
@@ -91,6 +102,7 @@ class PolicyIteration(Solver):
         family = network.modulated if equation.extras.parameters else None
         if family or (self._is_endless and equation.states > TUNING.many_states):
             found.tolerated = TUNING.tolerated_goals * goal
+        found.content = TUNING.content_goals * goal * bool(self.swarm)
         if trained_to is not None:
             found.enough, found.lean, found.before_growing = trained_to, False, math.inf
             found.most_share = found.share if network.placed else 1.0
@@ -110,8 +122,32 @@ class PolicyIteration(Solver):
     def draw(self, iteration: int, stream: int = 1) -> Batch:
         return self.batches.batch(iteration, stream).to(self.equation.dtype, self.equation.device)
 
+    def _on_paths(self, batch: Batch, iteration: int, stream: int = 1) -> Batch:
+        """With the swarm's points as its starts, if there is a swarm."""
+        if not (swarm := self.swarm):
+            return batch
+        generator = seeded(self.seed, self.ranks.own, iteration, SWARM_STREAM, stream)
+
+        def moved(draw: Draw) -> Draw:
+            x = swarm.sample(len(draw.starts), self.equation.states, generator)
+            if len(self.scales.spots):
+                x = sent(gathered(swarm.window, self.batches.scales, x.cpu(), generator), x)
+            return draw._replace(starts=x)
+
+        return Batch(moved(batch.critic), batch.boundary, moved(batch.actor))
+
+    def _another(self, iteration: int, stream: int) -> Batch:
+        return self._on_paths(self.draw(iteration, stream), iteration, stream)
+
     def select(self, batch: Batch, progress: Progress) -> Batch:
         """A few rows for each weight, so the points grow with the network."""
+        if self.swarm:
+            self.reader.now()
+            self.evaluation.searching = self.actor_steps.param_groups[0]["loss"] > TUNING.astray
+            generator = seeded(self.seed, progress.iteration, SWARM_STREAM)
+            killing = self.continuation.rate or 0.0
+            self.swarm.advance(self.equation, self.scales, self.networks, killing, generator)
+        batch = self._on_paths(batch, progress.iteration)
         drawn, network = len(batch.critic.starts) + len(batch.boundary), self.network
         wanted, least = TUNING.rows_per_weight * self.weights / drawn, TUNING.fewest_rows / drawn
         share, actor_share = self._shares(wanted, least)
@@ -119,7 +155,7 @@ class PolicyIteration(Solver):
             # Each sharp unit needs a few rows within its width, or it fits the gaps between them.
             count = min(math.ceil(wanted), TUNING.most_batches)
             more = range(WIDENING_STREAM, WIDENING_STREAM + count - 1)
-            batch = batch.joined([self.draw(progress.iteration, stream) for stream in more])
+            batch = batch.joined([self._another(progress.iteration, stream) for stream in more])
             share = max(min(wanted / count, 1.0), least)
         columns, points = len(self.actor_steps.network.last), len(batch.actor.starts)
         self.actor_points = points if network.modulated else max(actor_share * points, 2 * columns)
@@ -147,7 +183,7 @@ class PolicyIteration(Solver):
     def paths(self, batch: Batch) -> Paths:
         """The rows are at their starts. Their one step serves to find points of the boundary."""
         policy: Policy = self.networks.control
-        if is_unbounded(window := self.equation.domain):
+        if is_unbounded(window := self.equation.domain) and not self.swarm:
             # Past the edges V is rough, and a policy that followed it there would head out.
             policy = Extended(self.networks, window.edges).control
         scheme = self.critic.scheme
@@ -157,7 +193,7 @@ class PolicyIteration(Solver):
     def update_critic(self, batch: Batch, steps: Steps, progress: Progress) -> dict[str, Tensor]:
         paths, iteration, ranks = self.paths(batch), progress.iteration, self.ranks
         self.continuation.choose_step(
-            iteration, self.equation, self.scales, self.networks.value, paths, ranks
+            iteration, self.equation, self.scales, self.networks.value, paths, ranks, self._misfit
         )
         rows = self.evaluation(paths, batch.boundary, iteration, self.continuation)
         rows = rows._replace(magnitude=ranks.mean(rows.magnitude))
@@ -199,13 +235,15 @@ class PolicyIteration(Solver):
     def _refine(self, progress: Progress) -> None:
         """Choose the next iteration's equation and network."""
         iteration, iterations, _ = progress
-        # Exits all around hold V in place, so its rough shape need not be found first.
-        hurried = self.equation.enclosed or 2 * iteration > iterations
+        # Exits all around pick the root, as do rows on the paths, with no help from noise.
+        hurried = bool(self.swarm) or self.equation.enclosed or 2 * iteration > iterations
         self.continuation.lower_viscosity(self.loss, 1 if hurried else TUNING.viscosity_patience)
         self.continuation.stiffen(self.loss)
         ending = iterations - iteration <= min(TUNING.averaging_steps, iterations // 5)
         if self.continuation.is_transient and not ending:  # the loss is that of a short horizon
-            return
+            if not self.swarm:
+                return
+            self.refinement.keep_up(self._misfit, self.loss)
         self.refinement.observe(
             self.loss,
             self.settings.goal,
@@ -226,7 +264,9 @@ class PolicyIteration(Solver):
         early = self.refinement.lean and not (network.placed or network.ridges)
         if network.standing == len(network.fixed) or (early and self.loss < TUNING.lost**2):
             return 0
-        batches = (self.draw(iteration, ENRICHING_STREAM + n) for n in range(TUNING.most_batches))
+        batches = (
+            self._another(iteration, ENRICHING_STREAM + n) for n in range(TUNING.most_batches)
+        )
         systems = [
             self.evaluation(self.paths(batch), batch.boundary, iteration, self.continuation)
             for batch in batches

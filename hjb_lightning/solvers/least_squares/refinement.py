@@ -22,6 +22,7 @@ class Refinement:
     most_share: float = 1.0
     enough: float = 0.0  # a size of the rows that ends the run, as that of a warm start's source
     tolerated: float = 0.0  # a size of the rows that counts as close, whatever the goal
+    content: float = 0.0  # one under which the run ends as soon as progress is slow
 
     @property
     def step_length(self) -> float:
@@ -64,6 +65,12 @@ class Refinement:
         else:
             self._adapt(loss, goal, patience, waiting)
 
+    def keep_up(self, misfit: float, loss: float) -> None:
+        """In pseudo-time, double the first units at once if a step leaves half of its rows."""
+        limited = misfit > max(TUNING.misfit, loss**0.5 / 2)
+        if limited and self.share < min(TUNING.early_share, self.most_share):
+            self.share, self.log_losses = 2 * self.share, []
+
     def _record(self, loss: float, goal: float) -> None:
         if not self.log_losses and self.before_growing == math.inf and self._is_enough(loss):
             self.enough = 0.0  # a warm start on the same problem, so a better answer is wanted
@@ -77,7 +84,7 @@ class Refinement:
     def _wants_enrichment(self, goal: float) -> bool:
         """Now and then, while the loss is far from the goal, and slow or just helped by it."""
         count, span = len(self.log_losses), TUNING.span
-        far = min(self.log_losses[-span:]) > 2 * math.log(TUNING.close * goal)
+        far = min(self.log_losses[-span:]) > 2 * math.log(max(TUNING.close * goal, self.content))
         if self.final_steps or self.before_growing is None or not far:
             return False
         return (self.just_enriched and count == span) or (count % (2 * span) == 0 and self._is_slow)
@@ -96,7 +103,7 @@ class Refinement:
         helped = self.before_growing is None or self.before_growing - now > math.log(2)
         if self.lean and (lost or (stalled and loss > TUNING.poor**2)):
             self.lean, self.log_losses = False, []  # V has more directions than there are units
-        elif stalled or (slow and close and not helped):
+        elif stalled or (slow and (math.exp(now / 2) < self.content or (close and not helped))):
             self.final_steps += 1
         elif slow and self.share < self.most_share:
             self.share, self.log_losses = min(1.0, 2 * self.share), []

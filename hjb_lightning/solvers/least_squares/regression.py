@@ -17,9 +17,8 @@ class RegressionSteps(torch.optim.Optimizer):
     """Solves for the last layer, and moves the units while that gains enough to be worth it."""
 
     def __init__(self, network: WideRegression, reader: Reader) -> None:
-        super().__init__(
-            network.parameters(), {"damping": 1.0, "wait": 1, "waited": 0, "resting": False}
-        )
+        state = {"damping": 1.0, "wait": 1, "waited": 0, "resting": False, "loss": 0.0}
+        super().__init__(network.parameters(), state)
         self.network, self.reader = network, reader
 
     def state_dict(self) -> dict[str, Any]:
@@ -46,7 +45,9 @@ class RegressionSteps(torch.optim.Optimizer):
         network, (group,) = self.network, self.param_groups
         # An actor that reads ∇V is often exact for every V. A few points show whether it still is.
         rested, needed = group["resting"], ~(loss < max(1e-6 * critic_loss, 1e-15))
-        self.reader.later(lambda needed: group.update(resting=not needed), needed)
+        self.reader.later(
+            lambda needed, loss: group.update(resting=not needed, loss=loss), needed, loss
+        )
         if rested or length == 0 or surely(~needed):
             return
         step, cholesky = last_layer_step(rows, ranks)

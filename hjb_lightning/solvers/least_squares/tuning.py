@@ -18,6 +18,7 @@ class Tuning:
     inside_weight: float = 3.0  # a path takes a few local times to leave, and V's error adds up
     wall_rate: float = 3.0  # a wall's input spans its layer in about a third of its range
     huber_limit: float = 5.0  # times the ninth decile of the errors
+    remoteness: float = 16.0  # how fast a row's weight falls beyond the bulk of the paths
     gap_weight: float = 5.0  # of ψ - V. With 1, V sinks under ψ beside the free boundary
     contact_margin: float = 1e-4  # a point is in contact if ψ wins by more than this
     edge_margin: float = 0.5  # a row at a window's edge intervenes if its gap is under this
@@ -52,6 +53,9 @@ class Tuning:
     last_rate: float = 0.01  # below this, Δτ is taken as infinite
     growth_margin: float = 2.5  # a quadratic cost grows twice as fast as the state
     slowest_fall: float = 0.92  # of 1/Δτ in an iteration, if the best policy lets the state grow
+    tightening: float = 1.5  # the most that a misfit raises 1/Δτ in an iteration
+    misfit: float = 1e-2  # if a step in pseudo-time leaves this size, the units double at once
+    early_share: float = 0.25  # of the learning units: as far as they double by that rule
 
     # Refinement.
     first_units: int = 4  # so few leave a problem almost linear, and a quadratic V is found at once
@@ -61,6 +65,9 @@ class Tuning:
     poor: float = 1e-3  # a run that stalls above this size has little to lose
     lost: float = 2e-2  # one that slows down above this has found no few directions that matter
     close: float = 25  # times the goal
+    content_goals: float = (
+        50  # on the paths, V is then right to 1e-4, and each digit takes a minute
+    )
     averaging_steps: int = 10  # last iterations, whose shrinking steps average out the noise
     catching_up: int = 8  # at the goal there is no noise, and only the actor needs more steps
     # Polynomials in parameters, or a term for each of many states, leave an error that learning
@@ -83,9 +90,9 @@ class Tuning:
     # The truncated domain, or window.
     rough_fits: int = 9  # after each the window may grow fivefold
     rough_iterations: int = 8  # of each, after those in pseudo-time
-    rare: float = 1e-3  # the share of the cost that may arise beyond the edges, before their margin
-    margin: float = 1.5
-    endless_margin: float = 1.9  # with no horizon, a policy has time to head for a faulty edge
+    swarm_fits: int = 3  # rough ones, where the rows follow the paths
+    swarm_iterations: int = 15  # of each
+    scale_slack: float = 3.0  # the factor by which the swarm's spread may differ from the scales
     window_slack: float = 0.25  # a fit is trusted so far beyond its window, in its widths
 
     # Policy improvement.
@@ -96,6 +103,7 @@ class Tuning:
     shortenings: tuple[float, ...] = (1.0, 0.25, 0.02)  # the line search's shares of a step
     close_score: float = 0.2  # a difference of two cells' scores, which spread by about 1
     conjugate_steps: int = 8
+    astray: float = 1e-3  # an actor's loss beyond which the critic searches for u itself
     trailing: float = 30  # the actor's loss over the critic's: ∇V is some 5 times less exact than V
 
 

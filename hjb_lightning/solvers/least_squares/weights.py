@@ -52,6 +52,12 @@ def nearness(costs: Tensor, scales: Scales) -> Tensor:
     return (1 + (costs / usual) ** 2).rsqrt()
 
 
+def centrality(x: Tensor, inside: int) -> Tensor:
+    """1 in the bulk of the first `inside` points, and less where paths seldom go, (batch,)."""
+    scores = ((x - x[:inside].mean(0)) / x[:inside].std(0)).nan_to_num(0.0).abs().amax(-1)
+    return 1 / (1 + TUNING.remoteness * (scores / scores[:inside].quantile(0.8) - 1).relu() ** 2)
+
+
 def modest(errors: Tensor, edges: int, apart: bool) -> Tensor:
     """The true V does not quite meet the edges' condition, so it must not outweigh the rest.
 
