@@ -65,9 +65,7 @@ class Tuning:
     poor: float = 1e-3  # a run that stalls above this size has little to lose
     lost: float = 2e-2  # one that slows down above this has found no few directions that matter
     close: float = 25  # times the goal
-    content_goals: float = (
-        50  # on the paths, V is then right to 1e-4, and each digit takes a minute
-    )
+    content_goals: float = 50  # on the paths. V is then right to 1e-4, and a digit takes a minute
     averaging_steps: int = 10  # last iterations, whose shrinking steps average out the noise
     catching_up: int = 8  # at the goal there is no noise, and only the actor needs more steps
     # Polynomials in parameters, or a term for each of many states, leave an error that learning
