@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import partial
 
 import torch
-from torch import Tensor
+from torch import Generator, Tensor
 
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
@@ -95,8 +95,8 @@ def _scaled_to_paths(
 ) -> tuple[Equation, Scales] | None:
     """A swarm goes wherever the paths do, so the window need only be of about their size.
 
-    The result is None if a far place is better, since no path of a first policy leads there, or if
-    a wall has come into view.
+    The result is None where a swarm cannot serve: a far place is better, costs arise far beyond
+    the particles, which live only so long, or a wall has come into view.
     """
     for stage in range(TUNING.swarm_fits):
         window, precise = equation.space, equation.to(torch.float64)
@@ -110,7 +110,26 @@ def _scaled_to_paths(
         if ((new / old).log().abs() < math.log(TUNING.scale_slack)).all():
             break
         equation, scales = examine(problem, dtype, reach)
-    return (equation, replace(scales, on_paths=True)) if suits_swarm(equation) else None
+    held = window.reaching(reach)
+    seen = _followed(precise, scales, learned, held, seeded(0))
+    precise = around(precise, learned)
+    costly = reach_around(held, seen.x, _importance(precise, held, networks, seen))
+    beyond = (costly[-1] - costly[0] > TUNING.scale_slack * (reach[-1] - reach[0])).any()
+    if beyond or _never_fades(precise, seen) or not suits_swarm(equation):
+        return None
+    return equation, replace(scales, on_paths=True)
+
+
+def _followed(
+    equation: Equation, scales: Scales, learned: Extended, window: Window, generator: Generator
+) -> Visits:
+    """The visits under the learned policy, and in a game also with the opponent idle."""
+    seen = visits(equation, scales, learned, window, generator)
+    if not (idle := equation.statement.opposing):
+        return seen
+    # The equation has roots whose u holds the state only with the opponent's help.
+    alone = visits(equation, scales, learned, window, generator, idle=idle)
+    return Visits(*map(torch.cat, zip(seen, alone, strict=True)))
 
 
 def _pays(problem: Problem, dtype: torch.dtype | None, window: Window, lure: Tensor) -> bool:
@@ -154,7 +173,7 @@ def _settled(
     dtype: torch.dtype | None,
     equation: Equation,
     scales: Scales,
-    generator: torch.Generator,
+    generator: Generator,
 ) -> tuple[tuple[Equation, Scales], Tensor | None]:
     """Fit and follow paths in turn, until the window holds them. Also any better place beyond."""
     widths = []
@@ -164,14 +183,8 @@ def _settled(
         precise = equation.to(torch.float64)
         networks = rough_fit(precise, scales, stage)
         learned = Extended(networks, edges_of(window))
-        seen, precise = (
-            visits(precise, scales, learned, window, generator),
-            around(precise, learned),
-        )
-        if idle := equation.statement.opposing:
-            # The equation has roots whose u holds the state only with the opponent's help.
-            alone = visits(precise, scales, learned, window, generator, idle=idle)
-            seen = Visits(*map(torch.cat, zip(seen, alone, strict=True)))
+        seen = _followed(precise, scales, learned, window, generator)
+        precise = around(precise, learned)
         reach = reach_around(window, seen.x, _importance(precise, window, networks, seen))
         if (reach * window.coordinates.side).abs().max() > 200:  # its powers would overflow
             break
