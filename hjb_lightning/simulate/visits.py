@@ -34,6 +34,7 @@ class Visits(NamedTuple):
     u: Tensor
     time: Tensor  # discounted
     discount: Tensor
+    leg: Tensor  # in which the path got there
 
 
 def visits(
@@ -64,16 +65,15 @@ def visits(
     discount, found = x.new_ones(paths), []
     spreads: list[float] = []
     stride = 1 if window.horizon else KEPT
-    for _ in range(LEGS):
+    for index in range(LEGS):
         scheme = Scheme(len(x), LEG, step_rule=ScaledStep(size))
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
         leg = rollout(equation, scales, rule or policy, scheme, draw, decide=decide)
         path, step = leg.slot % len(x), leg.slot // len(x)
         kept = (step % stride == 0) & (window.beyond(leg.x) < LOST)
         here = discount[path] * leg.discount
-        found.append(
-            Visits(*(part[kept] for part in (leg.x, leg.u, stride * here * leg.duration, here)))
-        )
+        parts = leg.x, leg.u, stride * here * leg.duration, here, torch.full_like(path, index)
+        found.append(Visits(*(part[kept] for part in parts)))
         discount, near = discount * leg.end_discount, window.beyond(leg.end) < LOST
         going = ~leg.exited & near & (discount > FAINT)
         x, discount = leg.end[going], discount[going]
@@ -89,14 +89,14 @@ def visits(
 def _with_landings(equation: Equation, seen: Visits, life: float) -> Visits:
     """V is read wherever a jump leads, though few paths may have made one."""
     every, found = len(seen.x) // JUMPED_FROM + 1, [seen]
-    x, u, time, discount = (part[::every] for part in seen)
+    x, u, time, discount, leg = (part[::every] for part in seen)
     for term in equation.terms:
         rates, points, _, ends = term.moves(equation, x)(u)
         shares = rates / rates.sum(-1, keepdim=True).clamp(min=1 / life)
         leaves = (points != x[:, None])[:, :, : equation.states].any(-1) & ~ends
         rows, ways = leaves.nonzero(as_tuple=True)
         spent = every * time[rows] * shares[rows, ways]
-        found.append(Visits(points[rows, ways], u[rows], spent, discount[rows]))
+        found.append(Visits(points[rows, ways], u[rows], spent, discount[rows], leg[rows]))
     return Visits(*map(torch.cat, zip(*found, strict=True)))
 
 

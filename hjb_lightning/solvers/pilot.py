@@ -95,8 +95,8 @@ def _scaled_to_paths(
 ) -> tuple[Equation, Scales] | None:
     """A swarm goes wherever the paths do, so the window need only be of about their size.
 
-    The result is None where a swarm cannot serve: a far place is better, costs arise far beyond
-    the particles, which live only so long, or a wall has come into view.
+    The result is None where a swarm cannot serve: a far place is better, costs go on rising for
+    longer than the particles live, or a wall has come into view.
     """
     for stage in range(TUNING.swarm_fits):
         window, precise = equation.space, equation.to(torch.float64)
@@ -110,12 +110,8 @@ def _scaled_to_paths(
         if ((new / old).log().abs() < math.log(TUNING.scale_slack)).all():
             break
         equation, scales = examine(problem, dtype, reach)
-    held = window.reaching(reach)
-    seen = _followed(precise, scales, learned, held, seeded(0))
-    precise = around(precise, learned)
-    costly = reach_around(held, seen.x, _importance(precise, held, networks, seen))
-    beyond = (costly[-1] - costly[0] > TUNING.scale_slack * (reach[-1] - reach[0])).any()
-    if beyond or _never_fades(precise, seen) or not suits_swarm(equation):
+    seen = _followed(precise, scales, learned, window.reaching(reach), seeded(0))
+    if _still_rises(around(precise, learned), seen) or not suits_swarm(equation):
         return None
     return equation, replace(scales, on_paths=True)
 
@@ -269,6 +265,17 @@ def _never_fades(equation: Equation, seen: Visits) -> bool:
         seen.discount < FAINT**0.5,
     )
     return bool(costs[late].sum() > costs[~late].sum())
+
+
+def _still_rises(equation: Equation, seen: Visits) -> bool:
+    """Whether the discounted cost of a unit of time ends well above what it was midway."""
+    quarter = 4 * seen.leg // (seen.leg.max() + 1)
+    costs = equation.running_cost(seen.x, seen.u).abs() * seen.time
+    midway, last = (
+        costs[rows].sum() / (seen.time / seen.discount)[rows].sum()
+        for rows in (quarter == 1, quarter == 3)
+    )
+    return bool(last > TUNING.rising * midway)
 
 
 def _importance(equation: Equation, window: Window, networks: Networks, seen: Visits) -> Tensor:

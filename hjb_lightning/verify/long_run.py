@@ -26,6 +26,7 @@ def follow_for_good(loop: ClosedLoop, starts: Tensor, step: float, generator: Ge
     """
     value, x = loop.value, starts.repeat_interleave(REPEATS, 0)
     sums, spread, mixed = [x.new_zeros(3, len(x)).double()], value(starts).std().item(), 0
+    levels = [value(x)]
     for index, _, _, leg in loop.legs(x.clone(), step, MOST_STEPS, generator):
         share = 1.0 if len(sums) == 1 else min(1.0, ROWS_FOR_A_LEG / len(leg.x))
         added = [
@@ -35,12 +36,16 @@ def follow_for_good(loop: ClosedLoop, starts: Tensor, step: float, generator: Ge
         ]
         sums.append(sums[-1].index_add(1, index, torch.stack(added).double()))
         x[index], legs = leg.end, len(sums) - 1
-        ends = value(x).view(-1, REPEATS)
+        levels.append(value(x))
+        ends = levels[-1].view(-1, REPEATS)
         forgotten = mean_gap(ends - ends.mean())[1] <= FORGOTTEN * spread
         if not mixed and forgotten and 2 * legs * LEG * step >= MIXING:
             mixed = legs
         if legs == 2 * mixed:
-            break
+            if _is_steady(levels):
+                break
+            mixed = legs
+    mixed *= _is_steady(levels)
     early = sums[min(mixed or len(sums), len(sums) // 2)]
     later = sums[-1] - early
     rates = later[:2].sum(-1, keepdim=True) / later[2].sum()
@@ -59,3 +64,13 @@ def follow_for_good(loop: ClosedLoop, starts: Tensor, step: float, generator: Ge
         lost=loop.lost(x).double().mean().item(),
         average=(rates.sum().item(), 1.96 * noise.item() / len(x) ** 0.5),
     )
+
+
+def _is_steady(levels: list[Tensor]) -> bool:
+    """Whether the mean of V(X) stood still in the later half of the legs.
+
+    The paths' mean cost is ρ less its rate of change. Where they spread for ever, the equation
+    has a solution for any ρ, and no gap shows it.
+    """
+    change = (levels[-1] - levels[len(levels) // 2]).double()
+    return bool(change.mean().abs() <= (FORGOTTEN + 3 / len(change) ** 0.5) * change.std())

@@ -14,6 +14,7 @@ from benchmarks import registry
 from benchmarks.entry import Truth
 from benchmarks.problems.writing import written
 from hjb_lightning import parts
+from hjb_lightning.solvers import pilot
 from hjb_lightning.solvers.pilot import framed
 
 A = torch.diag(torch.ones(2, dtype=torch.float64), 1)
@@ -80,6 +81,40 @@ def test_a_far_better_place_is_still_sought():
     terms = {"b": lambda x, u: u, "sigma": 0.3, "f": cost, "discount": 0.05, "region": CUBE}
     _, scales = framed(written(hjb.Reals(3), hjb.Reals(3), **terms), None, on_paths=True)
     assert not scales.on_paths and scales.reach[-1, 0] > 10
+
+
+def unsteered(rate, **terms):
+    """No control reaches the first state, which grows at this rate."""
+    return written(
+        hjb.Reals(3),
+        hjb.Reals(2),
+        b=lambda x, u: torch.cat([rate * x[:, :1], u], dim=1),
+        sigma=1.0,
+        f=lambda x, u: x.square().sum(-1) + u.square().sum(-1),
+        region=CUBE,
+        **terms,
+    )
+
+
+def test_growth_below_the_discount_is_solved():
+    solution, held = quick_solve(unsteered(0.05, discount=0.2)), 1.01**0.5 - 0.1
+    value = (X[:, 0] ** 2 + 5) / 0.1 + held * (X[:, 1:].square().sum(-1) + 10)
+    assert follows_paths(solution) and error(solution.value(X), value) < 1e-4
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rate", [0.12, 0.5])
+def test_growth_beyond_the_discount_is_refused(rate):
+    with pytest.raises((ValueError, RuntimeError), match="infinite"):
+        quick_solve(unsteered(rate, discount=0.2))
+
+
+@pytest.mark.slow
+def test_an_infinite_average_is_not_called_good(monkeypatch):
+    """For a random walk, V = ρx² - x⁴/6 solves the equation with any ρ, and a swarm finds one."""
+    monkeypatch.setattr(pilot, "_still_rises", lambda *_: False)
+    solution = quick_solve(unsteered(0.0, average=True))
+    assert follows_paths(solution) and not solution.check().ok
 
 
 def test_chosen_starts_are_kept():

@@ -91,6 +91,7 @@ class Tuning:
     swarm_fits: int = 3  # rough ones, where the rows follow the paths
     swarm_iterations: int = 15  # of each
     scale_slack: float = 3.0  # the factor by which the swarm's spread may differ from the scales
+    rising: float = 1.25  # the growth of costs in half of a long run that is more than chance
     window_slack: float = 0.25  # a fit is trusted so far beyond its window, in its widths
 
     # Policy improvement.
