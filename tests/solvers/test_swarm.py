@@ -15,6 +15,7 @@ from benchmarks.entry import Truth
 from benchmarks.problems.writing import written
 from hjb_lightning import parts
 from hjb_lightning.solvers import pilot
+from hjb_lightning.solvers.divergence import DivergedError
 from hjb_lightning.solvers.pilot import framed
 
 A = torch.diag(torch.ones(2, dtype=torch.float64), 1)
@@ -105,7 +106,7 @@ def test_growth_below_the_discount_is_solved():
 @pytest.mark.slow
 @pytest.mark.parametrize("rate", [0.12, 0.5])
 def test_growth_beyond_the_discount_is_refused(rate):
-    with pytest.raises((ValueError, RuntimeError), match="infinite"):
+    with pytest.raises(DivergedError, match="V is infinite"):
         quick_solve(unsteered(rate, discount=0.2))
 
 
