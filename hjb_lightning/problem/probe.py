@@ -300,7 +300,8 @@ def best_responses(
         low, high = torch.where(further, middle, low), torch.where(further, high, middle)
     moved = ((point(low) - start) * direction).sum(-1)
     last = descent(low).clamp(min=0)
-    curvature = torch.maximum(first - last, first / SHARPEST) / moved
+    # Its size counts: where u's effect is not linear, H may bend downward on the way to a bound.
+    curvature = torch.maximum((first - last).abs(), first / SHARPEST) / moved
     found = (moved > 2 / FAR) & (moved < FAR / 1e3) & (first > 0) & curvature.isfinite()
 
     def typical(values: Tensor) -> Tensor:
