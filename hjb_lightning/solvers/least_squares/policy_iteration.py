@@ -92,6 +92,12 @@ class PolicyIteration(Solver):
         """What the last step left of its rows, if they are on the paths and so all matter."""
         return self.critic_steps.param_groups[0]["misfit"] if self.swarm else 0.0
 
+    @property
+    def _allowed_work(self) -> float:
+        paths, space = self.critic.scheme.paths, self.equation.space
+        rows = paths + self.critic.loss.boundary_points(paths, space.dim) * space.has_walls
+        return TUNING.allowed_steps * rows**2 * max(1, space.dim / 32) ** 2
+
     def _first_refinement(self, trained_to: float | None) -> Refinement:
         network, equation, goal = self.network, self.equation, self.settings.goal
         paths, space = self.critic.scheme.paths, equation.space
@@ -103,6 +109,8 @@ class PolicyIteration(Solver):
         if family or (self._is_endless and equation.states > TUNING.many_states):
             found.tolerated = TUNING.tolerated_goals * goal
         found.content = TUNING.content_goals * goal * bool(self.swarm)
+        # With several states a random unit seldom points the right way. A kink shows the way.
+        found.learned_first = TUNING.learned_first * (equation.states > 2 and not network.ridges)
         if trained_to is not None:
             found.enough, found.lean, found.before_growing = trained_to, False, math.inf
             found.most_share = found.share if network.placed else 1.0
@@ -209,7 +217,7 @@ class PolicyIteration(Solver):
             self.averaged.contact_set.last.copy_(contact.last)
         if self.length and self.equation.interventions:
             self._fit_decisions(rows)
-        self._refine(progress)
+        self._refine(progress, len(rows.errors) * self.weights)
         return {"td": td, "boundary": boundary}
 
     def _fit_decisions(self, rows: ResidualSystem) -> None:
@@ -232,9 +240,9 @@ class PolicyIteration(Solver):
         self.reader.later(partial(setattr, self, "loss"), relative.sum())
         return relative
 
-    def _refine(self, progress: Progress) -> None:
+    def _refine(self, progress: Progress, work: int) -> None:
         """Choose the next iteration's equation and network."""
-        iteration, iterations, _ = progress
+        iteration, iterations, open_ended = progress
         # Exits all around pick the root, as do rows on the paths, with no help from noise.
         hurried = bool(self.swarm) or self.equation.enclosed or 2 * iteration > iterations
         self.continuation.lower_viscosity(self.loss, 1 if hurried else TUNING.viscosity_patience)
@@ -244,6 +252,7 @@ class PolicyIteration(Solver):
             if not self.swarm:
                 return
             self.refinement.keep_up(self._misfit, self.loss)
+        ending |= self.refinement.is_spent(self.loss, work, self._allowed_work) and open_ended
         self.refinement.observe(
             self.loss,
             self.settings.goal,

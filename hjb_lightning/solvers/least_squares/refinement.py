@@ -1,6 +1,7 @@
 """The refinement controller: when a run takes more units and points, and when it ends."""
 
 import math
+from bisect import bisect
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from statistics import fmean
@@ -23,6 +24,9 @@ class Refinement:
     enough: float = 0.0  # a size of the rows that ends the run, as that of a warm start's source
     tolerated: float = 0.0  # a size of the rows that counts as close, whatever the goal
     content: float = 0.0  # one under which the run ends as soon as progress is slow
+    learned_first: float = 0.0  # the share that must be learning before any unit is placed
+    works: list[float] = field(default_factory=list)  # rows times weights, up to each iteration
+    history: list[float] = field(default_factory=list)  # the log loss in each of those
 
     @property
     def step_length(self) -> float:
@@ -65,6 +69,16 @@ class Refinement:
         else:
             self._adapt(loss, goal, patience, waiting)
 
+    def is_spent(self, loss: float, work: float, allowed: float) -> bool:
+        """After an iteration: whether, past the allowed work, its later half has gained little."""
+        self.works.append(work + sum(self.works[-1:]))
+        self.history.append(math.log(max(loss, 1e-300)))
+        halfway, span = bisect(self.works, self.works[-1] / 2), TUNING.span
+        if self.works[-1] < allowed or self.lean or halfway < span:
+            return False
+        gain = fmean(self.history[halfway - span : halfway]) - fmean(self.history[-span:])
+        return gain < math.log(TUNING.slow_gain)
+
     def keep_up(self, misfit: float, loss: float) -> None:
         """In pseudo-time, double the first units at once if a step leaves half of its rows."""
         limited = misfit > max(TUNING.misfit, loss**0.5 / 2)
@@ -85,7 +99,8 @@ class Refinement:
         """Now and then, while the loss is far from the goal, and slow or just helped by it."""
         count, span = len(self.log_losses), TUNING.span
         far = min(self.log_losses[-span:]) > 2 * math.log(max(TUNING.close * goal, self.content))
-        if self.final_steps or self.before_growing is None or not far:
+        early = not self.lean and self.share < min(self.learned_first, self.most_share)
+        if self.final_steps or self.before_growing is None or early or not far:
             return False
         return (self.just_enriched and count == span) or (count % (2 * span) == 0 and self._is_slow)
 

@@ -66,6 +66,7 @@ class Tuning:
     lost: float = 2e-2  # one that slows down above this has found no few directions that matter
     close: float = 25  # times the goal
     content_goals: float = 50  # on the paths. V is then right to 1e-4, and a digit takes a minute
+    allowed_steps: float = 40  # with a weight for each row: half a minute. More work must pay
     averaging_steps: int = 10  # last iterations, whose shrinking steps average out the noise
     catching_up: int = 8  # at the goal there is no noise, and only the actor needs more steps
     # Polynomials in parameters, or a term for each of many states, leave an error that learning
@@ -75,6 +76,7 @@ class Tuning:
     ample_goals: float = 60  # where those polynomials have so many weights that steps take seconds
 
     # Greedy enrichment.
+    learned_first: float = 0.5  # the share of the learning units that come before it
     candidates: int = 1536  # the least in all
     candidates_per_axis: int = 40
     first_placed: int = 256  # units at a time; later as many as there are already
