@@ -55,8 +55,13 @@ def first_space(problem: Problem, coordinates: Coordinates | None = None) -> Dom
 
 
 @torch.no_grad()
-def geometric_axes(problem: Problem, equation: Equation, x: Tensor, u: Tensor) -> Coordinates:
-    """Half-lines on which drift and noise shrink with the distance to the wall, for any control."""
+def geometric_axes(
+    problem: Problem, equation: Equation, x: Tensor, u: Tensor, known: Coordinates | None = None
+) -> Coordinates:
+    """Half-lines on which drift and noise shrink with the distance to the wall, for any control.
+
+    `known` are those of stored weights. An axis that is plain there stays so in case of doubt.
+    """
     coordinates, region = Coordinates.plain(x.shape[1]), statement_of(problem).region
     if type(problem.domain) is not Box or region is None:
         return coordinates
@@ -64,16 +69,19 @@ def geometric_axes(problem: Problem, equation: Equation, x: Tensor, u: Tensor) -
     side = (low.isfinite() & high.isinf()).double() - (high.isfinite() & low.isinf()).double()
     wall = torch.where(side > 0, low, high).where(side != 0, 0.0)
 
-    def speeds(x: Tensor, axis: int) -> Tensor:
-        noise = variances(equation.diffusion(x, u)).sqrt()
-        return torch.stack([equation.drift(x, u)[:, axis], noise[:, axis]]).abs().mean(-1)
+    def rates(axis: int, share: float) -> Tensor:
+        """Drift and noise at this share of the points' distance from the wall, over the share."""
+        y = x.clone()
+        y[:, axis] = x[:, axis].lerp(wall[axis].to(x), 1 - share)
+        noise = variances(equation.diffusion(y, u)).sqrt()
+        return torch.stack([equation.drift(y, u)[:, axis], noise[:, axis]]).abs().mean(-1) / share
 
     for axis in side.nonzero()[:, 0].tolist():
-        near = x.clone()
-        near[:, axis] = x[:, axis].lerp(wall[axis].to(x), 1 - NEAR_WALL)
         # The room is for a rate that rises toward the wall, as that of x log x does.
-        usual = speeds(x, axis)
-        if not (usual.any() and (speeds(near, axis) <= 10 * NEAR_WALL * usual).all()):
+        usual = rates(axis, 1.0)
+        if known is None or axis in known.side.nonzero():  # it may be 0 in the region
+            usual = usual.maximum(rates(axis, 0.1) / 2)
+        if not (usual.any() and (rates(axis, NEAR_WALL) <= 10 * usual).all()):
             side[axis] = 0
     ends = with_extras(ends_of(region), equation.stated_domain)
     distances = side * (ends - wall)

@@ -19,6 +19,7 @@ from hjb_lightning.problem.calling import (
 from hjb_lightning.problem.cells import control_cells
 from hjb_lightning.problem.coefficients import IllPosed, ProblemError
 from hjb_lightning.problem.constraints.chains import require_no_free_loop
+from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.enrichments import enriched
 from hjb_lightning.problem.enrichments.sources import mean_source
@@ -42,11 +43,15 @@ from hjb_lightning.support import arguments
 
 
 def examine(
-    problem: Problem, dtype: torch.dtype | None = None, reach: Tensor | None = None
+    problem: Problem,
+    dtype: torch.dtype | None = None,
+    reach: Tensor | None = None,
+    known: Coordinates | None = None,
 ) -> tuple[Equation, Scales]:
     """Check the problem and measure it. With no dtype, use float32 wherever that is enough.
 
-    `reach` is that of a window on an unbounded domain, once it is known.
+    `reach` is that of a window on an unbounded domain, once it is known. `known` are the
+    coordinates of any stored weights.
     """
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -62,16 +67,17 @@ def examine(
         raise ProblemError(f"{type(problem).__name__}.maximize is a method. Make it True or False.")
     arguments.flag("maximize", problem.maximize, optional=True)
     _check_domain(problem.domain)
+    examined = partial(_examine, problem, reach, known)
     if dtype is not None:
-        return _examine(problem, dtype, reach)
+        return examined(dtype)
     try:
-        precise = _examine(problem, torch.float64, reach)
+        precise = examined(torch.float64)
     except IllPosed:
         raise
     except ProblemError:  # perhaps only because it makes float32 tensors of its own
-        return _examine(problem, torch.float32, reach)
+        return examined(torch.float32)
     try:
-        return precise if _needs_float64(*precise) else _examine(problem, torch.float32, reach)
+        return precise if _needs_float64(*precise) else examined(torch.float32)
     except ProblemError:
         return precise
 
@@ -117,7 +123,9 @@ def _needs_float64(equation: Equation, scales: Scales) -> bool:
     )
 
 
-def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tuple[Equation, Scales]:
+def _examine(
+    problem: Problem, reach: Tensor | None, known: Coordinates | None, dtype: torch.dtype
+) -> tuple[Equation, Scales]:
     # A fixed seed: the scales belong to the problem, not to the run.
     generator, space = torch.Generator().manual_seed(0), first_space(problem)
     inside, boundary = _sample(space, generator)
@@ -154,7 +162,7 @@ def _examine(problem: Problem, dtype: torch.dtype, reach: Tensor | None) -> tupl
     }
     statement.whole = whole_axes(equation, x, u) if statement.clauses else []
     if isinstance(space, Window):
-        space = first_space(problem, geometric_axes(problem, equation, x, u))
+        space = first_space(problem, geometric_axes(problem, equation, x, u, known))
         if reach is not None and len(reach) and isinstance(space, Window):
             space = space.reaching(reach.cpu().double())
         equation, (inside, boundary) = guessed(equation.on(space)), _sample(space, generator)

@@ -29,7 +29,8 @@ def closed_loop(
     outline = snapshot.outline
     if outline.own_policy and snapshot.action and not statement_of(problem).policy:
         problem = following(problem, by_action(snapshot.action, outline.extras))
-    equation, scales = examine(problem, snapshot.dtype, snapshot.networks.scales.reach)
+    reach = snapshot.networks.scales.reach
+    equation, scales = examine(problem, snapshot.dtype, reach, outline.coordinates)
     if len(outline.reach) and isinstance(window := equation.space, Window):
         equation = equation.on(window.reaching(outline.reach))
     equation = equation.to(dtype or snapshot.networks.blueprint.working_dtype(equation.dtype))

@@ -76,7 +76,8 @@ class Solution:
             action = kept_action(problem, snapshot.dtype, snapshot.outline.learned)
             snapshot = replace(snapshot, action=action or snapshot.action)
         if problem is not None and getattr(snapshot.outcome, "program", True) is None:
-            equation = examine(problem, snapshot.dtype, networks.scales.reach)[0]
+            known = networks.scales.reach, snapshot.outline.coordinates
+            equation = examine(problem, snapshot.dtype, *known)[0]
             snapshot = replace(snapshot, outcome=outcome_of(equation))
         self.snapshot, self._problem = replace(snapshot, networks=networks), problem
         self._answers = Answers(self.snapshot, torch.float64)

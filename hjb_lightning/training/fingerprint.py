@@ -1,5 +1,6 @@
 """A problem's functions at fixed points, which show a change in its code or its data."""
 
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -7,11 +8,12 @@ from torch import Tensor
 
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.framing import first_space
+from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.window import Window, sample_typical, sample_walls
 from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.sets.extent import typical_controls
 from hjb_lightning.simulate.batches import seeded
-from hjb_lightning.training.plan import Plan
+from hjb_lightning.training.plan import Plan, coordinates_of
 
 POINTS = 128
 ROUNDING = 1e-4  # of a function's mean size: another processor or dtype stays well within it
@@ -35,6 +37,10 @@ def changed_functions(
     plan: Plan, checkpoint: dict[str, Any], rounding: float = ROUNDING
 ) -> list[str]:
     """The names of those that differ from the checkpoint's."""
+    fresh, known = plan.equation, coordinates_of(checkpoint)
+    if known and known.side.tolist() != fresh.coordinates.side.tolist():
+        as_then = examine(plan.request.problem, fresh.problem_dtype, known=known)[0]
+        plan = replace(plan, equation=as_then.to(fresh.dtype))
     if not isinstance(stored := checkpoint["fingerprint"], dict):
         return _changed_since_version_3(plan, checkpoint)
     x, u, walls = (stored[name].cpu() for name in ("x", "u", "walls"))

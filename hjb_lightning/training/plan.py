@@ -14,6 +14,7 @@ from hjb_lightning.networks.architectures import Deep, Timed
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.value import KnownValue
+from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.ignored import warn_of_ignored
 from hjb_lightning.problem.inspection import examine, survey
@@ -122,11 +123,11 @@ def _plan(
     problem = request.problem
     normalize = request.method != "paper" if request.normalize is None else request.normalize
     if checkpoint:
-        equation, probed = examine(
-            problem, request.dtype, checkpoint["solution"]["scales"].get("reach")
-        )
+        reach = checkpoint["solution"]["scales"].get("reach")
+        equation, probed = examine(problem, request.dtype, reach, coordinates_of(checkpoint))
     elif source:
-        equation, probed = examine(problem, request.dtype, warm.reach_for(source, problem))
+        reach = warm.reach_for(source, problem)
+        equation, probed = examine(problem, request.dtype, reach, source.outline.coordinates)
         warm.require_same_frame(source, request, equation)
         probed = replace(probed, on_paths=source.networks.scales.on_paths)
         if len(source.networks.scales.rest) and (rest := point_of_rest(equation, probed)):
@@ -211,6 +212,12 @@ def _plan(
         open_ended and least_squares,
         source,
     )
+
+
+def coordinates_of(checkpoint: dict[str, Any]) -> Coordinates | None:
+    """The first formats had none but the user's."""
+    outline = checkpoint["solution"].get("outline")
+    return Coordinates(**outline["coordinates"]) if outline else None
 
 
 def _asks_for_deep(request: Request) -> bool | None:

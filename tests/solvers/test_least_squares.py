@@ -7,6 +7,8 @@ from helpers import BY_GRADIENTS, error, generator, prepared, quick_solve, varia
 from lightning.pytorch.callbacks import LambdaCallback
 
 import hjb_lightning as hjb
+from benchmarks import registry
+from benchmarks.entry import Truth
 from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR, Eikonal, Ridges, VanDerPol, VariableDiffusionLQR
 from hjb_lightning.benchmarks.published import BENCHMARKS
@@ -137,6 +139,20 @@ def test_the_actors_units_learn_what_its_last_layer_cannot(monkeypatch):
     moving = errors(quick_solve(Bent(3), iterations=60), Bent(3))[1]
     monkeypatch.setattr(TUNING, "trailing", torch.inf)
     assert moving < errors(quick_solve(Bent(3), iterations=60), Bent(3))[1] / 3
+
+
+@pytest.mark.parametrize(("power", "end"), [(1, 50), (4, None)])
+def test_long_work_goes_on_only_while_it_pays(power, end):
+    refinement = Refinement(1.0)
+    spent = (step for step in range(1, 400) if refinement.is_spent(step**-power, 2.0, 100.0))
+    assert next(spent, None) == end
+
+
+def test_a_bounded_control_whose_effect_is_not_linear():
+    """On the way to a bound H bends downward, which must not pass for a control that jumps."""
+    entry = registry.find("fresh_2_14")
+    solution = quick_solve(problem := entry.problem(), effort="quick")
+    assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
 
 
 def test_refinement_grows_when_slow_then_averages_and_ends():

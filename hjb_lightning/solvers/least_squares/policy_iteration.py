@@ -252,7 +252,9 @@ class PolicyIteration(Solver):
             if not self.swarm:
                 return
             self.refinement.keep_up(self._misfit, self.loss)
-        ending |= self.refinement.is_spent(self.loss, work, self._allowed_work) and open_ended
+        grown = self.network.placed or self.refinement.share >= self.refinement.most_share
+        if self.refinement.is_spent(self.loss, work, self._allowed_work) and grown:
+            ending |= open_ended
         self.refinement.observe(
             self.loss,
             self.settings.goal,
