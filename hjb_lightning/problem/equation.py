@@ -59,7 +59,7 @@ class Equation:
         space: Domain | None = None,
     ) -> None:
         self.dtype, self.problem_dtype = dtype, problem_dtype or dtype
-        self.device, self.habits, self._original = torch.device(device), dict(habits or {}), problem
+        self.device, self.habits, self.problem = torch.device(device), dict(habits or {}), problem
         self.space, self.statement = space or problem.domain, statement_of(problem)
         names = [*OF_STATE_AND_CONTROL, *stated_functions(problem)]
         self.extras, self.states = self.statement.extras, problem.domain.dim
@@ -102,11 +102,11 @@ class Equation:
         problem_dtype: torch.dtype | None = None,
     ) -> "Equation":
         problem_dtype = problem_dtype or self.problem_dtype
-        return Equation(self._original, dtype, device, problem_dtype, self.habits, self.space)
+        return Equation(self.problem, dtype, device, problem_dtype, self.habits, self.space)
 
     def on(self, space: Domain) -> "Equation":
         given = self.dtype, self.device, self.problem_dtype, self.habits
-        return Equation(self._original, *given, space)
+        return Equation(self.problem, *given, space)
 
     def reads(self, reading: Reading) -> "Equation":
         twin = copy.copy(self)
@@ -201,7 +201,7 @@ class Equation:
             of_walls = name.startswith("boundary")
             if of_walls and not (len(walls) and name in self.habits):  # it never applies
                 continue
-            if only_timed and not names_time(self._original, name):
+            if only_timed and not names_time(self.problem, name):
                 continue
             of_state = name in self.statement.final_costs | self.statement.event_functions
             inputs: tuple[Tensor, ...] = (walls,) if of_walls else (x,) if of_state else (x, u)
@@ -253,7 +253,7 @@ class Equation:
 
     @property
     def has_varying_bounds(self) -> bool:
-        return self.controlled and isinstance(self._original.controls, VaryingBox)
+        return self.controlled and isinstance(self.problem.controls, VaryingBox)
 
     def limiter(self, x: Tensor) -> Callable[[Tensor], Tensor]:
         """Into the bounds of a VaryingBox at x. Beyond them, the coefficients have no slope."""
@@ -266,14 +266,14 @@ class Equation:
     @cached_property
     def _bounds(self) -> Callable[[Tensor], Tensor]:
         def on(device: torch.device | str) -> Callable[[Tensor], Tensor]:
-            bounds = bounds_of(moved(self._original, self.problem_dtype, device))
+            bounds = bounds_of(moved(self.problem, self.problem_dtype, device))
             return lambda x: torch.stack(bounds(x))
 
         return OnDevice("The VaryingBox's function", on(self.device), on("cpu"))
 
     def stated_control(self, x: Tensor, u: Tensor) -> Tensor:
         """The user's control, for the solver's."""
-        action = action_of(moved(self._original, self.problem_dtype, "cpu"))
+        action = action_of(moved(self.problem, self.problem_dtype, "cpu"))
         if action is None:
             return u[:, : u.shape[1] - self.statement.opposing]
         given = (part.to("cpu", self.problem_dtype) for part in (self.coordinates.outward(x), u))

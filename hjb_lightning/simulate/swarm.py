@@ -21,6 +21,7 @@ from hjb_lightning.simulate.leaps import decider
 from hjb_lightning.simulate.rollout import Paths, rollout
 from hjb_lightning.simulate.scheme import Scheme
 from hjb_lightning.simulate.starts import loosened
+from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.simulate.visits import reach_around
 from hjb_lightning.support.waits import sent
 
@@ -80,6 +81,7 @@ class Swarm(nn.Module):
         equation: Equation,
         scales: Scales,
         networks: Networks,
+        policy: Policy,
         killing: float,
         generator: Generator,
     ) -> None:
@@ -87,7 +89,7 @@ class Swarm(nn.Module):
 
         `killing` is 1/Δτ: a step in pseudo-time looks no further ahead than Δτ.
         """
-        paths, count = self._paths(equation, scales, networks, generator), len(self.x)
+        paths, count = self._paths(equation, scales, networks, policy, generator), len(self.x)
         starts = sent(self._starts(count, generator), self.x)
         lives = TUNING.longest_life ** torch.linspace(0, 1, count).to(starts)
         fading = (paths.end_discount * (-killing * paths.end_time).exp()) ** (1 / TUNING.patience)
@@ -101,7 +103,12 @@ class Swarm(nn.Module):
         self.visited = torch.cat([self.visited[len(seen) :], seen])
 
     def _paths(
-        self, equation: Equation, scales: Scales, networks: Networks, generator: Generator
+        self,
+        equation: Equation,
+        scales: Scales,
+        networks: Networks,
+        policy: Policy,
+        generator: Generator,
     ) -> Paths:
         x, count = self.x, len(self.x)
         # Steps grow with the swarm, or it would take ages to spread far beyond the region.
@@ -115,7 +122,7 @@ class Swarm(nn.Module):
         decide = decider(equation, Extended(networks, self.window.edges))
         slower = (scales.length / length).mean().item() ** 2
         wide = replace(scales, length=length, rate=scales.rate * slower)
-        return rollout(equation, wide, networks.control, scheme, draw, decide=decide)
+        return rollout(equation, wide, policy, scheme, draw, decide=decide)
 
     def sample(self, count: int, states: int, generator: Generator) -> Tensor:
         """Points of the region, and on, beside and beyond the latest paths."""

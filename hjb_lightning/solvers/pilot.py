@@ -26,6 +26,7 @@ from hjb_lightning.simulate.swarm import Swarm, suits_swarm
 from hjb_lightning.simulate.visits import FAINT, Visits, reach_around, visits
 from hjb_lightning.solvers import recipe
 from hjb_lightning.solvers.divergence import NO_VALUE, BrokenLossError
+from hjb_lightning.solvers.first_policy import EVALUATIONS, Rule, as_policy
 from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.lures import best_lure
@@ -44,12 +45,16 @@ from hjb_lightning.solvers.sweeps.solver import Sweeps
 
 @torch.no_grad()
 def framed(
-    problem: Problem, dtype: torch.dtype | None, deep: bool | None = None, on_paths: bool = False
+    problem: Problem,
+    dtype: torch.dtype | None,
+    deep: bool | None = None,
+    on_paths: bool = False,
+    first: Rule | None = None,
 ) -> tuple[Equation, Scales]:
     """As `examine`, in a window that holds the paths. It depends on no run's seed.
 
     `deep` is whether to take it as a regulator, unless that is left to the problem. `on_paths`
-    is whether the solver can make its rows follow the paths.
+    is whether the solver can make its rows follow the paths. `first` is a policy to begin with.
     """
     equation, scales = examine(problem, dtype)
     generator = torch.Generator().manual_seed(0)
@@ -58,17 +63,21 @@ def framed(
         found = _around_rest(problem, dtype, equation, scales, rest)
         if deep or ends_only_at_rest(equation) or not _is_lured(*found):
             return found
-    if is_unbounded(window := equation.space) and isinstance(window.region, Tensor):
-        # A point's first window is a guess, which any policy can improve.
-        seen = visits(equation.to(torch.float64), scales, None, window, generator)
+    # A point's first window is a guess, which any policy can improve. The user's may lead far.
+    for _ in range(2 if first else isinstance(equation.statement.region, Tensor)):
+        if not is_unbounded(window := equation.space):
+            break
+        precise = equation.to(torch.float64)
+        rule = first and as_policy(precise, first)
+        seen = visits(precise, scales, None, window, generator, rule=rule)
         equation, scales = examine(problem, dtype, reach_around(window, seen.x, seen.time))
     if (
         on_paths
         and suits_swarm(equation)
-        and (scaled := _scaled_to_paths(problem, dtype, equation, scales))
+        and (scaled := _scaled_to_paths(problem, dtype, equation, scales, first))
     ):
         return scaled
-    found, lure = _settled(problem, dtype, equation, scales, generator)
+    found, lure = _settled(problem, dtype, equation, scales, generator, first)
     if lure is None:
         return found
     # Once more, from a window that holds that place. If paths do not go there, it did not pay.
@@ -91,7 +100,11 @@ def _holding(window: Domain, lure: Tensor) -> Tensor:
 
 
 def _scaled_to_paths(
-    problem: Problem, dtype: torch.dtype | None, equation: Equation, scales: Scales
+    problem: Problem,
+    dtype: torch.dtype | None,
+    equation: Equation,
+    scales: Scales,
+    first: Rule | None,
 ) -> tuple[Equation, Scales] | None:
     """A swarm goes wherever the paths do, so the window need only be of about their size.
 
@@ -101,7 +114,7 @@ def _scaled_to_paths(
     for stage in range(TUNING.swarm_fits):
         window, precise = equation.space, equation.to(torch.float64)
         assert isinstance(window, Window)
-        networks = rough_fit(precise, scales, stage, swarm := Swarm(window))
+        networks = rough_fit(precise, scales, stage, swarm := Swarm(window), first)
         learned, reach = Extended(networks, window.edges), swarm.reach()
         lure = best_lure(precise, scales, window, learned, seeded(0))
         if lure is not None and _pays(problem, dtype, window, lure):
@@ -110,7 +123,7 @@ def _scaled_to_paths(
         if ((new / old).log().abs() < math.log(TUNING.scale_slack)).all():
             break
         equation, scales = examine(problem, dtype, reach)
-    seen = _followed(precise, scales, learned, window.reaching(reach), seeded(0))
+    seen = _followed(precise, scales, learned, swarm.window.reaching(reach), seeded(0))
     if _still_rises(around(precise, learned), seen) or not suits_swarm(equation):
         return None
     return equation, replace(scales, on_paths=True)
@@ -170,6 +183,7 @@ def _settled(
     equation: Equation,
     scales: Scales,
     generator: Generator,
+    first: Rule | None = None,
 ) -> tuple[tuple[Equation, Scales], Tensor | None]:
     """Fit and follow paths in turn, until the window holds them. Also any better place beyond."""
     widths = []
@@ -177,7 +191,7 @@ def _settled(
         if not is_unbounded(window := equation.space):
             return (equation, scales), None
         precise = equation.to(torch.float64)
-        networks = rough_fit(precise, scales, stage)
+        networks = rough_fit(precise, scales, stage, first=first)
         learned = Extended(networks, edges_of(window))
         seen = _followed(precise, scales, learned, window, generator)
         precise = around(precise, learned)
@@ -212,7 +226,11 @@ def _settled(
 
 
 def rough_fit(
-    equation: Equation, scales: Scales, seed: int, swarm: Swarm | None = None
+    equation: Equation,
+    scales: Scales,
+    seed: int,
+    swarm: Swarm | None = None,
+    first: Rule | None = None,
 ) -> Networks:
     """The first iterations of a quick run: those in pseudo-time, and a few more."""
     space, scales = equation.space, enriched(equation, scales, [Kinks()])
@@ -235,17 +253,21 @@ def rough_fit(
         return networks
     walls = critic.loss.boundary_points(critic.scheme.paths, space.dim)
     batches = Trajectories(space, scales, critic.scheme, actor.scheme, walls, seed)
-    assignment = Assignment(equation, scales, networks, networks, critic, actor, Ranks(), swarm)
+    assignment = Assignment(
+        equation, scales, networks, networks, critic, actor, Ranks(), swarm, first
+    )
     if marching:
         sweeps, batch = Sweeps(assignment, batches, rough=True), batches.batch(0)
         with suppress(BrokenLossError):
-            sweeps.update_critic(batch, sweeps.critic_steps, first := Progress(0, 1, True))
-            sweeps.update_actor(batch, sweeps.actor_steps, first)
+            sweeps.update_critic(batch, sweeps.critic_steps, only := Progress(0, 1, True))
+            sweeps.update_actor(batch, sweeps.actor_steps, only)
         return networks
     solver, left = PolicyIteration(assignment, batches, seed), TUNING.rough_iterations
     most = recipe.default_iterations(critic, equation, scales, effort, "least_squares")
     with suppress(BrokenLossError):  # the paths will then show that the cost is infinite
-        for iteration in range(TUNING.swarm_iterations if swarm else most):
+        for iteration in range(
+            TUNING.swarm_iterations + EVALUATIONS * bool(first) if swarm else most
+        ):
             progress = Progress(iteration, most, open_ended=True)
             batch = solver.select(solver.draw(iteration), progress)
             solver.update_critic(batch, solver.critic_steps, progress)

@@ -13,8 +13,10 @@ from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.simulate.batches import Batch
 from hjb_lightning.simulate.rollout import Paths
+from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.simulate.swarm import Swarm
 from hjb_lightning.solvers.divergence import Suspects
+from hjb_lightning.solvers.first_policy import EVALUATIONS, Rule, as_policy
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
 from hjb_lightning.support.waits import Reader
@@ -44,6 +46,7 @@ class Assignment:
     actor: ActorRecipe
     ranks: Ranks
     swarm: Swarm | None = None  # if the rows follow the paths
+    first: Rule | None = None  # the user's policy to begin with
 
 
 class Solver(ABC):
@@ -62,6 +65,12 @@ class Solver(ABC):
         self.networks, self.averaged = assignment.networks, assignment.averaged
         self.critic, self.actor, self.ranks = assignment.critic, assignment.actor, assignment.ranks
         self.reader = Reader()
+        self.first = assignment.first and as_policy(self.equation, assignment.first)
+
+    @property
+    def policy(self) -> Policy:
+        """The one whose cost the critic is fitted to."""
+        return self.first or self.networks.control
 
     @property
     def finished(self) -> bool:
@@ -70,6 +79,8 @@ class Solver(ABC):
 
     def select(self, batch: Batch, progress: Progress) -> Batch:
         """The points that this iteration uses."""
+        if progress.iteration >= min(EVALUATIONS, progress.iterations // 2):
+            self.first = None
         return batch
 
     def suspects(self, learner: str) -> Suspects:

@@ -69,7 +69,7 @@ class ActorCritic(LightningModule):
         seed: By default the one given to Lightning's `seed_everything`, or else 0.
         tolerance: Stop once the check puts V's relative error under this.
         policy: A function of x. V is then the cost of following it.
-        start_from: The solution of this or a similar problem, or its file or run id.
+        start_from: The solution of this or a similar problem, or its file or run id. Or a policy.
         method: least_squares, which is the default; gradient; or paper, for the paper's settings.
     """
 
@@ -236,7 +236,7 @@ class ActorCritic(LightningModule):
         self._follow_device()
         plan, ranks = self.plan, Ranks(self.trainer.world_size, self.global_rank)
         given = self.equation, self.scales, self.networks, self.averaged
-        assignment = Assignment(*given, plan.critic, plan.actor, ranks, self.swarm)
+        assignment = Assignment(*given, plan.critic, plan.actor, ranks, self.swarm, plan.first)
         self.solver = plan.solver(assignment, self.train_dataloader())
         return self.solver.optimizers
 

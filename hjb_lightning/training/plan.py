@@ -26,6 +26,7 @@ from hjb_lightning.simulate.batches import Trajectories, seeded
 from hjb_lightning.simulate.starts import Mixed
 from hjb_lightning.simulate.swarm import Swarm
 from hjb_lightning.solvers import recipe
+from hjb_lightning.solvers.first_policy import Rule
 from hjb_lightning.solvers.gradient.descent import GradientDescent
 from hjb_lightning.solvers.least_squares.parts import GaussNewton
 from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
@@ -58,6 +59,7 @@ class Plan:
     max_steps: int
     open_ended: bool  # it ends once it gains no more, and max_steps is only a limit
     source: Snapshot | None = None  # the solution that it starts from
+    first: Rule | None = None  # or the policy
 
     def networks(self, checkpoint: dict[str, Any] | None = None) -> Networks:
         """Fresh ones, or ones that are shaped to take a checkpoint's weights."""
@@ -100,8 +102,8 @@ def make_plan(
     request: Request, checkpoint: dict[str, Any] | None = None, fallback_seed: int = 0
 ) -> Plan:
     """Check and probe the problem. What is open follows from the checkpoint, then the recipe."""
-    source = None if checkpoint else warm.source_of(request)
-    plan = _plan(request, checkpoint, fallback_seed, source)
+    source, first = warm.start_of(request, resuming=bool(checkpoint))
+    plan = _plan(request, checkpoint, fallback_seed, source, first)
     if isinstance(plan.critic.network, Timed):  # a sweep starts anew, so only the window is reused
         plan = replace(plan, source=None)
     elif source and not warm.fits(replace(plan, source=None).networks(), source):
@@ -115,13 +117,19 @@ def make_plan(
 
 
 def _plan(
-    request: Request, checkpoint: dict[str, Any] | None, fallback_seed: int, source: Snapshot | None
+    request: Request,
+    checkpoint: dict[str, Any] | None,
+    fallback_seed: int,
+    source: Snapshot | None,
+    first: Rule | None = None,
 ) -> Plan:
     open_ended = checkpoint.get("open_ended", False) if checkpoint else request.max_steps is None
     if checkpoint:
         request = request.adopting(checkpoint["settings"])
     problem = request.problem
     normalize = request.method != "paper" if request.normalize is None else request.normalize
+    if first and not _by_least_squares(request):
+        raise ValueError("start_from takes a policy only with the default method and parts.")
     if checkpoint:
         reach = checkpoint["solution"]["scales"].get("reach")
         equation, probed = examine(problem, request.dtype, reach, coordinates_of(checkpoint))
@@ -134,7 +142,7 @@ def _plan(
             probed = about_rest(equation, probed, rest)
     else:
         equation, probed = framed(
-            problem, request.dtype, _asks_for_deep(request), _may_follow(request)
+            problem, request.dtype, _asks_for_deep(request), _may_follow(request), first
         )
     if not checkpoint:
         require_finite_cost(equation, probed)
@@ -211,12 +219,13 @@ def _plan(
         max_steps,
         open_ended and least_squares,
         source,
+        first,
     )
 
 
 def coordinates_of(checkpoint: dict[str, Any]) -> Coordinates | None:
     """The first formats had none but the user's."""
-    outline = checkpoint["solution"].get("outline")
+    outline = checkpoint.get("solution", {}).get("outline")
     return Coordinates(**outline["coordinates"]) if outline else None
 
 

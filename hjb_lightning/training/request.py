@@ -31,7 +31,7 @@ class Request:
     precision: str | None = None  # a key of DTYPES
     max_steps: int | None = None
     tolerance: float | None = None
-    start_from: Any = None  # a solution, or its file or run id
+    start_from: Any = None  # a solution, its file or run id, or a policy
     method: Method | None = None
 
     def __post_init__(self) -> None:

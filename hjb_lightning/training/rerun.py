@@ -44,7 +44,9 @@ def config_text(request: Request, plan: Plan, options: dict[str, Any], check: bo
     model = {"problem": written(_problem, plan)}
     if statement_of(request.problem).policy:
         faults.append("This config cannot be run as it is: name the policy under model.policy.")
-    if (source := request.start_from) is not None:
+    if callable(source := request.start_from):
+        faults.append("This config cannot be run as it is: start_from was a function.")
+    elif source is not None:
         model["start_from"] = getattr(source, "run_id", str(source))
         if model["start_from"] is None:
             faults.append("This config cannot be run as it is: start_from was in no file or run.")

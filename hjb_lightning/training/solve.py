@@ -31,7 +31,7 @@ def solve(
     normalize: bool | None = None,
     tolerance: float | None = None,
     policy: Callable[..., Any] | None = None,
-    start_from: Solution | str | os.PathLike[str] | None = None,
+    start_from: Solution | str | os.PathLike[str] | Callable[..., Any] | None = None,
     check: bool | None = None,
     run_name: str | None = None,
     ckpt_path: str | os.PathLike[str] | None = None,
@@ -56,7 +56,8 @@ def solve(
             as `effort` allows, which is then "precise" by default.
         policy: Your own rule, a function of x that gives (batch, d_u). V is then its cost.
         start_from: The solution of this or a similar problem, or its file or run id. The run goes
-            on from its networks, and ends once it is about as accurate.
+            on from its networks, and ends once it is about as accurate. Or a policy to improve on,
+            as a function of x or as the solution that `policy` gave.
         check: End with `solution.check()`. By default, if the problem has no exact_value.
         run_name: The run's name in MLflow.
         ckpt_path: A checkpoint to resume from, or "last". It decides whatever is left at None.

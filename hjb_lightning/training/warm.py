@@ -12,19 +12,40 @@ from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.outline import Outline
+from hjb_lightning.problem.policies import by_action
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.sets import Choices
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.solution import Solution, load
 from hjb_lightning.solution.loops import require_match
+from hjb_lightning.solvers.first_policy import Rule
 from hjb_lightning.training.request import Request
 
 
-def source_of(request: Request) -> Snapshot | None:
-    if (source := request.start_from) is None:
-        return None
+def start_of(request: Request, resuming: bool) -> tuple[Snapshot | None, Rule | None]:
+    """The solution to go on from, or the first policy. The solution of a policy stands for it."""
+    given, fixed = request.start_from, statement_of(request.problem).policy
+    if callable(given):
+        if fixed or request.problem.controls is None or statement_of(request.problem).disturbances:
+            raise ValueError(
+                "start_from takes a policy only where there is a control to improve, and no "
+                "policy= and no disturbances. Leave it out."
+            )
+        return None, given
+    if given is None or resuming:
+        return None, None
+    source = _source_of(request, given)
+    if source.outline.own_policy and source.action and not fixed:
+        return None, by_action(source.action, source.outline.extras)
+    return source, None
+
+
+def _source_of(request: Request, source: object) -> Snapshot:
     if not isinstance(source, Solution | str | os.PathLike):
-        raise TypeError(f"start_from must be a solution, a file or a run id, not {source!r}.")
+        raise TypeError(
+            f"start_from must be a solution, a file or a run id, or a policy, not {source!r}."
+        )
     snapshot = (source if isinstance(source, Solution) else load(source)).snapshot
     try:
         require_match(snapshot, request.problem)

@@ -16,7 +16,6 @@ from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.simulate.batches import Batch, Trajectories, seeded
 from hjb_lightning.simulate.rollout import Paths, rollout
 from hjb_lightning.simulate.scheme import Draw
-from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.solvers.divergence import require_sound
 from hjb_lightning.solvers.least_squares.contact import fit_contact_set
 from hjb_lightning.solvers.least_squares.continuation import Continuation
@@ -149,12 +148,15 @@ class PolicyIteration(Solver):
 
     def select(self, batch: Batch, progress: Progress) -> Batch:
         """A few rows for each weight, so the points grow with the network."""
+        super().select(batch, progress)
         if self.swarm:
             self.reader.now()
-            self.evaluation.searching = self.actor_steps.param_groups[0]["loss"] > TUNING.astray
+            astray = self.actor_steps.param_groups[0]["loss"] > TUNING.astray
+            self.evaluation.searching = astray and not self.first
             generator = seeded(self.seed, progress.iteration, SWARM_STREAM)
             killing = self.continuation.rate or 0.0
-            self.swarm.advance(self.equation, self.scales, self.networks, killing, generator)
+            given = self.equation, self.scales, self.networks, self.policy
+            self.swarm.advance(*given, killing, generator)
         batch = self._on_paths(batch, progress.iteration)
         drawn, network = len(batch.critic.starts) + len(batch.boundary), self.network
         wanted, least = TUNING.rows_per_weight * self.weights / drawn, TUNING.fewest_rows / drawn
@@ -190,8 +192,8 @@ class PolicyIteration(Solver):
     @torch.no_grad()
     def paths(self, batch: Batch) -> Paths:
         """The rows are at their starts. Their one step serves to find points of the boundary."""
-        policy: Policy = self.networks.control
-        if is_unbounded(window := self.equation.domain) and not self.swarm:
+        policy = self.policy
+        if is_unbounded(window := self.equation.domain) and not (self.swarm or self.first):
             # Past the edges V is rough, and a policy that followed it there would head out.
             policy = Extended(self.networks, window.edges).control
         scheme = self.critic.scheme
@@ -247,6 +249,9 @@ class PolicyIteration(Solver):
         hurried = bool(self.swarm) or self.equation.enclosed or 2 * iteration > iterations
         self.continuation.lower_viscosity(self.loss, 1 if hurried else TUNING.viscosity_patience)
         self.continuation.stiffen(self.loss)
+        if self.first:  # the loss says nothing of the best policy, which may need pseudo-time
+            self.continuation.rate = self.continuation.rate or math.ulp(0.0)
+            return
         ending = iterations - iteration <= min(TUNING.averaging_steps, iterations // 5)
         if self.continuation.is_transient and not ending:  # the loss is that of a short horizon
             if not self.swarm:

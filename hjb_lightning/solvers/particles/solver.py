@@ -79,7 +79,7 @@ class Particles(RecordingSolver):
     def _follow(self, x: Tensor, generator: Generator) -> Paths:
         scheme = replace(self.critic.scheme, steps=TUNING.steps, step_rule=ScaledStep(TUNING.step))
         draw = scheme.draw_from(x, self.scales.noise_dim, generator).to(x.dtype, x.device)
-        return rollout(self.equation, self.scales, self.networks.control, scheme, draw)
+        return rollout(self.equation, self.scales, self.policy, scheme, draw)
 
     @torch.no_grad()
     def paths(self, batch: Batch) -> Paths:
@@ -121,7 +121,7 @@ class Particles(RecordingSolver):
         equation, scales, value = self.equation, self.scales, self.networks.value
         usual = sizes(value, x).quantile(0.8).clamp(min=1e-6)
         horizon, weights = equation.extras.horizon, importance(value, x, usual)
-        u, pace = self.networks.control(x), self._record["pace"] * scales.rate
+        u, pace = self.policy(x), self._record["pace"] * scales.rate
         rows = equation_rows(equation, scales, value, x, u, pace)
         rows = robust(rows.weighted(weights), self.network)
         if horizon:
@@ -157,7 +157,7 @@ class Particles(RecordingSolver):
         left = progress.iterations - progress.iteration
         self.length = 2 / max(2, min(TUNING.ending, progress.iterations // 4) + 2 - left)
         record.update(
-            finished=self.loss < self.goal**2,
+            finished=self.loss < self.goal**2 and not self.first,
             pace=max(record["pace"] * TUNING.slowing, TUNING.last_rate),
         )
         if not self.finished:

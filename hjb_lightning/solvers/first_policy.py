@@ -1,0 +1,32 @@
+"""The user's own rule as the first policy, whose cost the first iterations evaluate."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.inspection import check_action
+from hjb_lightning.problem.placement import kept_action, moved
+from hjb_lightning.problem.policies import following
+from hjb_lightning.problem.window import sample_typical
+from hjb_lightning.simulate.stepper import Policy
+
+Rule = Callable[..., Any]  # of the user's x, and of any extras by name
+EVALUATIONS = 10  # iterations, in which a step in pseudo-time can grow to the whole future
+
+
+def as_policy(equation: Equation, rule: Rule) -> Policy:
+    """In the solver's coordinates. The rule is called on the CPU, where the user wrote it."""
+    problem, dtype = following(equation.problem, rule), equation.problem_dtype
+    x = sample_typical(equation.space, 131, torch.Generator().manual_seed(0))
+    check_action(moved(problem, dtype, "cpu"), equation.coordinates.outward(x).to(dtype))
+    action = kept_action(problem, dtype)
+    assert action
+
+    def policy(x: Tensor) -> Tensor:
+        stated = equation.coordinates.outward(x).cpu()
+        return equation.controls.project(action(stated, stated).to(x))
+
+    return policy
