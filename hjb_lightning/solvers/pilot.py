@@ -64,13 +64,15 @@ def framed(
         if deep or ends_only_at_rest(equation) or not _is_lured(*found):
             return found
     # A point's first window is a guess, which any policy can improve. The user's may lead far.
-    for _ in range(2 if first else isinstance(equation.statement.region, Tensor)):
+    for _ in range(TUNING.rough_fits if first else isinstance(equation.statement.region, Tensor)):
         if not is_unbounded(window := equation.space):
             break
         precise = equation.to(torch.float64)
         rule = first and as_policy(precise, first)
         seen = visits(precise, scales, None, window, generator, rule=rule)
         equation, scales = examine(problem, dtype, reach_around(window, seen.x, seen.time))
+        if window.beyond(scales.reach).max() < 1:
+            break
     if (
         on_paths
         and suits_swarm(equation)

@@ -55,11 +55,11 @@ def test_the_solution_of_a_policy_stands_for_it():
 @pytest.mark.slow
 def test_it_leads_to_a_well_that_no_search_reaches():
     def cost(x, u):
-        return (torch.minimum(x**2, (x - 60) ** 2 - 600) + u**2)[:, 0]
+        return (torch.minimum(x**2, (x - 600) ** 2 - 60_000) + u**2)[:, 0]
 
     terms = {"b": lambda x, u: u, "sigma": 1.0, "f": cost, "discount": 0.05, "region": INTERVAL}
-    solution = quick_solve(written(LINE, LINE, **terms), start_from=lambda x: 60 - x)
-    assert solution.value([0.0]) < -5000 and solution.check().ok
+    solution = quick_solve(written(LINE, LINE, **terms), start_from=lambda x: 600 - x)
+    assert solution.value([0.0]) < -9e5 and solution.check().ok
 
 
 @pytest.mark.parametrize(
