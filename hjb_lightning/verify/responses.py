@@ -21,6 +21,7 @@ NEAR = 0.04  # of the domain's size: how far from a jump of the best control u m
 SUSPECTS = 128
 MANY = 4  # controls
 FLAT = 1e-4  # of what a change of the control by its usual size does to H at most points
+RUN_OFF = 1e3  # usual sizes. A search that gets so far found no minimum, and √FLAT counts as flat
 
 
 class Responses(NamedTuple):
@@ -47,7 +48,8 @@ def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Genera
     size, admissible = loop.scales.control_size, loop.networks.control.admissible
     stake = sum((at(admissible(u + way * size)) - at(u)).abs() for way in (-1, 1))
     # There V's least error can leave H without a minimum, which is no saving.
-    indifferent = stake < FLAT * torch.as_tensor(stake).median()
+    runs_off = ((best - u) / size).abs().amax(-1) > RUN_OFF
+    indifferent = stake < FLAT ** (1 - runs_off / 2) * torch.as_tensor(stake).median()
     best = admissible(best.clamp(u - size, u + size)).where(indifferent[:, None], best)
     slope, bend = _derivative_errors(loop, x, broad_error, generator)
 
