@@ -257,7 +257,7 @@ class PolicyIteration(Solver):
             if not self.swarm:
                 return
             self.refinement.keep_up(self._misfit, self.loss)
-        grown = self.network.placed or self.refinement.share >= self.refinement.most_share
+        grown = self.refinement.share >= self.refinement.most_share
         if self.refinement.is_spent(self.loss, work, self._allowed_work) and grown:
             ending |= open_ended
         self.refinement.observe(

@@ -24,7 +24,7 @@ class Refinement:
     enough: float = 0.0  # a size of the rows that ends the run, as that of a warm start's source
     tolerated: float = 0.0  # a size of the rows that counts as close, whatever the goal
     content: float = 0.0  # one under which the run ends as soon as progress is slow
-    learned_first: float = 0.0  # the share that must be learning before any unit is placed
+    learned_first: float = 0.0  # the share that may be learning before any unit is placed
     works: list[float] = field(default_factory=list)  # rows times weights, up to each iteration
     history: list[float] = field(default_factory=list)  # the log loss in each of those
 
@@ -60,7 +60,7 @@ class Refinement:
         """
         self._record(loss, goal)
         if not ending and self._wants_enrichment(goal):
-            self.just_enriched = enrich() > 0
+            self.just_enriched, self.learned_first = enrich() > 0, 0.0
             if self.just_enriched:
                 self.log_losses = []
                 return
@@ -99,10 +99,17 @@ class Refinement:
         """Now and then, while the loss is far from the goal, and slow or just helped by it."""
         count, span = len(self.log_losses), TUNING.span
         far = min(self.log_losses[-span:]) > 2 * math.log(max(TUNING.close * goal, self.content))
-        early = not self.lean and self.share < min(self.learned_first, self.most_share)
-        if self.final_steps or self.before_growing is None or early or not far:
+        if self.final_steps or self.before_growing is None or not far or self._learning_pays:
             return False
         return (self.just_enriched and count == span) or (count % (2 * span) == 0 and self._is_slow)
+
+    @property
+    def _learning_pays(self) -> bool:
+        """Whether V is still rough, and the learning units are few or gained by doubling."""
+        now, before = fmean(self.log_losses[-TUNING.span :]), self.before_growing or 0.0
+        helped = self.share < self.learned_first / 4 or before - now > math.log(2)
+        room = not self.lean and self.share < min(self.learned_first, self.most_share)
+        return room and helped and now > 2 * math.log(TUNING.shaped)
 
     def _adapt(self, loss: float, goal: float, patience: int, waiting: bool) -> None:
         """When progress slows: free the products, or double the units, or begin to end."""

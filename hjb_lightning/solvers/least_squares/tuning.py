@@ -76,7 +76,8 @@ class Tuning:
     ample_goals: float = 60  # where those polynomials have so many weights that steps take seconds
 
     # Greedy enrichment.
-    learned_first: float = 0.5  # the share of the learning units that come before it
+    learned_first: float = 0.5  # the share of the learning units that may come before it
+    shaped: float = 5e-3  # under this size they have found V's directions, which candidates copy
     candidates: int = 1536  # the least in all
     candidates_per_axis: int = 40
     first_placed: int = 256  # units at a time; later as many as there are already
