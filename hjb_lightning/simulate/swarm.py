@@ -48,12 +48,13 @@ TUNING = Tuning()
 def suits_swarm(equation: Equation) -> bool:
     """Whether it does better than the points of a window.
 
-    Those can fill two dimensions. They also hold V in the long tails that paths have beside a wall,
-    where particles are too rare. And the particles must outnumber the quadratic form's weights.
+    Those can fill two dimensions. They also hold V in the long tails that paths have beside a wall
+    or a stopping region, where particles are too rare. And the particles must outnumber the
+    quadratic form's weights.
     """
     space, states = equation.space, equation.states
-    free = is_unbounded(space) and not (equation.extras.horizon or space.has_walls)
-    return free and states > 2 and states**2 < TUNING.particles
+    ends = equation.extras.horizon or equation.obstacle or space.has_walls
+    return is_unbounded(space) and not ends and states > 2 and states**2 < TUNING.particles
 
 
 class Swarm(nn.Module):

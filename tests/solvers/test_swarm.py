@@ -118,6 +118,15 @@ def test_an_infinite_average_is_not_called_good(monkeypatch):
     assert follows_paths(solution) and not solution.check().ok
 
 
+@pytest.mark.slow
+def test_an_error_in_the_far_tail_is_not_called_good(monkeypatch):
+    """A swarm misses the long lives of a perpetual put, as do the check's finer steps."""
+    monkeypatch.setattr(pilot, "suits_swarm", lambda _: True)
+    entry = registry.find("fresh_3_7")
+    solution = quick_solve(problem := entry.problem(), seed=11)
+    assert entry.errors(solution, Truth(*entry.truth(problem)))[0] < 1e-2 or not solution.check().ok
+
+
 def test_chosen_starts_are_kept():
     critic = parts.Critic(starts=parts.Uniform())
     solution = quick_solve(integrators()[0], method="least_squares", critic=critic, **SHORT)
