@@ -138,21 +138,19 @@ class Wide(Architecture):
 
 @dataclass
 class Deep(Architecture):
-    """For a regulator in open space: a few small layers, and a quadratic form.
+    """For a regulator in open space: a sum of squares, bent by a few small layers.
 
     Args:
         widths: The width of each hidden layer. A step's cost grows with the weights' square.
     """
 
-    widths: list[int] = field(default_factory=lambda: [22, 22])
+    widths: list[int] = field(default_factory=lambda: [22, 22, 22])
 
     def build(self, dim: int, inputs: int, outputs: int, generator: Generator | None) -> nn.Module:
         raise ValueError("Deep is only for the critic's own network. Choose another.")
 
-    def build_value(self, states: int, timed: bool, generator: Generator | None) -> DeepNetwork:
-        network = DeepNetwork(states, timed, self.widths).double()
-        network.initialize(generator)
-        return network
+    def build_value(self, states: int, timed: bool) -> DeepNetwork:
+        return DeepNetwork(states, timed, self.widths).double()
 
 
 @dataclass

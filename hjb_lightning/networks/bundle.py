@@ -89,7 +89,7 @@ class Networks(nn.Module):
             given = features.dim, features.size, scales.states, scales.regimes, scales.stopping
             layer, self.stopping = TimedNetwork(*given, decisions).double(), None  # type: ignore[assignment]
         elif isinstance(blueprint.critic, Deep):
-            deep = blueprint.critic.build_value(scales.states, scales.timed, generator)
+            deep = blueprint.critic.build_value(scales.states, scales.timed)
             layer, self.stopping = deep, None  # type: ignore[assignment]
         else:
             layer, self.stopping = build(blueprint.critic, 1), None  # type: ignore[assignment]

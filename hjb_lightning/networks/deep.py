@@ -1,4 +1,8 @@
-"""A regulator's V: a quadratic form whose terms a small network of several layers modulates."""
+"""A regulator's V: a sum of squares, in coordinates that a small network of several layers bends.
+
+Near a minimum every smooth function is such a sum, by Morse's lemma. It also cannot sink far below
+its value at the rest, so the policy that descends it cannot be led off where no row has been.
+"""
 
 from itertools import pairwise
 from typing import NamedTuple
@@ -7,6 +11,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 FADINGS = 2  # inputs that stand for the time
+FLATTEST = 1e-8  # of the form's largest curvature. A square that starts at 0 could never grow
 
 
 class Pass(NamedTuple):
@@ -14,134 +19,150 @@ class Pass(NamedTuple):
 
     value: Tensor  # (batch,)
     gradient: Tensor  # by the features
-    by_factors: Tensor  # the value's derivative by each aₖ·y, then by each cₖ·y
-    levels: list[Tensor]  # y, and then each layer's output
+    bent: Tensor  # φ, (batch, states)
+    pull: Tensor  # the value's derivative by φ
+    levels: list[Tensor]  # (z, τ), and then each layer's output
+    sums: list[Tensor]  # what the activation reads
     slopes: list[Tensor]  # of the activation
     senses: list[Tensor]  # the value's derivative by the layer's output
 
 
 class DeepNetwork(nn.Module):
-    """yᵀQy + Σₖ hₖ(y)·(aₖ·y)(cₖ·y), where h is the last of a few layers of tanh.
+    """level + s·φ + Σₖ ±φₖ², with φ = Az + B(h(z, τ) - h(0, τ)), and h a few layers of SiLU.
 
-    The features are (z, 1), or (z, t, 1) with a horizon. Far from that V is steady, so y holds t
-    only as exp(-rate·time left), for two rates. The cost of resting until then is a term apart.
+    The features are (z, 1), or (z, t, 1) with a horizon, and z is 0 at the rest. Far from the
+    horizon V is steady, so τ is exp(-rate·time left), for two rates. The level is the cost of
+    resting, which is 0 with no discount and no horizon.
     """
 
+    signs: Tensor  # of the squares
     rates: Tensor  # those two and the discount, in the unit of the feature t
     end: Tensor  # the horizon, as that feature
 
     def __init__(self, states: int, timed: bool, widths: list[int]) -> None:
         super().__init__()
-        self.states, self.timed, self.inputs = states, timed, states + 1 + FADINGS * timed
-        shapes = list(pairwise([self.inputs, *widths]))
-        self.factors = nn.Parameter(torch.zeros(2 * widths[-1], self.inputs))  # all a, then all c
-        self.quadratic = nn.Parameter(torch.zeros(self.inputs * (self.inputs + 1) // 2))
-        self.level = nn.Parameter(torch.zeros(int(timed)))
+        self.states, self.timed = states, timed
+        shapes = list(pairwise([states + FADINGS * timed, *widths]))
+        self.straight = nn.Parameter(torch.zeros(states, states))  # A
+        self.bending = nn.Parameter(torch.zeros(states, widths[-1]))  # B
+        self.slope = nn.Parameter(torch.zeros(states))  # s
+        self.level = nn.Parameter(torch.zeros(1 + (1 + FADINGS) * timed))
         self.layers = nn.ParameterList(torch.zeros(rows, columns) for columns, rows in shapes)
         self.biases = nn.ParameterList(torch.zeros(width) for width in widths)
+        self.register_buffer("signs", torch.ones(states))
         self.register_buffer("rates", torch.ones(FADINGS + 1))
         self.register_buffer("end", torch.zeros(()))
 
     @torch.no_grad()
-    def initialize(self, generator: Generator | None) -> None:
-        """With every aₖ at 0, so that V starts as the quadratic form."""
+    def start_as(self, form: Tensor, slope: Tensor, generator: Generator | None) -> None:
+        """Be slope·z + zᵀ·form·z. The first layer's units are steepest where that is."""
+        curvatures, axes = torch.linalg.eigh(form)
+        floor = FLATTEST * curvatures.abs().max().clamp(min=1)
+        sizes = curvatures.abs().clamp(min=floor).sqrt()
+        self.straight.copy_(sizes[:, None] * axes.T)
+        self.slope.copy_(slope @ axes / sizes)
+        self.signs.copy_(torch.where(curvatures < -floor, -1.0, 1.0))
         for number, (layer, bias) in enumerate(zip(self.layers, self.biases, strict=True)):
             # The scaled state has a length of about 1 in any dimension.
             layer.normal_(0, layer.shape[1] ** -0.5 if number else 1, generator=generator)
-            bias.normal_(0, 0.3, generator=generator)
-        self.factors.chunk(2)[1].normal_(generator=generator)
-
-    def _pairs(self) -> tuple[Tensor, ...]:
-        return tuple(torch.triu_indices(self.inputs, self.inputs, device=self.end.device))
-
-    def _form(self) -> Tensor:
-        """2Q, which is symmetric."""
-        upper = self.end.new_zeros(self.inputs, self.inputs).index_put(
-            self._pairs(), self.quadratic
-        )
-        return upper + upper.T
-
-    @torch.no_grad()
-    def set_form(self, form: Tensor) -> None:
-        self.quadratic.copy_((form + form.T - form.diagonal().diag())[self._pairs()])
+            bias.normal_(0, 0.7, generator=generator)
+        first = self.layers[0][:, : self.states]
+        first += 2 * torch.empty_like(first).normal_(generator=generator) @ self.straight
 
     def life(self, t: Tensor) -> tuple[Tensor, Tensor]:
         """The discounted time that is left, and its slope."""
         faded = (self.rates[-1] * (t - self.end)).exp()
         return (1 - faded) / self.rates[-1], -faded
 
-    def _read(self, features: Tensor) -> Tensor:
-        """y."""
+    def _read(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """(z, τ), and the functions of the time that the level is a sum of."""
         if not self.timed:
-            return features
+            return features[:, :-1], features[:, -1:] * self.rates[-1].sign()
         z, t, one = features.split([self.states, 1, 1], dim=-1)
-        return torch.cat([z, one, (self.rates[:-1] * (t - self.end)).exp()], dim=-1)
+        fadings = (self.rates[:-1] * (t - self.end)).exp()
+        return torch.cat([z, fadings], dim=-1), torch.cat([self.life(t)[0], one, fadings], dim=-1)
 
-    def _levels(self, y: Tensor) -> list[Tensor]:
-        levels = [y]
+    def _layers(self, y: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+        """At the points and, second, at the rest at their times: (2, batch, width) each."""
+        resting = nn.functional.pad(y[:, self.states :], (self.states, 0))
+        levels, sums = [torch.stack([y, resting])], []
         for layer, bias in zip(self.layers, self.biases, strict=True):
-            levels.append(nn.functional.linear(levels[-1], layer, bias).tanh())
-        return levels
+            sums.append(nn.functional.linear(levels[-1], layer, bias))
+            levels.append(nn.functional.silu(sums[-1]))
+        return levels, sums
+
+    def _bent(self, levels: list[Tensor]) -> Tensor:
+        z, (here, resting) = levels[0][0, :, : self.states], levels[-1]
+        return z @ self.straight.T + (here - resting) @ self.bending.T
+
+    def _value(self, bent: Tensor, times: Tensor) -> Tensor:
+        return times @ self.level + bent @ self.slope + (bent * bent) @ self.signs
 
     def forward(self, features: Tensor) -> Tensor:
-        y = self._read(features)
-        a, c = (y @ self.factors.T).chunk(2, dim=-1)
-        value = (y @ self._form() * y).sum(-1) / 2 + (self._levels(y)[-1] * a * c).sum(-1)
-        resting = self.level * self.life(features[:, -2])[0] if self.timed else 0.0
-        return (value + resting)[:, None]
+        y, times = self._read(features)
+        return self._value(self._bent(self._layers(y)[0]), times)[:, None]
+
+    def squares(self, features: Tensor) -> Tensor:
+        """|φ|², which is 0 at the rest and grows as V does."""
+        return self._bent(self._layers(self._read(features)[0])[0]).square().sum(-1)
 
     def sweep(self, features: Tensor) -> Pass:
-        levels = self._levels(y := self._read(features))
-        a, c = (y @ self.factors.T).chunk(2, dim=-1)
-        slopes, senses = [1 - level * level for level in levels[1:]], [a * c]
+        y, times = self._read(features)
+        levels, sums = self._layers(y)
+        bent, gates = self._bent(levels), [part.sigmoid() for part in sums]
+        pull = self.slope + 2 * self.signs * bent
+        slopes = [gate * (1 + part * (1 - gate)) for gate, part in zip(gates, sums, strict=True)]
+        senses = [torch.stack([pull, -pull]) @ self.bending]
         for layer, slope in reversed(list(zip(self.layers, slopes, strict=True))):
             senses.insert(0, (senses[0] * slope) @ layer)
-        of_form, by_factors = y @ self._form(), torch.cat([levels[-1] * c, levels[-1] * a], dim=-1)
-        value = (of_form * y).sum(-1) / 2 + (levels[-1] * senses[-1]).sum(-1)
-        gradient = of_form + senses[0] + by_factors @ self.factors
+        by_input, *senses = senses
+        gradient = pull @ self.straight + by_input[0, :, : self.states]
         if self.timed:
-            life, shortening = self.life(features[:, -2])
-            by_time = (gradient * y)[:, -FADINGS:] @ self.rates[:-1] + self.level * shortening
-            value = value + self.level * life
-            gradient = torch.cat([gradient[:, : self.states], by_time[:, None], 0 * y[:, :1]], 1)
-        return Pass(value, gradient, by_factors, levels, slopes, senses[1:])
+            by_fading = by_input.sum(0)[:, self.states :] + self.level[2:]
+            by_time = (by_fading * y[:, self.states :]) @ self.rates[:-1]
+            by_time = by_time + self.level[0] * self.life(features[:, -2])[1]
+            gradient = torch.cat([gradient, by_time[:, None]], dim=1)
+        gradient = nn.functional.pad(gradient, (0, 1))
+        return Pass(self._value(bent, times), gradient, bent, pull, levels, sums, slopes, senses)
 
     def input_gradient(self, features: Tensor) -> Tensor:
         return self.sweep(features).gradient
 
     def curvatures(self, sweep: Pass, directions: Tensor | None, others: Tensor) -> Tensor:
         """As those of `GatedNetwork`, (batch, m). No noise moves the time."""
-        y = sweep.levels[0]
+        bent = sweep.bent
         if directions is None:
-            directions = torch.eye(self.states + self.timed).to(y).expand(len(y), -1, -1)
-        tangent = nn.functional.pad(directions[:, :, : self.states], (0, self.inputs - self.states))
-        a, c = (y @ self.factors.T)[:, None].chunk(2, dim=-1)
-        along_a, along_c = (tangent @ self.factors.T).chunk(2, dim=-1)
-        total = (tangent @ self._form() * tangent).sum(-1)
-        for layer, h, slope, sense in zip(self.layers, sweep.levels[1:], *sweep[4:], strict=True):
-            tangent = tangent @ layer.T
-            total = total - 2 * (tangent.square() * (sense * h * slope)[:, None]).sum(-1)
+            directions = torch.eye(self.states + self.timed).to(bent).expand(len(bent), -1, -1)
+        directions = directions[:, :, : self.states]
+        tangent = nn.functional.pad(directions, (0, FADINGS * self.timed))
+        total = 0 * tangent[:, :, 0]
+        for layer, (part, _), (slope, _), (sense, _) in zip(self.layers, *sweep[-3:], strict=True):
+            tangent, gate = tangent @ layer.T, part.sigmoid()
+            bend = gate * (1 - gate) * (2 + part * (1 - 2 * gate))
+            total = total + (tangent.square() * (sense * bend)[:, None]).sum(-1)
             tangent = tangent * slope[:, None]
-        of_factors = sweep.levels[-1][:, None] * along_a * along_c
-        return total + 2 * (of_factors + tangent * (along_a * c + a * along_c)).sum(-1)
+        moves = directions @ self.straight.T + tangent @ self.bending.T
+        return total + 2 * moves.square() @ self.signs
 
     def jacobian(self, features: Tensor, weights: Tensor) -> Tensor:
         """Of each row's Σₖ weightsₖ·network(featuresₖ), by all the parameters in their order.
 
         `features` is (rows, k, size) and `weights` (rows, k). The result is in float32.
         """
-        sweep = self.sweep(features.flatten(0, 1))
-        levels = [level.unflatten(0, weights.shape) for level in sweep.levels]
-        pulls = [
-            (sense * slope).unflatten(0, weights.shape) * weights[:, :, None]
-            for sense, slope in zip(sweep.senses, sweep.slopes, strict=True)
-        ]
-        weighted, (first, second) = levels[0] * weights[:, :, None], self._pairs()
+
+        def by_row(part: Tensor) -> Tensor:
+            """(rows, k, width), or 2k with the points at the rest."""
+            return part.view(-1, *weights.shape, part.shape[-1]).transpose(0, 1).flatten(1, 2)
+
+        sweep, factors = self.sweep(flat := features.flatten(0, 1)), weights.reshape(-1, 1)
+        pull, (here, resting) = by_row(factors * sweep.pull), sweep.levels[-1]
+        pulls = [by_row(factors * sense * slope) for slope, sense in zip(*sweep[-2:], strict=True)]
         parts = [
-            (sweep.by_factors.unflatten(0, weights.shape).mT @ weighted).flatten(1),
-            (weighted.mT @ levels[0])[:, first, second],
-            (weights * self.life(features[:, :, -2])[0]).sum(1, keepdim=True)[:, : self.timed],
-            *((pull.mT @ level).flatten(1) for pull, level in zip(pulls, levels, strict=False)),
-            *(pull.sum(1) for pull in pulls),
+            pull.mT @ features[:, :, : self.states],
+            pull.mT @ by_row(here - resting),
+            by_row(factors * sweep.bent).sum(1),
+            by_row(factors * self._read(flat)[1]).sum(1),
+            *(one.mT @ by_row(level) for one, level in zip(pulls, sweep.levels, strict=False)),
+            *(one.sum(1) for one in pulls),
         ]
-        return torch.cat([part.float() for part in parts], dim=1)
+        return torch.cat([part.flatten(1).float() for part in parts], dim=1)

@@ -131,7 +131,7 @@ def refuse_oversize(
         if isinstance(learner.network, Timed):  # the same, for each regime's coefficients
             batch = 8 * learner.scheme.paths * (widths[0] + min(dim**2 // 2, 1300)) * scales.sheets
         if isinstance(learner.network, Deep):  # the Jacobian, and its Gram matrix
-            columns = dim * (widths[0] + 2 * widths[-1] + dim // 2)
+            columns = dim * (widths[0] + widths[-1] + dim)
             columns += sum(a * b for a, b in pairwise(widths))
             batch = 2 * (learner.scheme.paths + columns) * columns
         if (needed := item_size * (batch + weights)) > limit:

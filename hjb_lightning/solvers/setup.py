@@ -54,5 +54,5 @@ def fresh_networks(
         first = scales.constant_cost / scales.value_scale / scales.rate
         networks.value.network.get_parameter("average").data.fill_(first)
     if isinstance(blueprint.critic, Deep):
-        start_from_riccati(networks.value, equation, scales)
+        start_from_riccati(networks.value, equation, scales, generator)
     return networks

@@ -94,7 +94,8 @@ def scales_for(source: Snapshot, probed: Scales, problem: Problem) -> Scales:
     is_raw = old.value_scale == 1 and bool((old.length == 1).all())  # as with normalize=False
     if not is_raw and not torch.allclose(corners(source.domain), corners(problem.domain)):
         return probed
-    return replace(probed.unit() if is_raw else probed, center=old.center, length=old.length)
+    center = probed.center if len(probed.rest) else old.center  # V moves with a point of rest
+    return replace(probed.unit() if is_raw else probed, center=center, length=old.length)
 
 
 def fits(networks: Networks, source: Snapshot) -> bool:

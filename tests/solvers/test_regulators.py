@@ -61,7 +61,8 @@ def test_a_point_of_rest_away_from_the_origin():
 
 @pytest.mark.parametrize("timed", [False, True])
 def test_a_deep_networks_derivatives_against_autodiff(timed):
-    network = parts.Deep([5, 4]).build_value(3, timed, generator())
+    network = parts.Deep([5, 4]).build_value(3, timed)
+    network.start_as(A + A.T, B[:, 0], generator())
     torch.manual_seed(0)
     for weight in network.parameters():
         weight.data += 0.3 * torch.randn_like(weight)
@@ -111,7 +112,8 @@ def test_a_nonlinear_regulator_with_a_closed_form():
 
 def test_the_check_finds_a_level_that_is_off():
     solution = quick_solve(plant(), effort="quick")
-    solution.snapshot.networks.value.network.quadratic.data[-1] += 0.1
+    network = solution.snapshot.networks.value.network
+    network.rates[-1], network.level.data[0] = 1, 0.1  # without a discount, no level is read
     assert not solution.check().ok
 
 

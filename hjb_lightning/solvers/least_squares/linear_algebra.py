@@ -45,18 +45,27 @@ class LeastSquares:
     """min |errors + J·step|² + ridge·|step|², by way of JᵀJ or JJᵀ, whichever is smaller.
 
     If `careful`, a ridge that the rounding of JᵀJ would swamp gets its factor from J itself, by QR.
-    That takes about four times as long.
+    That takes about four times as long. `earlier` is a Gram matrix G of other rows, or 0, and adds
+    stepᵀG·step to the objective.
     """
 
-    def __init__(self, jacobian: Tensor, ranks: Ranks, careful: bool = False) -> None:
+    def __init__(
+        self,
+        jacobian: Tensor,
+        ranks: Ranks,
+        careful: bool = False,
+        earlier: Tensor | None = None,
+    ) -> None:
         self.jacobian, self.ranks, self.careful = jacobian, ranks, careful
-        self.by_rows = ranks.count * len(jacobian) < jacobian.shape[1]
+        self.by_rows = earlier is None and ranks.count * len(jacobian) < jacobian.shape[1]
         if self.by_rows:
             self.all_rows = ranks.stack(jacobian)
             self.product = gram(self.all_rows, ranks)
         else:
             self.product = ranks.sum(gram(jacobian.T))
         self.size = self.product.diagonal().mean()
+        if earlier is not None:
+            self.product += earlier.to(self.product)
 
     def damp(self, ridge: float) -> bool:
         """Whether the system can be solved with this ridge."""

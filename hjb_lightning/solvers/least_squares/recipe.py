@@ -52,7 +52,7 @@ class Regulator(NamedTuple):
 
 REGULATORS = {
     "quick": Regulator([16, 16], 800, 40),
-    "default": Regulator([22, 22], 1600, 100),
+    "default": Regulator([22, 22, 22], 1600, 100),
     "precise": Regulator([32, 32, 32], 4000, 200),
 }
 

@@ -9,8 +9,10 @@ from hjb_lightning.networks.deep import DeepNetwork
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales, crossing_rate
+from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.solvers.huber import huber_weights
 from hjb_lightning.solvers.particles.tuning import TUNING
+from hjb_lightning.solvers.residual import hjb_residual
 
 
 class Rows(NamedTuple):
@@ -33,13 +35,14 @@ def _inputs(value: ValueNetwork, points: Tensor) -> Tensor:
 
 
 def importance(value: ValueNetwork, x: Tensor, usual: Tensor) -> Tensor:
-    """V is small near the rest, where every path ends, so its errors must be small there too."""
-    return (TUNING.small_value + sizes(value, x) / usual).rsqrt() / usual
+    """Errors count against V's own height, since every path ends where that is small."""
+    return 1 / (TUNING.small_value * usual + heights(value, x))
 
 
-def sizes(value: ValueNetwork, x: Tensor) -> Tensor:
-    """|V| above its level at the rest, in units of its scale."""
-    return ((value(x) - value.offset) / value.scale).abs()
+def heights(value: ValueNetwork, x: Tensor) -> Tensor:
+    """About how far V is above its level at the rest, in units of its scale."""
+    assert isinstance(value.network, DeepNetwork)
+    return value.network.squares(value.features(x))
 
 
 def equation_rows(
@@ -79,10 +82,27 @@ def value_rows(value: ValueNetwork, x: Tensor, wanted: Tensor) -> Rows:
     return Rows(source, _inputs(value, x[:, None]), -torch.ones_like(x[:, :1]))
 
 
+def path_costs(
+    equation: Equation, value: ValueNetwork, paths: Paths, sound: Tensor, pace: float
+) -> Tensor:
+    """The policy's cost from each point of the paths: V + ∫ exp(-(γ + pace) t) R dt, (points,).
+
+    That is the paper's temporal difference with its martingale taken off. It is exact where R = 0,
+    however long the steps are. The sum ends at the first point that is not `sound`.
+    """
+    residual = hjb_residual(equation, value, paths.x, paths.u, paths.drift, paths.diffusion)
+    sound = sound & residual.isfinite()
+    fades = (-(equation.discount(paths.x, paths.u) + pace) * paths.duration).exp()
+    gains = (1 + fades) / 2 * paths.duration * residual
+    gains, fades = (paths.by_step(part.where(sound, 0.0)) for part in (gains, fades))
+    for step in reversed(range(len(gains) - 1)):
+        gains[step] += fades[step] * gains[step + 1]
+    return value(paths.x) + gains.flatten()[paths.slot]
+
+
 def robust(rows: Rows, network: DeepNetwork) -> Rows:
     """With Huber's weights, and none for a row where a coefficient is no number."""
     errors = rows.errors(network).abs()
     sound = errors.isfinite()
     rows = Rows(*(part.nan_to_num(0.0, 0.0, 0.0) for part in rows))
-    limit = TUNING.huber_limit * errors.nanquantile(0.8)
-    return rows.weighted(huber_weights(errors, limit) * sound)
+    return rows.weighted(huber_weights(errors, errors.nanquantile(TUNING.bulk)) * sound)

@@ -1,5 +1,6 @@
 """Policy iteration on particles, which follow the policy from the region to the point of rest."""
 
+import math
 from dataclasses import replace
 
 import torch
@@ -19,9 +20,10 @@ from hjb_lightning.solvers.least_squares.regression import RegressionSteps
 from hjb_lightning.solvers.particles.rows import (
     Rows,
     equation_rows,
+    heights,
     importance,
+    path_costs,
     robust,
-    sizes,
     value_rows,
 )
 from hjb_lightning.solvers.particles.steps import DampedSteps
@@ -63,7 +65,7 @@ class Particles(RecordingSolver):
     def _starts(self, count: int, generator: Generator) -> Tensor:
         """Points of the region. With a horizon some start late, so that V is right at any time."""
         x = self.window.sample_region(TUNING.pool, generator).to(self.points)
-        dearest = sizes(self.networks.value, x).argsort(descending=True)
+        dearest = heights(self.networks.value, x).argsort(descending=True)
         shares, dear = (
             self._uniform(count, generator),
             self._uniform(count, generator) < TUNING.dear,
@@ -85,14 +87,11 @@ class Particles(RecordingSolver):
     def paths(self, batch: Batch) -> Paths:
         return self._follow(self._starts(64, generator := seeded(self.seed)), generator)
 
-    def _visited(self, generator: Generator) -> Tensor:
-        """Move the particles on, and renew some. Returns where they have been."""
-        count, all_ranks = (
-            round(TUNING.particles * self.critic.scheme.paths),
-            self._record["particles"],
-        )
+    def _advance(self, generator: Generator) -> tuple[Paths, Tensor]:
+        """Move the particles on, and renew some. The mask is false where a path has run off."""
+        count = round(TUNING.particles * self.critic.scheme.paths)
         x = self._starts(count, generator)
-        if all_ranks is not None:
+        if (all_ranks := self._record["particles"]) is not None:
             own = all_ranks.to(x).chunk(self.ranks.count)[self.ranks.own]
             x = own.where((self._uniform(count, generator) > TUNING.renewed)[:, None], x)
         paths = self._follow(x, generator)
@@ -100,13 +99,12 @@ class Particles(RecordingSolver):
         self._record["particles"] = self.ranks.stack(
             paths.end.where(going[:, None], self._starts(count, generator))
         )
-        return paths.x[paths.running & (self.window.beyond(paths.x) < TUNING.strays)]
+        return paths, paths.running & (self.window.beyond(paths.x) < TUNING.strays)
 
-    def _points(self, generator: Generator) -> Tensor:
+    def _points(self, rows: int, visited: Tensor, generator: Generator) -> Tensor:
         """In the region, between it and the rest, and on and beside the paths."""
-        rows, states, rest = self.critic.scheme.paths, self.equation.states, self.scales.rest
+        states, rest = self.equation.states, self.scales.rest
         wanted, drawn_in = round(TUNING.from_region * rows), round(TUNING.drawn_in * rows)
-        visited = self._visited(generator)
         picked = torch.randint(len(visited), (rows - wanted - drawn_in,), generator=generator)
         x = torch.cat([self._starts(wanted + drawn_in, generator), visited[picked.to(rest.device)]])
         offsets, length = x[:, :states] - rest, self.scales.length[:states]
@@ -116,27 +114,34 @@ class Particles(RecordingSolver):
         x[:, :states] = rest + offsets + TUNING.jitter * shakes
         return x[torch.randperm(rows, generator=generator).to(x.device)]
 
-    def _rows(self, x: Tensor) -> list[Rows]:
-        """The equation's, and those that fix V's level: at the horizon, or 0 at the rest."""
+    def _rows(self, generator: Generator) -> list[Rows]:
+        """The equation at fresh points, the paths' costs, and any terminal cost."""
         equation, scales, value = self.equation, self.scales, self.networks.value
-        usual = sizes(value, x).quantile(0.8).clamp(min=1e-6)
-        horizon, weights = equation.extras.horizon, importance(value, x, usual)
-        u, pace = self.policy(x), self._record["pace"] * scales.rate
-        rows = equation_rows(equation, scales, value, x, u, pace)
-        rows = robust(rows.weighted(weights), self.network)
-        if horizon:
+        count = round(TUNING.from_costs * (rows := self.critic.scheme.paths))
+        (paths, sound), pace = self._advance(generator), self._record["pace"] * scales.rate
+        x = self.points = self._points(rows - count, paths.x[sound], generator)
+        usual = heights(value, x).quantile(TUNING.bulk).clamp(min=1e-6)
+
+        def weighted(rows: Rows, x: Tensor) -> Rows:
+            rows = robust(rows.weighted(importance(value, x, usual)), self.network)
+            if not horizon:
+                return rows
             near = (-(horizon - x[:, -1]) * scales.decay).exp()
+            return rows.weighted(1 + (TUNING.late_weight - 1) * near)
+
+        # A point late on its path has little of it left to sum over.
+        early = (sound & (2 * paths.slot < math.prod(paths.shape))).nonzero()[:, 0]
+        picked = early[torch.randint(len(early), (count,), generator=generator).to(x.device)]
+        costs, on_paths = path_costs(equation, value, paths, sound, pace)[picked], paths.x[picked]
+        horizon = equation.extras.horizon
+        found = [
+            weighted(equation_rows(equation, scales, value, x, self.policy(x), pace), x),
+            weighted(value_rows(value, on_paths, costs), on_paths),
+        ]
+        if horizon:
             ends = equation.at_time(x[: round(TUNING.at_horizon * len(x))], horizon)
-            terminal = value_rows(value, ends, equation.terminal_cost(ends))
-            return [
-                rows.weighted(1 + (TUNING.late_weight - 1) * near),
-                terminal.weighted(TUNING.late_weight * importance(value, ends, usual)),
-            ]
-        if equation.fixed_discount:
-            return [rows]
-        rest = scales.rest[None]
-        weight = TUNING.anchor * len(x) ** 0.5 * importance(value, rest, usual)
-        return [rows, value_rows(value, rest, x.new_zeros(1)).weighted(weight)]
+            found.append(weighted(value_rows(value, ends, equation.terminal_cost(ends)), ends))
+        return found
 
     @torch.no_grad()
     def update_critic(self, batch: Batch, steps: Steps, progress: Progress) -> dict[str, Tensor]:
@@ -146,12 +151,10 @@ class Particles(RecordingSolver):
         )
         if record["particles"] is None:  # the first policy is the best response to the first V
             self._improve(batch.actor.starts, self.actor_steps, 1.0)
-        self.points = self._points(generator)
-        rows = self._rows(self.points)
-        squares = [part.errors(self.network).square().sum() for part in rows]
-        losses = self.ranks.mean(torch.stack([squares[0], sum(squares[1:], 0 * squares[0])])) / len(
-            self.points
-        )
+        rows = self._rows(generator)
+        inside, along, *at_horizon = (part.errors(self.network).square().sum() for part in rows)
+        squares = torch.stack([inside + along, sum(at_horizon, 0 * inside)])
+        losses = self.ranks.mean(squares) / self.critic.scheme.paths
         require_sound(self.reader, "critic", losses)
         (self.loss,) = self.reader.now(losses.sum())
         left = progress.iterations - progress.iteration

@@ -58,6 +58,7 @@ def about_rest(equation: Equation, scales: Scales, rest: Rest) -> Scales:
         life = -math.expm1(-discount * horizon) / discount if discount else horizon
     return replace(
         scales,
+        center=torch.cat([rest.x, scales.center[equation.states :]]),
         value_offset=(rest.cost + rest.noise_cost) * life,
         value_scale=size.item() or scales.value_scale,
         rate=min(scales.rate, rest.rate / 2) if rest.stiff.any() else scales.rate,
@@ -82,24 +83,20 @@ def quadratic_value(scales: Scales, x: Tensor) -> Tensor:
     return scales.value_offset + offsets @ form[-1] + (offsets @ form[:-1] * offsets).sum(-1)
 
 
-def start_from_riccati(value: ValueNetwork, equation: Equation, scales: Scales) -> None:
-    """V = offset + slope·δ + δᵀ·form·δ, which is a quadratic form in the inputs (z, 1)."""
+def start_from_riccati(
+    value: ValueNetwork, equation: Equation, scales: Scales, generator: Generator
+) -> None:
+    """V is `quadratic_value`, less the cost of resting for the time that has passed."""
     network, features, states = value.network, value.features, len(scales.rest)
     assert isinstance(network, DeepNetwork)
+    length, discount = features.length[:states], equation.fixed_discount or 0.0
+    form, slope = (scales.rest_form * length / value.scale).split(states)
+    network.start_as(length[:, None] * form, slope[0], generator)
+    network.rates[-1] = discount
     if horizon := equation.extras.horizon:
-        length = features.length[states].item()
-        rates = [
-            *(times * scales.decay for times in TUNING.fadings),
-            equation.fixed_discount or 0.0,
-        ]
-        network.rates.copy_(length * torch.tensor(rates).clamp(min=1e-6 / horizon))
-        network.end.copy_((horizon - features.center[states]) / length)
-        start = -features.center[states] / length
-        network.level.data.copy_(value.offset / value.scale / network.life(start)[0])
-    offsets = scales.rest.new_zeros(states, network.inputs)  # δ, as a linear map of the inputs
-    offsets[:, :states] = features.length[:states].diag()
-    offsets[:, states] = features.center[:states] - scales.rest
-    form = offsets.T @ scales.rest_form[:-1] @ offsets
-    form[states] += scales.rest_form[-1] @ offsets
-    form[states, states] -= value.offset * bool(horizon)  # the level holds it
-    network.set_form(form / value.scale)
+        unit, middle = features.length[states], features.center[states]
+        rates = [*(times * scales.decay for times in TUNING.fadings), discount]
+        network.rates.copy_(unit * torch.tensor(rates).clamp(min=1e-6 / horizon))
+        network.end.copy_((horizon - middle) / unit)
+        network.level.data[0] = value.offset / value.scale / network.life(-middle / unit)[0]
+        network.level.data[1] = -value.offset / value.scale

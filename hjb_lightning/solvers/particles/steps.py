@@ -14,10 +14,15 @@ from hjb_lightning.solvers.ranks import Ranks
 
 
 class DampedSteps(torch.optim.Optimizer):
-    """Its one group also holds whatever else the solver needs to resume."""
+    """A step also avoids changing the rows of earlier steps, as in recursive least squares.
+
+    One batch leaves many combinations of weights undecided, which would wreck V elsewhere. The one
+    group also holds whatever else the solver needs to resume.
+    """
 
     def __init__(self, network: DeepNetwork, **record: Any) -> None:
-        super().__init__(network.parameters(), {"damping": TUNING.first_damping, **record})
+        own = {"damping": TUNING.first_damping, "gram": torch.zeros((), dtype=torch.float32)}
+        super().__init__(network.parameters(), own | record)
         self.network = network
 
     def _move_to(self, weights: Tensor) -> None:
@@ -42,7 +47,9 @@ class DampedSteps(torch.optim.Optimizer):
 
         errors = errors_at(start := parameters_to_vector(network.parameters()))
         loss = ranks.mean(errors.square().mean())
-        system = LeastSquares(torch.cat([network.jacobian(*part[1:]) for part in rows]), ranks)
+        jacobian = torch.cat([network.jacobian(*part[1:]) for part in rows])
+        system = LeastSquares(jacobian, ranks, earlier=TUNING.memory * group["gram"])
+        group["gram"] = system.product
         for _ in range(TUNING.tries):
             if system.damp(group["damping"] * system.size.item()):
                 step = system.step(errors)
