@@ -12,6 +12,7 @@ from torch import Generator, Tensor, nn
 
 FADINGS = 2  # inputs that stand for the time
 FLATTEST = 1e-8  # of the form's largest curvature. A square that starts at 0 could never grow
+Layers = tuple[list[Tensor], list[Tensor]]  # (z, τ) and each layer's output; what each SiLU reads
 
 
 class Pass(NamedTuple):
@@ -19,9 +20,6 @@ class Pass(NamedTuple):
 
     value: Tensor  # (batch,)
     gradient: Tensor  # by the features
-    bent: Tensor  # φ, (batch, states)
-    pull: Tensor  # the value's derivative by φ
-    levels: list[Tensor]  # (z, τ), and then each layer's output
     sums: list[Tensor]  # what the activation reads
     slopes: list[Tensor]  # of the activation
     senses: list[Tensor]  # the value's derivative by the layer's output
@@ -77,66 +75,76 @@ class DeepNetwork(nn.Module):
     def _read(self, features: Tensor) -> tuple[Tensor, Tensor]:
         """(z, τ), and the functions of the time that the level is a sum of."""
         if not self.timed:
-            return features[:, :-1], features[:, -1:] * self.rates[-1].sign()
+            return features[..., :-1], features[..., -1:] * self.rates[-1].sign()
         z, t, one = features.split([self.states, 1, 1], dim=-1)
         fadings = (self.rates[:-1] * (t - self.end)).exp()
         return torch.cat([z, fadings], dim=-1), torch.cat([self.life(t)[0], one, fadings], dim=-1)
 
-    def _layers(self, y: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-        """At the points and, second, at the rest at their times: (2, batch, width) each."""
-        resting = nn.functional.pad(y[:, self.states :], (self.states, 0))
-        levels, sums = [torch.stack([y, resting])], []
+    def _resting(self, y: Tensor) -> Tensor:
+        """(0, τ). With no horizon, one point stands for all."""
+        if not self.timed:
+            return y.new_zeros(1, self.states)
+        return nn.functional.pad(y[..., self.states :], (self.states, 0))
+
+    def _layers(self, y: Tensor) -> Layers:
+        levels, sums = [y], []
         for layer, bias in zip(self.layers, self.biases, strict=True):
             sums.append(nn.functional.linear(levels[-1], layer, bias))
             levels.append(nn.functional.silu(sums[-1]))
         return levels, sums
 
-    def _bent(self, levels: list[Tensor]) -> Tensor:
-        z, (here, resting) = levels[0][0, :, : self.states], levels[-1]
-        return z @ self.straight.T + (here - resting) @ self.bending.T
+    def _back(self, pull: Tensor, sums: list[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
+        """The activations' slopes, and the derivatives of pull·Bh by (z, τ) and by each layer."""
+        gates = [part.sigmoid() for part in sums]
+        slopes = [gate * (1 + part * (1 - gate)) for gate, part in zip(gates, sums, strict=True)]
+        senses = [pull @ self.bending]
+        for layer, slope in reversed(list(zip(self.layers, slopes, strict=True))):
+            senses.insert(0, (senses[0] * slope) @ layer)
+        return slopes, senses
+
+    def _bent(self, y: Tensor) -> tuple[Tensor, Layers, Layers]:
+        """φ, and the layers at the points and at the rest."""
+        here, resting = self._layers(y), self._layers(self._resting(y))
+        change = here[0][-1] - resting[0][-1]
+        return y[..., : self.states] @ self.straight.T + change @ self.bending.T, here, resting
 
     def _value(self, bent: Tensor, times: Tensor) -> Tensor:
         return times @ self.level + bent @ self.slope + (bent * bent) @ self.signs
 
     def forward(self, features: Tensor) -> Tensor:
         y, times = self._read(features)
-        return self._value(self._bent(self._layers(y)[0]), times)[:, None]
+        return self._value(self._bent(y)[0], times)[:, None]
 
     def squares(self, features: Tensor) -> Tensor:
         """|φ|², which is 0 at the rest and grows as V does."""
-        return self._bent(self._layers(self._read(features)[0])[0]).square().sum(-1)
+        return self._bent(self._read(features)[0])[0].square().sum(-1)
 
     def sweep(self, features: Tensor) -> Pass:
         y, times = self._read(features)
-        levels, sums = self._layers(y)
-        bent, gates = self._bent(levels), [part.sigmoid() for part in sums]
+        bent, (_, sums), resting = self._bent(y)
         pull = self.slope + 2 * self.signs * bent
-        slopes = [gate * (1 + part * (1 - gate)) for gate, part in zip(gates, sums, strict=True)]
-        senses = [torch.stack([pull, -pull]) @ self.bending]
-        for layer, slope in reversed(list(zip(self.layers, slopes, strict=True))):
-            senses.insert(0, (senses[0] * slope) @ layer)
-        by_input, *senses = senses
-        gradient = pull @ self.straight + by_input[0, :, : self.states]
+        slopes, (by_input, *senses) = self._back(pull, sums)
+        gradient = pull @ self.straight + by_input[:, : self.states]
         if self.timed:
-            by_fading = by_input.sum(0)[:, self.states :] + self.level[2:]
-            by_time = (by_fading * y[:, self.states :]) @ self.rates[:-1]
+            by_fading = (by_input - self._back(pull, resting[1])[1][0])[:, self.states :]
+            by_time = ((by_fading + self.level[2:]) * y[:, self.states :]) @ self.rates[:-1]
             by_time = by_time + self.level[0] * self.life(features[:, -2])[1]
             gradient = torch.cat([gradient, by_time[:, None]], dim=1)
         gradient = nn.functional.pad(gradient, (0, 1))
-        return Pass(self._value(bent, times), gradient, bent, pull, levels, sums, slopes, senses)
+        return Pass(self._value(bent, times), gradient, sums, slopes, senses)
 
     def input_gradient(self, features: Tensor) -> Tensor:
         return self.sweep(features).gradient
 
     def curvatures(self, sweep: Pass, directions: Tensor | None, others: Tensor) -> Tensor:
         """As those of `GatedNetwork`, (batch, m). No noise moves the time."""
-        bent = sweep.bent
         if directions is None:
-            directions = torch.eye(self.states + self.timed).to(bent).expand(len(bent), -1, -1)
+            axes = torch.eye(self.states + self.timed).to(sweep.value)
+            directions = axes.expand(len(sweep.value), -1, -1)
         directions = directions[:, :, : self.states]
         tangent = nn.functional.pad(directions, (0, FADINGS * self.timed))
         total = 0 * tangent[:, :, 0]
-        for layer, (part, _), (slope, _), (sense, _) in zip(self.layers, *sweep[-3:], strict=True):
+        for layer, part, slope, sense in zip(self.layers, *sweep[-3:], strict=True):
             tangent, gate = tangent @ layer.T, part.sigmoid()
             bend = gate * (1 - gate) * (2 + part * (1 - 2 * gate))
             total = total + (tangent.square() * (sense * bend)[:, None]).sum(-1)
@@ -144,25 +152,23 @@ class DeepNetwork(nn.Module):
         moves = directions @ self.straight.T + tangent @ self.bending.T
         return total + 2 * moves.square() @ self.signs
 
+    def _by_layers(self, pull: Tensor, levels: list[Tensor], sums: list[Tensor]) -> list[Tensor]:
+        """The derivatives of Σₖ pullₖ·Bhₖ by B, the layers and their biases, for each row."""
+        slopes, (_, *senses) = self._back(pull, sums)
+        pulls = [sense * slope for sense, slope in zip(senses, slopes, strict=True)]
+        by_layers = (one.mT @ level for one, level in zip(pulls, levels, strict=False))
+        return [pull.mT @ levels[-1], *by_layers, *(one.sum(1) for one in pulls)]
+
     def jacobian(self, features: Tensor, weights: Tensor) -> Tensor:
         """Of each row's Σₖ weightsₖ·network(featuresₖ), by all the parameters in their order.
 
         `features` is (rows, k, size) and `weights` (rows, k). The result is in float32.
         """
-
-        def by_row(part: Tensor) -> Tensor:
-            """(rows, k, width), or 2k with the points at the rest."""
-            return part.view(-1, *weights.shape, part.shape[-1]).transpose(0, 1).flatten(1, 2)
-
-        sweep, factors = self.sweep(flat := features.flatten(0, 1)), weights.reshape(-1, 1)
-        pull, (here, resting) = by_row(factors * sweep.pull), sweep.levels[-1]
-        pulls = [by_row(factors * sense * slope) for slope, sense in zip(*sweep[-2:], strict=True)]
-        parts = [
-            pull.mT @ features[:, :, : self.states],
-            pull.mT @ by_row(here - resting),
-            by_row(factors * sweep.bent).sum(1),
-            by_row(factors * self._read(flat)[1]).sum(1),
-            *(one.mT @ by_row(level) for one, level in zip(pulls, sweep.levels, strict=False)),
-            *(one.sum(1) for one in pulls),
-        ]
+        (y, times), weights = self._read(features), weights[:, :, None]
+        bent, here, resting = self._bent(y)
+        pull = weights * (self.slope + 2 * self.signs * bent)
+        at_rest = self._by_layers(pull if self.timed else pull.sum(1, keepdim=True), *resting)
+        by_bending, *inner = map(torch.sub, self._by_layers(pull, *here), at_rest)
+        by_slope, by_level = (weights * bent).sum(1), (weights * times).sum(1)
+        parts = pull.mT @ y[:, :, : self.states], by_bending, by_slope, by_level, *inner
         return torch.cat([part.flatten(1).float() for part in parts], dim=1)
