@@ -33,6 +33,12 @@ class Rest(NamedTuple):
     decay: float  # the rate of the closed loop's slowest mode
     stiff: Tensor  # the part of ∂b/∂x whose modes die far faster than that
     rate: float  # of the closed loop's fastest other mode
+    returns: bool  # whether the state comes back to x with the control held still
+
+    @property
+    def law(self) -> Tensor:
+        """The table L of u = (x, 1)·L, (states + 1, controls)."""
+        return torch.cat([-self.gain.T, (self.control + self.gain @ self.x)[None]])
 
 
 def may_rest(equation: Equation) -> bool:
@@ -131,7 +137,7 @@ class _Conditions:
             except torch.linalg.LinAlgError:
                 continue
             if decay > slowest and (form.diagonal() > -ROUNDING).all():
-                stiff = _stiff_part(second[-states:, :states], STIFF * decay)
+                stiff = _stiff_part(plant := second[-states:, :states], STIFF * decay)
                 return Rest(
                     x[0, :states],
                     u[0],
@@ -144,6 +150,7 @@ class _Conditions:
                     decay * scales.rate,
                     scales.rate * length[:, None] * stiff / length,
                     scales.rate * torch.linalg.eigvals(loop - stiff).abs().max().item(),
+                    bool(torch.linalg.eigvals(plant).real.max() < -SLOWEST[0]),
                 )
         return None
 

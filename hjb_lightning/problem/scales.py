@@ -49,6 +49,8 @@ class Scales:
     rest_form: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     stiff: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     decay: float = 0.0
+    # Of any other plant that would not stay at its rest, `Rest.law`. It is the first policy.
+    first_law: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     constant_cost: float = 0.0  # f's level, if that dwarfs its variation
     extras: int = 0  # time and the parameters
     timed: bool = False

@@ -1,4 +1,4 @@
-"""The user's own rule as the first policy, whose cost the first iterations evaluate."""
+"""A first policy, whose cost the first iterations evaluate: the user's own rule, or LQR."""
 
 from collections.abc import Callable
 from typing import Any
@@ -15,6 +15,16 @@ from hjb_lightning.simulate.stepper import Policy
 
 Rule = Callable[..., Any]  # of the user's x, and of any extras by name
 EVALUATIONS = 10  # iterations, in which a step in pseudo-time can grow to the whole future
+
+
+def linear_policy(equation: Equation, law: Tensor) -> Policy:
+    """(x, 1)·law, within the control set. See `Rest.law`."""
+
+    def policy(x: Tensor) -> Tensor:
+        u = x[:, : len(law) - 1] @ law[:-1].to(x) + law[-1].to(x)
+        return equation.controls.project(u) if equation.controlled else u
+
+    return policy
 
 
 def as_policy(equation: Equation, rule: Rule) -> Policy:

@@ -26,14 +26,13 @@ from hjb_lightning.simulate.swarm import Swarm, suits_swarm
 from hjb_lightning.simulate.visits import FAINT, Visits, reach_around, visits
 from hjb_lightning.solvers import recipe
 from hjb_lightning.solvers.divergence import NO_VALUE, BrokenLossError
-from hjb_lightning.solvers.first_policy import EVALUATIONS, Rule, as_policy
+from hjb_lightning.solvers.first_policy import EVALUATIONS, Rule, as_policy, linear_policy
 from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.lures import best_lure
 from hjb_lightning.solvers.particles.start import (
     about_rest,
     is_regulator,
-    linear_policy,
     quadratic_value,
 )
 from hjb_lightning.solvers.ranks import Ranks
@@ -57,12 +56,34 @@ def framed(
     is whether the solver can make its rows follow the paths. `first` is a policy to begin with.
     """
     equation, scales = examine(problem, dtype)
-    generator = torch.Generator().manual_seed(0)
     rest = None if deep is False else point_of_rest(equation, scales)
     if rest and (deep or is_regulator(equation, scales, rest)):
         found = _around_rest(problem, dtype, equation, scales, rest)
         if deep or ends_only_at_rest(equation) or not _is_lured(*found):
             return found
+    if first or not rest or not _needs_holding(equation, scales, rest):
+        return _in_a_window(problem, dtype, equation, scales, on_paths, first)
+    first = linear_policy(equation, rest.law)
+    equation, scales = _in_a_window(problem, dtype, equation, scales, on_paths, first)
+    return equation, replace(scales, first_law=rest.law)
+
+
+def _needs_holding(equation: Equation, scales: Scales, rest: Rest) -> bool:
+    """Whether to begin with LQR, since policy iteration must begin with a finite cost."""
+    if rest.returns or equation.extras.horizon or not equation.controlled:
+        return False
+    return not _is_lured(equation, about_rest(equation, scales, rest))
+
+
+def _in_a_window(
+    problem: Problem,
+    dtype: torch.dtype | None,
+    equation: Equation,
+    scales: Scales,
+    on_paths: bool,
+    first: Rule | None,
+) -> tuple[Equation, Scales]:
+    generator = torch.Generator().manual_seed(0)
     # A point's first window is a guess, which any policy can improve. The user's may lead far.
     for _ in range(TUNING.rough_fits if first else isinstance(equation.statement.region, Tensor)):
         if not is_unbounded(window := equation.space):
@@ -163,7 +184,7 @@ def _around_rest(
     for _ in range(2):
         precise, window = equation.to(torch.float64), equation.space
         assert isinstance(window, Window)
-        rule, generator = partial(linear_policy, precise, rest), torch.Generator().manual_seed(0)
+        rule, generator = linear_policy(precise, rest.law), torch.Generator().manual_seed(0)
         seen = visits(
             precise, about_rest(precise, scales, rest), None, window, generator, rule=rule
         )

@@ -16,7 +16,7 @@ from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.simulate.swarm import Swarm
 from hjb_lightning.solvers.divergence import Suspects
-from hjb_lightning.solvers.first_policy import EVALUATIONS, Rule, as_policy
+from hjb_lightning.solvers.first_policy import EVALUATIONS, Rule, as_policy, linear_policy
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
 from hjb_lightning.support.waits import Reader
@@ -66,6 +66,8 @@ class Solver(ABC):
         self.critic, self.actor, self.ranks = assignment.critic, assignment.actor, assignment.ranks
         self.reader = Reader()
         self.first = assignment.first and as_policy(self.equation, assignment.first)
+        if not self.first and len(self.scales.first_law):
+            self.first = linear_policy(self.equation, self.scales.first_law)
 
     @property
     def policy(self) -> Policy:

@@ -26,7 +26,9 @@ def is_regulator(equation: Equation, scales: Scales, rest: Rest) -> bool:
     horizon, length = equation.extras.horizon, scales.length[: equation.states]
     if ends_only_at_rest(equation):
         return True
-    if equation.states <= TUNING.few_states or not equation.controlled:
+    # A window is easy to fill in one state, and in two unless the plant leaves it by itself.
+    needed = 3 if rest.returns or horizon else 2
+    if equation.states < needed or not equation.controlled:
         return False
     offsets = _offsets(equation, rest)
     if (offsets.amin(0) * offsets.amax(0) > 0).any():  # a barrier may lie on the way there
@@ -67,14 +69,6 @@ def about_rest(equation: Equation, scales: Scales, rest: Rest) -> Scales:
         rest=rest.x,
         rest_form=torch.cat([rest.form, rest.slope[None]]),
     )
-
-
-def linear_policy(equation: Equation, rest: Rest, x: Tensor) -> Tensor:
-    """The linear-quadratic problem's control, within the set."""
-    if not equation.controlled:
-        return rest.control.expand(len(x), -1)
-    u = rest.control - (x[:, : equation.states] - rest.x) @ rest.gain.T
-    return equation.controls.project(u)
 
 
 def quadratic_value(scales: Scales, x: Tensor) -> Tensor:

@@ -9,7 +9,6 @@ class Tuning:
 
     # Which problems it takes.
     quiet: float = 0.1  # the noise's long-run variance, as a share of the region's about the rest
-    few_states: int = 2  # up to so many, a window is small enough to fill with points
     long_horizon: float = 3.0  # times the closed loop's slowest decay time
     # The points.
     particles: float = 0.08  # for each row
