@@ -1,14 +1,16 @@
 """V and ∇V of a problem with no noise, from Pontryagin's conditions along each best path.
 
-A path that meets them may be only locally best. Lengthening the horizon by steps follows the
-branch that is best for short ones.
+A path that meets them may be only locally best. So two are sought, and the cheaper counts: the
+one that is best for short horizons, lengthened by steps, and the one nearest to LQR's path.
 """
 
 import numpy as np
 import scipy.integrate
+import scipy.interpolate
 import torch
 
 from benchmarks.entry import Truth
+from benchmarks.references.closed_loop import follow, linearised
 
 TOLERANCE = 1e-5
 
@@ -37,19 +39,39 @@ def _solve(problem, best, start, horizon, terminal):
         (slope,) = torch.autograd.grad(cost, x)
         return np.r_[first[:dim] - start, last[dim:-1] - slope[0].numpy(), last[-1] - cost.item()]
 
-    def guess(t):
-        return np.r_[start, np.zeros(dim + 1)][:, None] + 0 * t
+    def solved(guess, length, tolerance):
+        t = length * np.linspace(0, 1, 80) ** 2
+        return scipy.integrate.solve_bvp(flow, ends, t, guess(t), tol=tolerance, max_nodes=3000)
+
+    paths = _lengthened(solved, start, horizon), solved(_by_lqr(problem, start, horizon), horizon, TOLERANCE)
+    if not (found := [path.y[:, 0] for path in paths if path.success]):
+        raise RuntimeError(f"No best path was found from {start}.")
+    cheapest = min(found, key=lambda first: first[-1])
+    return cheapest[-1], cheapest[dim:-1]
+
+
+def _lengthened(solved, start, horizon):
+    """The path for the whole horizon, or the attempt that failed last."""
+
+    def known(t):
+        return np.r_[start, np.zeros(len(start) + 1)][:, None] + 0 * t
 
     reached, stride = 0.0, horizon / 100
-    while reached < horizon:
+    while reached < horizon and stride > 1e-4 * horizon:
         length = min(reached + stride, horizon)
-        t = length * np.linspace(0, 1, 80) ** 2
         tolerance = TOLERANCE if length == horizon else 1e-2
-        path = scipy.integrate.solve_bvp(
-            flow, ends, t, guess(t.clip(max=reached)), tol=tolerance, max_nodes=3000
-        )
+        path = solved(lambda t: known(t.clip(max=reached)), length, tolerance)
         if path.success:
-            reached, stride, guess = length, 1.6 * stride, path.sol
-        elif (stride := (length - reached) / 3) < 1e-4 * horizon:
-            raise RuntimeError(f"No best path was found from {start}.")
-    return path.y[-1, 0], path.y[dim:-1, 0]
+            reached, stride, known = length, 1.6 * stride, path.sol
+        else:
+            stride = (length - reached) / 3
+    return path
+
+
+def _by_lqr(problem, start, horizon):
+    """The unknowns along LQR's path, as a function of the time."""
+    form, policy = linearised(problem)
+    times, states, costs = follow(problem, policy, torch.tensor(start[None]), horizon)
+    x, paid = states[:, 0].numpy(), costs[:, 0].numpy()
+    table = np.column_stack([x, 2 * x @ form, paid[-1] - paid])
+    return scipy.interpolate.make_interp_spline(times, table.T, k=1, axis=1)

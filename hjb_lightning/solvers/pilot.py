@@ -61,29 +61,9 @@ def framed(
         found = _around_rest(problem, dtype, equation, scales, rest)
         if deep or ends_only_at_rest(equation) or not _is_lured(*found):
             return found
-    if first or not rest or not _needs_holding(equation, scales, rest):
-        return _in_a_window(problem, dtype, equation, scales, on_paths, first)
-    first = linear_policy(equation, rest.law)
-    equation, scales = _in_a_window(problem, dtype, equation, scales, on_paths, first)
-    return equation, replace(scales, first_law=rest.law)
-
-
-def _needs_holding(equation: Equation, scales: Scales, rest: Rest) -> bool:
-    """Whether to begin with LQR, since policy iteration must begin with a finite cost."""
-    if rest.returns or equation.extras.horizon or not equation.controlled:
-        return False
-    return not _is_lured(equation, about_rest(equation, scales, rest))
-
-
-def _in_a_window(
-    problem: Problem,
-    dtype: torch.dtype | None,
-    equation: Equation,
-    scales: Scales,
-    on_paths: bool,
-    first: Rule | None,
-) -> tuple[Equation, Scales]:
-    generator = torch.Generator().manual_seed(0)
+    law, generator = scales.first_law, torch.Generator().manual_seed(0)
+    if rest and equation.controlled and not (first or rest.returns or equation.extras.horizon):
+        first = linear_policy(equation, law := rest.law)  # a first policy must have a finite cost
     # A point's first window is a guess, which any policy can improve. The user's may lead far.
     for _ in range(TUNING.rough_fits if first else isinstance(equation.statement.region, Tensor)):
         if not is_unbounded(window := equation.space):
@@ -99,13 +79,14 @@ def _in_a_window(
         and suits_swarm(equation)
         and (scaled := _scaled_to_paths(problem, dtype, equation, scales, first))
     ):
-        return scaled
-    found, lure = _settled(problem, dtype, equation, scales, generator, first)
+        return scaled[0], replace(scaled[1], first_law=law)
+    (equation, scales), lure = _settled(problem, dtype, equation, scales, generator, first)
+    found = equation, replace(scales, first_law=law)
     if lure is None:
         return found
     # Once more, from a window that holds that place. If paths do not go there, it did not pay.
     with suppress(ProblemError):
-        wider = examine(problem, dtype, _holding(found[0].space, lure))
+        wider = examine(problem, dtype, _holding(equation.space, lure))
         other, _ = _settled(problem, dtype, *wider, generator)
         if isinstance(window := other[0].space, Window) and not window.beyond(lure[None]).any():
             return other
