@@ -1,7 +1,9 @@
 """Each function prints an example's errors against its reference, and draws its picture."""
 
 import math
+from functools import partial
 
+import closed_loop
 import more_references as references
 import numpy as np
 import torch
@@ -56,6 +58,34 @@ def swing_up(solution, problem):
     shade(torque, grid, solution.control(x), labels, cmap="RdBu_r")
     torque.plot(*solution.simulate([3.0, 0.0], max_steps=3000).paths[0].T, "k.", markersize=1)
     figure.savefig("swing_up.png", dpi=90)
+
+
+def beside_lqr(problem, policy, start, duration, shown, path):
+    """Each one's path from a start, and its costs from 200 others. Both leave out any noise."""
+    figure, (states, costs) = panels("From a hard start", "The share of LQR's cost that is saved")
+    policies = {"learned": policy, "LQR": closed_loop.linearised(problem)[1]}
+    starts, paid = problem.REGION.sample(200, torch.Generator().manual_seed(0)), {}
+    for (name, rule), style in zip(policies.items(), ["-", "--"], strict=True):
+        paid[name] = closed_loop.costs_if_held(problem, rule, starts, duration)
+        print(f"{name} holds {paid[name].isfinite().sum()} of {len(starts)} starts")
+        times, x, _ = closed_loop.follow(problem, rule, starts.new_tensor([start]), duration / 2)
+        for color, (label, axis) in enumerate(shown.items()):
+            states.plot(times, x[:, 0, axis], f"C{color}{style}", label=f"{label}, {name}")
+    states.set(xlabel="t", ylim=(-2, 4))
+    states.legend(ncols=2)
+    costs.plot(paid["LQR"], 100 * (1 - paid["learned"] / paid["LQR"]), ".")
+    costs.set(xlabel="LQR's cost", ylabel="%")
+    figure.savefig(path, dpi=90)
+
+
+def cart_pole(solution, problem):
+    shown = {"place": 0, "angle": 2}
+    beside_lqr(problem, solution.control, [0.9, 0.95, 0.39, 0.95], 10, shown, "cart_pole.png")
+
+
+def attitude(solution, problem):
+    start, shown = [1, 1, -1, 0.7, 0.7, -0.7], {"roll": 0, "pitch": 1, "yaw": 2}
+    beside_lqr(problem, partial(solution.control, t=0), start, 20, shown, "attitude.png")
 
 
 def growth(solution, problem):

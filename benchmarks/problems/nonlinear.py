@@ -4,7 +4,6 @@ import math
 from functools import partial
 
 import numpy as np
-import scipy.linalg
 import torch
 
 import hjb_lightning as hjb
@@ -12,6 +11,9 @@ from benchmarks.entry import Entry, Truth
 from benchmarks.fresh import known, riccati
 from benchmarks.problems.writing import own_truth, written
 from benchmarks.references.open_loop import along_best_paths
+from examples import attitude
+from examples.cart_pole import CartPole
+from examples.closed_loop import linearised
 
 STARTS = 12
 
@@ -24,43 +26,7 @@ def points_of(region, count):
     return region.sample(count, torch.Generator().manual_seed(1))
 
 
-class Attitude(hjb.Problem):
-    """A satellite with three wheels. The state is its 3-2-1 Euler angles and its spin."""
-
-    REGION = around_zero(*[math.pi / 3] * 3, *[math.pi / 4] * 3)
-
-    def __init__(self):
-        super().__init__(hjb.Reals(6), hjb.Reals(3), horizon=20.0, region=self.REGION)
-        self.inertia = torch.tensor([2.0, 3, 4], dtype=torch.float64)
-        self.wheels = self.inertia.new_tensor(
-            [[1, 1 / 20, 1 / 10], [1 / 15, 1, 1 / 10], [1 / 10, 1 / 15, 1]]
-        )
-
-    def drift(self, x, u):
-        (sin_roll, sin_pitch, sin_yaw), spin = x[:, :3].sin().T, x[:, 3:]
-        cos_roll, cos_pitch, cos_yaw = x[:, :3].cos().T
-        level = sin_roll * spin[:, 1] + cos_roll * spin[:, 2]
-        turning = [
-            spin[:, 0] + level * sin_pitch / cos_pitch,
-            cos_roll * spin[:, 1] - sin_roll * spin[:, 2],
-            level / cos_pitch,
-        ]
-        # The wheels' momentum (1, 1, 1), turned by yaw, pitch and roll into the body's frame.
-        ahead, aside = cos_yaw + sin_yaw, cos_yaw - sin_yaw
-        ahead, down = cos_pitch * ahead - sin_pitch, sin_pitch * ahead + cos_pitch
-        momentum = [ahead, cos_roll * aside + sin_roll * down, cos_roll * down - sin_roll * aside]
-        torque = torch.linalg.cross(torch.stack(momentum, -1), spin) + u @ self.wheels.T
-        return torch.cat([torch.stack(turning, -1), torque / self.inertia], dim=1)
-
-    def diffusion(self, x, u):
-        return 0
-
-    def running_cost(self, x, u):
-        return (x[:, :3] ** 2 / 2 + 5 * x[:, 3:] ** 2 + u**2 / 4).sum(-1)
-
-    def terminal_cost(self, x):
-        return x.square().sum(-1) / 2
-
+class Attitude(attitude.Attitude):
     def reference(self, starts=None):
         def best(x, p):
             return -2 * (p[:, 3:] / self.inertia) @ self.wheels
@@ -128,30 +94,65 @@ def of_van_der_pol(problem, starts=None):
     return along_best_paths(problem, best, starts, 40.0)._replace(gradient=None)
 
 
-POLE_WEIGHTS = 1.0, 0.1, 10.0, 0.1  # of the place, the speed, the angle and its rate
-
-
-def cart_pole():
-    def drift(x, u):
-        _, speed, angle, rate = x.T
-        sine, cosine = angle.sin(), angle.cos()
-        push = (u[:, 0] + 0.1 * sine * (0.5 * rate**2 - 9.81 * cosine)) / (1 + 0.1 * sine**2)
-        return torch.stack([speed, push, rate, (9.81 * sine - push * cosine) / 0.5], -1)
-
-    def cost(x, u):
-        return x.square() @ x.new_tensor(POLE_WEIGHTS) + 0.1 * u[:, 0] ** 2
-
-    terms = {"b": drift, "sigma": [0, 0.1, 0, 0.1], "f": cost, "discount": 0.1}
-    return written(hjb.Reals(4), around_zero(10), region=around_zero(1, 1, 0.4, 1), **terms)
-
-
 def of_cart_pole(problem):
     """At rest, by the linearised system. The noise is so small that paths stay where it holds."""
-    rest = torch.zeros(1, 4, dtype=torch.float64), torch.zeros(1, 1, dtype=torch.float64)
-    matrix, gain = (one[0, :, 0] for one in torch.autograd.functional.jacobian(problem.drift, rest))
-    shifted = matrix.numpy() - 0.05 * np.eye(4)
-    form = scipy.linalg.solve_continuous_are(shifted, gain, np.diag(POLE_WEIGHTS), 0.1)
-    return Truth(rest[0], torch.tensor([0.1**2 * (form[1, 1] + form[3, 3]) / 0.1]))
+    form, _ = linearised(problem)
+    level = 0.1**2 * (form[1, 1] + form[3, 3]) / problem.discount
+    return Truth(torch.zeros(1, 4, dtype=torch.float64), torch.tensor([level]))
+
+
+TILTED = around_zero(*[1] * 6, *[0.8] * 3, *[1] * 3)
+
+
+def quadrotor():
+    """Of unit mass. Its place, velocity, Euler angles and spin; and each thrust, less hover's."""
+
+    def drift(x, u):
+        (sin_roll, sin_pitch, sin_yaw), (p, q, r) = x[:, 6:9].sin().T, x[:, 9:].T
+        (cos_roll, cos_pitch, cos_yaw), thrust = x[:, 6:9].cos().T, 9.81 + u.sum(-1)
+        level = sin_roll * q + cos_roll * r
+        rates = [
+            thrust * (cos_roll * sin_pitch * cos_yaw + sin_roll * sin_yaw),
+            thrust * (cos_roll * sin_pitch * sin_yaw - sin_roll * cos_yaw),
+            thrust * cos_roll * cos_pitch - 9.81,
+            p + level * sin_pitch / cos_pitch,
+            cos_roll * q - sin_roll * r,
+            level / cos_pitch,
+            10 * (u[:, 1] - u[:, 3]) - q * r,
+            10 * (u[:, 2] - u[:, 0]) + p * r,
+            u[:, 0] - u[:, 1] + u[:, 2] - u[:, 3],
+        ]
+        return torch.cat([x[:, 3:6], torch.stack(rates, -1)], dim=1)
+
+    def cost(x, u):
+        return x.square() @ x.new_tensor([1, 1, 1, 0.1, 0.1, 0.1] * 2) + 0.1 * u.square().sum(-1)
+
+    return written(hjb.Reals(12), around_zero(*[2.4] * 4), b=drift, f=cost, region=TILTED)
+
+
+STALLING = around_zero(0.48, 0.3, 0.3)
+
+
+def stalling_aircraft():
+    """Garrard and Jordan's F-8: its angle of attack, its pitch and that one's rate."""
+
+    def drift(x, u):
+        (a, pitch, q), tail = x.T, u[:, 0]
+        lift = -0.877 * a + 0.47 * a**2 + 3.846 * a**3 - 0.019 * pitch**2 - 0.215 * tail
+        moment = -4.208 * a - 0.47 * a**2 - 3.564 * a**3 - 0.396 * q - 20.967 * tail
+        return torch.stack([lift + q * (1 - 0.088 * a - a**2), q, moment], -1)
+
+    def cost(x, u):
+        return x.square().sum(-1) / 8 + u[:, 0] ** 2 / 2
+
+    return written(hjb.Reals(3), hjb.Reals(1), b=drift, f=cost, region=STALLING)
+
+
+def of_stalling_aircraft(problem):
+    def best(x, p):
+        return 0.215 * p[:, :1] + 20.967 * p[:, 2:]
+
+    return along_best_paths(problem, best, points_of(STALLING, STARTS), 20.0)
 
 
 def gain_of(x):
@@ -203,7 +204,8 @@ ENTRIES = [
         truth=of_van_der_pol,
         target=(1e-2, 1e-2),
     ),
-    entry("cart_pole", problem=cart_pole, truth=of_cart_pole, target=(1e-2, 1e-2)),
+    entry("cart_pole", problem=CartPole, truth=of_cart_pole, target=(1e-2, 1e-2)),
+    entry("stalling_aircraft", problem=stalling_aircraft, truth=of_stalling_aircraft),
     entry(
         "plain_regulator", problem=plain_regulator, truth=of_plain_regulator, target=(1e-4, 1e-3)
     ),

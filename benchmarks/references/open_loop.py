@@ -10,7 +10,7 @@ import scipy.interpolate
 import torch
 
 from benchmarks.entry import Truth
-from benchmarks.references.closed_loop import follow, linearised
+from examples.closed_loop import follow, linearised
 
 TOLERANCE = 1e-5
 
@@ -39,11 +39,16 @@ def _solve(problem, best, start, horizon, terminal):
         (slope,) = torch.autograd.grad(cost, x)
         return np.r_[first[:dim] - start, last[dim:-1] - slope[0].numpy(), last[-1] - cost.item()]
 
-    def solved(guess, length, tolerance):
+    def solved(guess, reached, length):
+        """Up to `length`, from a guess that holds up to `reached`."""
         t = length * np.linspace(0, 1, 80) ** 2
-        return scipy.integrate.solve_bvp(flow, ends, t, guess(t), tol=tolerance, max_nodes=3000)
+        tolerance = TOLERANCE if length == horizon else 1e-2
+        return scipy.integrate.solve_bvp(
+            flow, ends, t, guess(t.clip(max=reached)), tol=tolerance, max_nodes=3000
+        )
 
-    paths = _lengthened(solved, start, horizon), solved(_by_lqr(problem, start, horizon), horizon, TOLERANCE)
+    near_lqr = solved(_by_lqr(problem, start, horizon), horizon, horizon)
+    paths = near_lqr, _lengthened(solved, start, horizon)
     if not (found := [path.y[:, 0] for path in paths if path.success]):
         raise RuntimeError(f"No best path was found from {start}.")
     cheapest = min(found, key=lambda first: first[-1])
@@ -59,9 +64,7 @@ def _lengthened(solved, start, horizon):
     reached, stride = 0.0, horizon / 100
     while reached < horizon and stride > 1e-4 * horizon:
         length = min(reached + stride, horizon)
-        tolerance = TOLERANCE if length == horizon else 1e-2
-        path = solved(lambda t: known(t.clip(max=reached)), length, tolerance)
-        if path.success:
+        if (path := solved(known, reached, length)).success:
             reached, stride, known = length, 1.6 * stride, path.sol
         else:
             stride = (length - reached) / 3

@@ -12,6 +12,7 @@ from benchmarks import registry
 from benchmarks.entry import Truth
 from benchmarks.problems import horizons, nonlinear
 from benchmarks.references.marching import march
+from examples.closed_loop import costs_if_held, linearised
 
 
 def truth_of(name):
@@ -126,6 +127,14 @@ def test_following_the_answer_costs_its_value(name):
     end = 600 if problem.discount else 30
     path = scipy.integrate.solve_ivp(flow, (0, end), [*truth.x[0], 0], rtol=1e-8, atol=1e-10)
     assert path.y[-1, -1] == pytest.approx(truth.value[0].item(), rel=1e-5)
+
+
+@pytest.mark.slow
+def test_an_open_loop_path_is_cheaper_than_lqrs_where_the_nearest_branch_is_not():
+    problem = nonlinear.Burgers()
+    start = nonlinear.points_of(nonlinear.around_zero(*[2] * 10), nonlinear.STARTS)[8:9]
+    by_lqr = costs_if_held(problem, linearised(problem)[1], start)
+    assert 0.9 * by_lqr < problem.reference(start).value < by_lqr
 
 
 @pytest.mark.slow

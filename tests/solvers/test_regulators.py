@@ -12,8 +12,11 @@ from torch.func import functional_call, jacrev
 import hjb_lightning as hjb
 from benchmarks import registry
 from benchmarks.entry import Truth
+from benchmarks.problems import nonlinear
 from benchmarks.problems.nonlinear import around_zero, plain_regulator
 from benchmarks.problems.writing import written
+from examples.cart_pole import CartPole
+from examples.closed_loop import costs_if_held, linearised
 from hjb_lightning import parts
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.rest import point_of_rest, riccati
@@ -108,6 +111,66 @@ def test_a_nonlinear_regulator_with_a_closed_form():
     solution = quick_solve(problem := entry.problem())
     assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
     assert solution.check().ok
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The point .* lies outside the region")
+@pytest.mark.parametrize(
+    ("make", "region", "share"),
+    [
+        (CartPole, CartPole.REGION, 1),
+        (nonlinear.quadrotor, nonlinear.TILTED, 0.95),
+        (nonlinear.stalling_aircraft, nonlinear.STALLING, 0.98),
+    ],
+)
+def test_a_plant_is_held_wherever_lqr_holds_it_and_at_less_cost(make, region, share):
+    solution, starts = quick_solve(problem := make()), region.sample(100, generator())
+    policies = solution.control, linearised(problem)[1]
+    learned, by_lqr = (costs_if_held(problem, policy, starts) for policy in policies)
+    assert (held := by_lqr.isfinite()).sum() > 80
+    assert learned[held].sum() < share * by_lqr[held].sum()
+
+
+def test_with_a_horizon_the_rest_stays_the_best_place():
+    solution = quick_solve(over_a_horizon(), **SHORT)
+    times = torch.linspace(0, 12, 25).double()
+    slopes = solution.gradient(torch.zeros(25, 3).double(), t=times)
+    assert slopes.norm(dim=-1).max() < 0.02 * solution.gradient(X, t=12.0).norm(dim=-1).mean()
+
+
+def noisy(a=A):
+    return plant(a, sigma=1.0, discount=0.2)
+
+
+def test_an_unstable_plant_in_a_window_begins_with_lqr():
+    _, scales = framed(noisy(), None)
+    assert not len(scales.rest)
+    assert error(scales.first_law[:3], -form_of(discount=0.2) @ B) < 1e-3
+    assert not len(framed(noisy(A - 2 * torch.eye(3)), None)[1].first_law)
+
+
+def test_a_run_that_began_with_lqr_resumes_with_it():
+    whole, settings = quick_solve(noisy(), **SHORT), SHORT | {"default_root_dir": "runs"}
+    with pytest.raises(KeyboardInterrupt):
+        quick_solve(noisy(), callbacks=[at_step(1, interrupt)], **settings)
+    resumed = quick_solve(noisy(), ckpt_path="last", **settings)
+    assert same_weights(*(one.snapshot.networks.state_dict() for one in (whole, resumed)))
+
+
+@pytest.mark.slow
+def test_a_noisy_pendulum_held_upright():
+    def drift(x, u):
+        return torch.stack([x[:, 1], 9.81 * x[:, 0].sin() - 0.1 * x[:, 1] + u[:, 0]], -1)
+
+    def cost(x, u):
+        return x[:, 0] ** 2 + 0.1 * x[:, 1] ** 2 + 0.1 * u[:, 0] ** 2
+
+    terms = {"b": drift, "sigma": [0, 0.5], "f": cost, "discount": 0.2}
+    problem = written(hjb.Reals(2), hjb.Reals(1), region=around_zero(1, 2), **terms)
+    solution, form = quick_solve(problem), linearised(problem)[0]
+    assert solution.check().ok
+    # The paths stay where the sine is nearly straight.
+    assert solution.value([0.0, 0.0]) == pytest.approx(0.5**2 * form[1, 1] / 0.2, rel=0.01)
 
 
 def test_the_check_finds_a_level_that_is_off():

@@ -1,0 +1,3 @@
+model:
+  problem:
+    class_path: attitude.Attitude

@@ -1,0 +1,3 @@
+model:
+  problem:
+    class_path: cart_pole.CartPole
