@@ -33,7 +33,12 @@ class Rest(NamedTuple):
     decay: float  # the rate of the closed loop's slowest mode
     stiff: Tensor  # the part of ∂b/∂x whose modes die far faster than that
     rate: float  # of the closed loop's fastest other mode
-    returns: bool  # whether the state comes back to x with the control held still
+    growth: float  # the largest real part among the modes with the control held still
+
+    @property
+    def returns(self) -> bool:
+        """Whether the state comes back to x by itself."""
+        return self.growth < -SLOWEST[0] * self.decay
 
     @property
     def law(self) -> Tensor:
@@ -150,7 +155,7 @@ class _Conditions:
                     decay * scales.rate,
                     scales.rate * length[:, None] * stiff / length,
                     scales.rate * torch.linalg.eigvals(loop - stiff).abs().max().item(),
-                    bool(torch.linalg.eigvals(plant).real.max() < -SLOWEST[0]),
+                    scales.rate * torch.linalg.eigvals(plant).real.max().item(),
                 )
         return None
 

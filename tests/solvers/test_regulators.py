@@ -149,6 +149,14 @@ def test_an_unstable_plant_in_a_window_begins_with_lqr():
     assert not len(framed(noisy(A - 2 * torch.eye(3)), None)[1].first_law)
 
 
+@pytest.mark.parametrize(("growth", "on_paths"), [(0.0, False), (1.0, True)])
+def test_two_states_are_a_regulator_only_if_unstable(growth, on_paths):
+    terms = {"b": lambda x, u: growth * x + u, "f": lambda x, u: (x**2 + u**2).sum(-1)}
+    terms |= {"sigma": 0.05, "discount": 0.2, "region": around_zero(1, 1)}
+    _, scales = framed(written(hjb.Reals(2), hjb.Reals(2), **terms), None)
+    assert bool(len(scales.rest)) == on_paths
+
+
 def test_a_run_that_began_with_lqr_resumes_with_it():
     whole, settings = quick_solve(noisy(), **SHORT), SHORT | {"default_root_dir": "runs"}
     with pytest.raises(KeyboardInterrupt):

@@ -26,9 +26,9 @@ def is_regulator(equation: Equation, scales: Scales, rest: Rest) -> bool:
     horizon, length = equation.extras.horizon, scales.length[: equation.states]
     if ends_only_at_rest(equation):
         return True
-    # A window is easy to fill in one state, and in two unless the plant leaves it by itself.
-    needed = 3 if rest.returns or horizon else 2
-    if equation.states < needed or not equation.controlled:
+    # A window is easy to fill in one state, and in two unless the plant outruns the discount.
+    unstable = not horizon and 2 * rest.growth > (equation.fixed_discount or 0.0)
+    if equation.states < (2 if unstable else 3) or not equation.controlled:
         return False
     offsets = _offsets(equation, rest)
     if (offsets.amin(0) * offsets.amax(0) > 0).any():  # a barrier may lie on the way there
