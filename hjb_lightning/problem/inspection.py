@@ -85,6 +85,7 @@ def examine(
 def survey(equation: Equation, scales: Scales) -> Scales:
     """The scales, with the searches that only least squares and the check make use of."""
     generator, precise = torch.Generator().manual_seed(0), equation.to(torch.float64)
+    on_paths, first_law = scales.on_paths, scales.first_law  # which a new probe knows nothing of
     regulator = len(scales.rest) > 0  # its network has no inputs or units for what they find
     scales = scales if regulator else enriched(precise, scales)
     if (
@@ -94,7 +95,7 @@ def survey(equation: Equation, scales: Scales) -> Scales:
         scales = probe(equation, *_sample(equation.space, generator), generator, unseen)
         scales = enriched(precise, scales)  # in the new lengths
     cells = control_cells(precise, scales, equation.space.sample(128, generator), generator)
-    return replace(scales, control_cells=cells)
+    return replace(scales, control_cells=cells, on_paths=on_paths, first_law=first_law)
 
 
 def _needs_float64(equation: Equation, scales: Scales) -> bool:

@@ -162,8 +162,7 @@ def _plan(
         )
     least_squares = method == "least_squares"
     if least_squares and not checkpoint:
-        kept = {"on_paths": probed.on_paths, "first_law": probed.first_law}
-        scales = probed = replace(survey(equation, probed), **kept)  # type: ignore[arg-type]
+        scales = probed = survey(equation, probed)
     if source:
         request = warm.with_its_networks(request, source, least_squares)
         scales = warm.scales_for(source, probed, problem)

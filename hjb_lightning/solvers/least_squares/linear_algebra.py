@@ -46,7 +46,7 @@ class LeastSquares:
 
     If `careful`, a ridge that the rounding of JᵀJ would swamp gets its factor from J itself, by QR.
     That takes about four times as long. `earlier` is a Gram matrix G of other rows, or 0, and adds
-    stepᵀG·step to the objective.
+    stepᵀG·step to the objective. QR cannot see it, so it does not go with `careful`.
     """
 
     def __init__(

@@ -63,7 +63,7 @@ class Particles(RecordingSolver):
         return torch.rand(count, generator=generator).to(self.points)
 
     def _starts(self, count: int, generator: Generator) -> Tensor:
-        """Points of the region. With a horizon some start late, so that V is right at any time."""
+        """Points of the region. With a horizon some start late, where V changes with the time."""
         x = self.window.sample_region(TUNING.pool, generator).to(self.points)
         dearest = heights(self.networks.value, x).argsort(descending=True)
         shares, dear = (
@@ -114,34 +114,34 @@ class Particles(RecordingSolver):
         x[:, :states] = rest + offsets + TUNING.jitter * shakes
         return x[torch.randperm(rows, generator=generator).to(x.device)]
 
+    def _weighted(self, rows: Rows, x: Tensor, usual: Tensor) -> Rows:
+        """By V's height at their points x, against outliers, and less near a horizon."""
+        rows = robust(rows.weighted(importance(self.networks.value, x, usual)), self.network)
+        if not (horizon := self.equation.extras.horizon):
+            return rows
+        near = (-(horizon - x[:, -1]) * self.scales.decay).exp()
+        return rows.weighted(1 + (TUNING.late_weight - 1) * near)
+
     def _rows(self, generator: Generator) -> list[Rows]:
         """The equation at fresh points, the paths' costs, and any terminal cost."""
         equation, scales, value = self.equation, self.scales, self.networks.value
-        count = round(TUNING.from_costs * (rows := self.critic.scheme.paths))
-        (paths, sound), pace = self._advance(generator), self._record["pace"] * scales.rate
-        x = self.points = self._points(rows - count, paths.x[sound], generator)
-        usual = heights(value, x).quantile(TUNING.bulk).clamp(min=1e-6)
-
-        def weighted(rows: Rows, x: Tensor) -> Rows:
-            rows = robust(rows.weighted(importance(value, x, usual)), self.network)
-            if not horizon:
-                return rows
-            near = (-(horizon - x[:, -1]) * scales.decay).exp()
-            return rows.weighted(1 + (TUNING.late_weight - 1) * near)
-
+        total, pace = self.critic.scheme.paths, self._record["pace"] * scales.rate
+        count = round(TUNING.from_costs * total)
+        paths, sound = self._advance(generator)
+        x = self.points = self._points(total - count, paths.x[sound], generator)
         # A point late on its path has little of it left to sum over.
         early = (sound & (2 * paths.slot < math.prod(paths.shape))).nonzero()[:, 0]
         picked = early[torch.randint(len(early), (count,), generator=generator).to(x.device)]
         costs, on_paths = path_costs(equation, value, paths, sound, pace)[picked], paths.x[picked]
-        horizon = equation.extras.horizon
         found = [
-            weighted(equation_rows(equation, scales, value, x, self.policy(x), pace), x),
-            weighted(value_rows(value, on_paths, costs), on_paths),
+            (equation_rows(equation, scales, value, x, self.policy(x), pace), x),
+            (value_rows(value, on_paths, costs), on_paths),
         ]
-        if horizon:
+        if horizon := equation.extras.horizon:
             ends = equation.at_time(x[: round(TUNING.at_horizon * len(x))], horizon)
-            found.append(weighted(value_rows(value, ends, equation.terminal_cost(ends)), ends))
-        return found
+            found.append((value_rows(value, ends, equation.terminal_cost(ends)), ends))
+        usual = heights(value, x).quantile(TUNING.bulk).clamp(min=1e-6)
+        return [self._weighted(rows, points, usual) for rows, points in found]
 
     @torch.no_grad()
     def update_critic(self, batch: Batch, steps: Steps, progress: Progress) -> dict[str, Tensor]:
