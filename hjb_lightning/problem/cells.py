@@ -73,6 +73,7 @@ def _made_up(equation: Equation, scales: Scales, x: Tensor, generator: Generator
     sizes = scales.value_scale * 10 ** (3 * torch.rand(2, len(x), 1, generator=generator) - 2).to(x)
     slope = sizes[0] / length * torch.randn(x.shape, generator=generator).to(x) / len(length) ** 0.5
     bend, value = sizes[1] / length**2, scales.value_offset + sizes[0, :, 0]
+    bend = bend + slope * equation.coordinates.side.abs()  # so V is convex in a price itself too
 
     read = equation.reading and equation.reading(x)
 

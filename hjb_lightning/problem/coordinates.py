@@ -1,10 +1,11 @@
 """The solver's coordinates y, and the user's x.
 
 A state that grows geometrically, as a price does, is solved in its logarithm. There its paths
-spread evenly, and never meet the wall at 0.
+spread evenly, and never meet the wall at 0. A control that is an amount of such a state, as
+consumption is of wealth, is solved as a share of it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
@@ -18,6 +19,8 @@ class Coordinates:
     wall: Tensor
     floor: Tensor  # the least y that a query gets, since the wall itself has no logarithm
     curved: bool
+    # (d, d_u), with a 1 where a control is an amount of a state. It is empty if none is.
+    amounts: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
 
     @classmethod
     def plain(cls, dim: int) -> "Coordinates":
@@ -34,6 +37,13 @@ class Coordinates:
         if not self.curved:
             return y
         return torch.where(self.side.to(y) == 0, y, self.wall.to(y) + self.stretch(y))
+
+    def outward_control(self, y: Tensor, u: Tensor) -> Tensor:
+        """The user's control at the points y, for the solver's."""
+        return u * (y @ self.amounts.to(y)).exp().to(u) if len(self.amounts) else u
+
+    def inward_control(self, y: Tensor, u: Tensor) -> Tensor:
+        return self.outward_control(-y, u)
 
     def stretch(self, y: Tensor) -> Tensor:
         """dx/dy."""

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hjb_lightning.problem.calling import (
     OF_STATE_AND_CONTROL,
+    Action,
     action_of,
     bounds_of,
     controls_of,
@@ -157,6 +158,8 @@ class Equation:
     def evaluate(self, name: str, x: Tensor, *control: Tensor) -> Tensor:
         """The user's function of this name at the solver's points, with a batch axis and slopes."""
         read = [self.read(x)] if name in self.recursive else []
+        if control:
+            control = self.coordinates.outward_control(x, control[0]), *control[1:]
         return self.evaluate_stated(name, self.stated(x), *control, *read)
 
     def stated(self, x: Tensor) -> Tensor:
@@ -275,9 +278,20 @@ class Equation:
         """The user's control, for the solver's."""
         action = action_of(moved(self.problem, self.problem_dtype, "cpu"))
         if action is None:
+            u = self.coordinates.outward_control(x, u)
             return u[:, : u.shape[1] - self.statement.opposing]
         given = (part.to("cpu", self.problem_dtype) for part in (self.coordinates.outward(x), u))
         return action(*given).to(u)
+
+    def policy_for(self, action: Action) -> Callable[[Tensor], Tensor]:
+        """The solver's control, for one that is stated at the user's points on the CPU."""
+
+        def policy(x: Tensor) -> Tensor:
+            stated = self.coordinates.outward(x).cpu()
+            u = self.controls.project(action(stated, stated).to(x))
+            return self.coordinates.inward_control(x, u)
+
+        return policy
 
     def obstacle_height(self, x: Tensor) -> Tensor:
         """ψ, (batch,)."""

@@ -9,7 +9,7 @@ from hjb_lightning.problem.calling import count_regimes
 from hjb_lightning.problem.coefficients import ProblemError
 from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.definition import Problem
-from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.extras import base_of, extended, with_extras
 from hjb_lightning.problem.statement import ends_of, statement_of
 from hjb_lightning.problem.window import KNOTS, Window, is_unbounded, reach_of
@@ -17,7 +17,6 @@ from hjb_lightning.sets import Box, Domain
 from hjb_lightning.sets.domain import corners, is_bounded
 
 OPEN = torch.tensor([[-math.inf], [math.inf]], dtype=torch.float64)
-NEAR_WALL = 1e-3  # of the region's distance: as close to a geometric axis's wall as it counts
 
 
 def first_space(problem: Problem, coordinates: Coordinates | None = None) -> Domain:
@@ -52,43 +51,6 @@ def first_space(problem: Problem, coordinates: Coordinates | None = None) -> Dom
     return Window(
         whole, region, coordinates, reach_of(whole, quantiles, low - margin, high + margin)
     )
-
-
-@torch.no_grad()
-def geometric_axes(
-    problem: Problem, equation: Equation, x: Tensor, u: Tensor, known: Coordinates | None = None
-) -> Coordinates:
-    """Half-lines on which drift and noise shrink with the distance to the wall, for any control.
-
-    `known` are those of stored weights. An axis that is plain there stays so in case of doubt.
-    """
-    coordinates, region = Coordinates.plain(x.shape[1]), statement_of(problem).region
-    if type(problem.domain) is not Box or region is None:
-        return coordinates
-    low, high = corners(equation.stated_domain)
-    side = (low.isfinite() & high.isinf()).double() - (high.isfinite() & low.isinf()).double()
-    wall = torch.where(side > 0, low, high).where(side != 0, 0.0)
-
-    def rates(axis: int, share: float) -> Tensor:
-        """Drift and noise at this share of the points' distance from the wall, over the share."""
-        y = x.clone()
-        y[:, axis] = x[:, axis].lerp(wall[axis].to(x), 1 - share)
-        noise = variances(equation.diffusion(y, u)).sqrt()
-        return torch.stack([equation.drift(y, u)[:, axis], noise[:, axis]]).abs().mean(-1) / share
-
-    for axis in side.nonzero()[:, 0].tolist():
-        # The room is for a rate that rises toward the wall, as that of x log x does.
-        usual = rates(axis, 1.0)
-        if known is None or axis in known.side.nonzero():  # it may be 0 in the region
-            usual = usual.maximum(rates(axis, 0.1) / 2)
-        if not (usual.any() and (rates(axis, NEAR_WALL) <= 10 * usual).all()):
-            side[axis] = 0
-    ends = with_extras(ends_of(region), equation.stated_domain)
-    distances = side * (ends - wall)
-    side = side * (distances.amax(0) > 0)
-    nearest, furthest = distances.aminmax(dim=0)
-    floor = torch.where(nearest > 0, 1e-12 * nearest, NEAR_WALL * furthest)
-    return Coordinates(side, wall, floor.where(side != 0, 1.0).log(), bool(side.any()))
 
 
 def shown_part(equation: Equation) -> Domain:

@@ -24,19 +24,26 @@ from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.enrichments import enriched
 from hjb_lightning.problem.enrichments.sources import mean_source
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.problem.framing import first_space, geometric_axes
+from hjb_lightning.problem.framing import first_space
+from hjb_lightning.problem.geometric import geometric_axes
 from hjb_lightning.problem.lattice import whole_axes
 from hjb_lightning.problem.methods import check_method, require_finite, require_slopes, shown
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.problem.pointwise import require_pointwise
-from hjb_lightning.problem.posing import require_a_minimum, require_an_end, require_sound_walls
+from hjb_lightning.problem.posing import (
+    exits_among,
+    require_a_minimum,
+    require_an_end,
+    require_exit_cost,
+    require_sound_walls,
+)
 from hjb_lightning.problem.probe import probe
 from hjb_lightning.problem.recursion import guessed, kept_side
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import Window, sample_typical, sample_walls
 from hjb_lightning.sets import ControlSet, Domain, VaryingBox
-from hjb_lightning.sets.domain import corners, outward_normals
+from hjb_lightning.sets.domain import corners
 from hjb_lightning.sets.draws import uniform
 from hjb_lightning.sets.extent import typical_controls
 from hjb_lightning.support import arguments
@@ -163,7 +170,7 @@ def _examine(
     }
     statement.whole = whole_axes(equation, x, u) if statement.clauses else []
     if isinstance(space, Window):
-        space = first_space(problem, geometric_axes(problem, equation, x, u, known))
+        space = first_space(problem, geometric_axes(typed, equation, x, u, known))
         if reach is not None and len(reach) and isinstance(space, Window):
             space = space.reaching(reach.cpu().double())
         equation, (inside, boundary) = guessed(equation.on(space)), _sample(space, generator)
@@ -186,6 +193,7 @@ def _examine(
         require_finite(typed, name, stated, *clause.example(x, u))
     for name in statement.final_costs | statement.event_functions:
         require_finite(typed, name, stated)
+    require_exit_cost(equation, scales, boundary.to(dtype), u[: len(boundary)])
     require_sound_walls(equation, scales, boundary.to(dtype), u[: len(boundary)])
     require_an_end(equation, scales, x, u, generator)
     require_a_minimum(equation, scales, x[:batch], generator)
@@ -233,18 +241,8 @@ def _check_walls(problem: Problem, equation: Equation, boundary: Tensor, batch: 
     for number, here in enumerate(equation.rule_masks(boundary)):
         for name in {f"boundary[{number}].cost", f"boundary[{number}].direction"} & {*functions}:
             check(name, x[here])
-    exits = equation.sides(boundary).exits & ~equation.is_over(boundary)
-    if whole := equation.statement.whole:  # only a jump can pass those walls
-        normals = outward_normals(equation.domain, boundary, equation.domain.frame()[1])
-        exits &= ~normals[:, whole].any(-1)
     if is_written(problem, "boundary_cost"):
-        check("boundary_cost", x[exits])
-    elif exits.any() and not equation.statement.average:
-        raise ProblemError(
-            f"{type(problem).__name__} has no boundary_cost, and its wall at "
-            f"{equation.statement.point(x[exits][0])} exits. Write boundary_cost(self, x), or give "
-            "that wall another rule, as in boundary=hjb.Reflect()."
-        )
+        check("boundary_cost", x[exits_among(equation, boundary)])
 
 
 def _check_domain(domain: Domain) -> None:

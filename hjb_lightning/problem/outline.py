@@ -82,6 +82,7 @@ class Outline:
             and scales.states == states
             and self.reach.shape in ((0, 0), scales.reach.shape)
             and isinstance(coordinates.curved, bool)
+            and coordinates.amounts.shape in ((0, 0), (dim, self.controls))
         ):
             raise ValueError("Its outline does not fit its networks.")
 

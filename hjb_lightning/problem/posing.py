@@ -8,6 +8,7 @@ from hjb_lightning.problem.confinement import Limit, confined
 from hjb_lightning.problem.equation import Equation, across, noise
 from hjb_lightning.problem.hamiltonian import hamiltonian_at, made_up_terms, with_fixed_reading
 from hjb_lightning.problem.methods import shown
+from hjb_lightning.problem.reach import reachable
 from hjb_lightning.problem.rest import point_of_rest
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Exit
@@ -20,6 +21,32 @@ SLIGHT = 1e-3  # of the typical drift or noise: less across a wall counts as non
 NOTHING = 1e-9  # of the typical running cost
 FAR_OUT = 1e4, 1e5, 1e6  # times a control's size
 MOST_AXES = 16  # of the controls, that are followed so far
+
+
+def exits_among(equation: Equation, x: Tensor) -> Tensor:
+    """Whether a path that comes to each point of the boundary pays `boundary_cost` there."""
+    exits = equation.sides(x).exits & ~equation.is_over(x)
+    if whole := equation.statement.whole:  # only a jump can pass those walls
+        normals = outward_normals(equation.domain, x, equation.domain.frame()[1])
+        exits &= ~normals[:, whole].any(-1)
+    return exits
+
+
+def require_exit_cost(equation: Equation, scales: Scales, x: Tensor, u: Tensor) -> None:
+    """At points x of the boundary. An exit needs none if no control, however large, gets there."""
+    if equation.is_written("boundary_cost") or equation.statement.average or not len(x):
+        return
+    exits = exits_among(equation, x)
+    if not equation.interventions:
+        tried = u, equation.controls.project(scales.control_center.to(u).lerp(u, FAR_OUT[-1]))
+        reached = [reachable(equation, scales, lambda _, u=u: u, x) for u in tried]  # type: ignore[misc]
+        exits &= torch.stack(reached).any(0)
+    if exits.any():
+        raise ProblemError(
+            f"{type(equation.problem).__name__} has no boundary_cost, and its wall at "
+            f"{equation.statement.point(equation.coordinates.outward(x[exits])[0])} exits. Write "
+            "boundary_cost(self, x), or give that wall another rule, as in boundary=hjb.Reflect()."
+        )
 
 
 def require_sound_walls(equation: Equation, scales: Scales, x: Tensor, u: Tensor) -> None:

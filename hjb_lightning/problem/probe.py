@@ -19,7 +19,7 @@ from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.walls import Exit, Reflect
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.sets import Choices
-from hjb_lightning.sets.domain import outward_normals
+from hjb_lightning.sets.domain import corners, outward_normals
 from hjb_lightning.sets.extent import FAR, extent, extremes, is_separable, typical_controls
 
 POINTS = 256
@@ -55,8 +55,8 @@ def probe(
     length = half_width * (inside.std(0) / half_width).mean() * (dim + 2) ** 0.5
     x, span = inside[:POINTS].to(dtype), length.to(dtype)
     some = typical_controls(controls, 16, dtype, Generator().manual_seed(0))
-    growth, walls = powers(equation, center.to(dtype), some), boundary.to(dtype)
-    geometric = equation.coordinates.side != 0
+    growth, walls = powers(equation, center.to(dtype), span, some), boundary.to(dtype)
+    geometric = (equation.coordinates.side != 0) | growth.any(0)
     if growth.any():  # V's scale is then that at the center
         walls = walls.where(~geometric, center.to(x))
     g = equation.boundary_cost(walls[equation.sides(walls).exits]).double()
@@ -88,7 +88,8 @@ def probe(
     if from_boundary < 10 * torch.finfo(dtype).eps * abs(offset):
         from_boundary = 0.0
     # Such an axis looks alike everywhere: V changes by its own size over 1, however far paths go.
-    x, unit = x.where(~geometric, center.to(x)), span.where(~geometric, 1.0)
+    x, unit = x.where(~geometric, center.to(x)), span.where(equation.coordinates.side == 0, 1.0)
+    unit = (1 / growth[0].abs()).to(x).where(geometric & (equation.coordinates.side == 0), unit)
     shape = extent(controls, dtype)
     from_boundary = max(
         [from_boundary, *(one.scale(equation, x, unit) for one in equation.interventions)]
@@ -229,13 +230,14 @@ def _constant_cost(equation: Equation, x: Tensor, u: Tensor) -> float:
     return level.item() if level.abs() > DWARFS * (costs.max() - costs.min()) > 0 else 0.0
 
 
-def powers(equation: Equation, center: Tensor, u: Tensor) -> Tensor:
+def powers(equation: Equation, center: Tensor, length: Tensor, u: Tensor) -> Tensor:
     """The slope of the costs' logarithm far below and far above on each geometric axis, (2, d)."""
     found = torch.zeros(2, len(center), dtype=torch.float64)
-    axes = equation.coordinates.side.nonzero()[:, 0].tolist()
-    for axis in axes:
+    plain, gaps = equation.coordinates.side == 0, torch.full_like(found[0], 10)
+    gaps = gaps.where(~plain, 2 * length)
+    for axis in (~plain | corners(equation.stated_domain).isinf().all(0)).nonzero()[:, 0].tolist():
         x = center.repeat(4, len(u), 1)
-        x[:, :, axis] += center.new_tensor([-20, -10, 10, 20])[:, None]
+        x[:, :, axis] += gaps[axis].to(x) * center.new_tensor([-2, -1, 1, 2])[:, None]
         if regimes := equation.extras.regimes:
             x[:, :, -1] = torch.arange(len(u)) % regimes
         ones = torch.ones_like(center)
@@ -249,13 +251,15 @@ def powers(equation: Equation, center: Tensor, u: Tensor) -> Tensor:
         for event in equation.statement.events:
             sizes = sizes + equation.after_events(equation.at_time(x, event.dates[0]))[1].abs()
         found[:, axis] = (
-            sizes.view(2, 2, -1).mean(-1).log().diff()[:, 0].nan_to_num(0.0, 0.0, 0.0) / 10
+            sizes.view(2, 2, -1).mean(-1).log().diff()[:, 0].nan_to_num(0.0, 0.0, 0.0) / gaps[axis]
         )
+    found *= ~plain | torch.isclose(*found, rtol=1e-3, atol=0)
     if equation.has_side(Exit):  # g need not vanish where the other costs do
         found = torch.stack([found[0].clamp(max=0), found[1].clamp(min=0)])
     # A product of pure powers is right on several axes too. A sum of them grows far more slowly.
     pure = (found[0] - found[1]).abs() < 0.05
-    return found * (found.abs() > 0.1) * (pure | (len(axes) == 1))  # a logarithm gives 0.07
+    found = found * (found.abs() * gaps > 1)  # a logarithm gives 0.07
+    return found * (pure | (found.any(0).sum() == 1))
 
 
 def best_responses(

@@ -100,7 +100,7 @@ class Answers(nn.Module):
         return self._stated_control(x, self.extended.wanted_control(self._inward(x)))
 
     def _stated_control(self, x: Tensor, wanted: Tensor) -> Tensor:
-        u = self._projected(x, wanted)
+        u = self.outline.coordinates.outward_control(self._inward(x), self._projected(x, wanted))
         return self.action(x, u) if self.action else u[:, : self.outline.controls]
 
     def disturbance(self, x: Tensor) -> Tensor:

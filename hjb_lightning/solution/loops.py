@@ -10,16 +10,17 @@ import torch
 from hjb_lightning.formats.snapshot import Snapshot
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.problem import Problem
-from hjb_lightning.problem.calling import Action, count_regimes
+from hjb_lightning.problem.calling import count_regimes
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.problem.inspection import check_action, examine
-from hjb_lightning.problem.placement import kept_action, moved
+from hjb_lightning.problem.inspection import examine
+from hjb_lightning.problem.placement import kept_action
 from hjb_lightning.problem.policies import by_action, following
 from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.statement import statement_of
-from hjb_lightning.problem.window import Window, sample_typical
+from hjb_lightning.problem.window import Window
 from hjb_lightning.simulate.closed_loop import ClosedLoop
+from hjb_lightning.solvers.first_policy import as_policy
 
 
 def closed_loop(
@@ -47,31 +48,21 @@ def closed_loop(
     if outline.learned == "critic":
         if not hasattr(problem, "exact_control"):
             raise ValueError('A solution of learn="critic" needs its problem\'s exact_control.')
-        return _acting(loop, kept_action(problem, snapshot.dtype, "critic"))
+        action = kept_action(problem, snapshot.dtype, "critic")
+        return replace(loop, rule=action and equation.policy_for(action))
     return loop
 
 
 def under(loop: ClosedLoop, problem: Problem, policy: Callable[..., Any]) -> ClosedLoop:
     """The same loop, in the same coordinates and time steps, with the user's policy."""
-    equation, problem = loop.equation, following(problem, policy)
-    dtype, x = (
-        equation.problem_dtype,
-        sample_typical(loop.domain, 131, torch.Generator().manual_seed(0)),
-    )
-    check_action(moved(problem, dtype, "cpu"), equation.coordinates.outward(x).to(dtype))
-    if equation.controlled:
-        return _acting(loop, kept_action(problem, dtype))
-    # Its coefficients call a policy themselves.
-    other = Equation(problem, equation.dtype, "cpu", dtype, equation.habits, equation.space)
-    return replace(loop, equation=around(other, loop.value))
-
-
-def _acting(loop: ClosedLoop, action: Action | None) -> ClosedLoop:
-    assert action
     equation = loop.equation
-    return replace(
-        loop, rule=lambda x: equation.controls.project(action(equation.coordinates.outward(x), x))
-    )
+    rule = as_policy(equation, policy)  # which also checks it
+    if equation.controlled:
+        return replace(loop, rule=rule)
+    # Its coefficients call a policy themselves.
+    given = equation.dtype, "cpu", equation.problem_dtype, equation.habits, equation.space
+    other = Equation(following(problem, policy), *given)
+    return replace(loop, equation=around(other, loop.value))
 
 
 def require_match(snapshot: Snapshot, problem: Problem) -> None:

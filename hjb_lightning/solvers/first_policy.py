@@ -34,9 +34,4 @@ def as_policy(equation: Equation, rule: Rule) -> Policy:
     check_action(moved(problem, dtype, "cpu"), equation.coordinates.outward(x).to(dtype))
     action = kept_action(problem, dtype)
     assert action
-
-    def policy(x: Tensor) -> Tensor:
-        stated = equation.coordinates.outward(x).cpu()
-        return equation.controls.project(action(stated, stated).to(x))
-
-    return policy
+    return equation.policy_for(action)

@@ -8,11 +8,11 @@ from torch import Generator, Tensor
 
 from hjb_lightning.problem.enrichments.sources import WIDEST, find_sources, resolution
 from hjb_lightning.problem.extras import base_of
+from hjb_lightning.problem.reach import reachable
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import Window, sample_wanted
 from hjb_lightning.sets.draws import directions, uniform
 from hjb_lightning.simulate.closed_loop import ClosedLoop
-from hjb_lightning.simulate.reach import reachable
 from hjb_lightning.simulate.starts import Mixed
 from hjb_lightning.solvers.least_squares.offers import best_offer
 from hjb_lightning.solvers.residual import hjb_residual, summands_under

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Generator, Tensor
 
+from hjb_lightning.problem.reach import reachable
 from hjb_lightning.simulate.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
-from hjb_lightning.simulate.reach import reachable
 from hjb_lightning.simulate.reflection import Pushes
 from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.solvers.gradient.critic_losses import VRLSTD

@@ -4,7 +4,7 @@ from helpers import generator, variant
 
 import hjb_lightning as hjb
 from hjb_lightning.problem.inspection import examine
-from hjb_lightning.simulate.reach import reachable
+from hjb_lightning.problem.reach import reachable
 
 
 def reaches(problem, boundary):

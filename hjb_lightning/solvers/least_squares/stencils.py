@@ -10,10 +10,10 @@ from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.confinement import on_confining_walls
 from hjb_lightning.problem.constraints.intervention import Offer
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.reach import reachable
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine, Reflect
 from hjb_lightning.sets.domain import outward_normals
-from hjb_lightning.simulate.reach import reachable
 from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.solvers.residual import hjb_residual, in_view
 

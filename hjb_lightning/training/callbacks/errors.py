@@ -121,7 +121,10 @@ def validate(
 
     if learn != "actor":
         few = x[: POINTS // 16]
-        u = exact_control(few) if learn == "critic" else networks.control(few)
+        if learn == "critic":
+            u = equation.coordinates.inward_control(few, exact_control(few))
+        else:
+            u = networks.control(few)
         residual = hjb_residual(equation, networks.value, few, u)
         if equation.obstacle or equation.interventions:
             best = best_offer(equation, probed, networks.value, few, len(few))

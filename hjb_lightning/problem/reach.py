@@ -1,18 +1,21 @@
 """Which parts of the boundary a path can reach. V must equal g there, and only there."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
 from hjb_lightning.problem.equation import Equation, across
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.domain import outward_normals
-from hjb_lightning.simulate.stepper import Policy
 
 DEPTH = 1e-4  # of the domain's size: a thinner boundary layer counts as none
 PROMPT = 30  # times the rate of crossing the domain; noise like σx never gets above about 1
 
 
-def reachable(equation: Equation, scales: Scales, policy: Policy, boundary: Tensor) -> Tensor:
+def reachable(
+    equation: Equation, scales: Scales, policy: Callable[[Tensor], Tensor], boundary: Tensor
+) -> Tensor:
     """Feller's test at a small depth ε behind each point, (batch,).
 
     With variance a and outward drift b across the wall, a path gets out promptly if a/ε² + 2b/ε is

@@ -1,0 +1,129 @@
+"""Which half-lines are solved in their logarithm, and which controls as shares of them."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.coordinates import Coordinates
+from hjb_lightning.problem.definition import Problem
+from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.extras import with_extras
+from hjb_lightning.problem.methods import check_method
+from hjb_lightning.problem.statement import ends_of
+from hjb_lightning.problem.walls import Exit, Reflect
+from hjb_lightning.sets import Box
+from hjb_lightning.sets.domain import corners
+
+NEAR_WALL = 1e-3  # of the region's distance: as close to a geometric axis's wall as it counts
+
+
+@dataclass
+class Approach:
+    """Points on their way to one axis's wall. The controls in `amounts` shrink in step."""
+
+    equation: Equation
+    x: Tensor
+    u: Tensor
+    axis: int
+    wall: float
+    amounts: Tensor  # a bool for each control
+
+    def at(self, share: Tensor | float) -> tuple[Tensor, Tensor]:
+        """x and u at this share of their distance from the wall."""
+        share = torch.as_tensor(share).to(self.x).view(-1, 1)
+        moves = torch.arange(self.x.shape[1]) == self.axis
+        x = (self.wall + share * (self.x - self.wall)).where(moves, self.x)
+        return x, (share * self.u).where(self.amounts, self.u)
+
+    def rates(self, share: float) -> Tensor:
+        """The drift and the noise along the axis, over the share."""
+        x, u = self.at(share)
+        both = self.equation.drift(x, u), variances(self.equation.diffusion(x, u)).sqrt()
+        return torch.stack(both)[:, :, self.axis].abs().mean(-1) / share
+
+    def slows(self, lenient: bool = True) -> bool:
+        """Whether they shrink with the distance, so that the wall is never reached."""
+        usual = self.rates(1.0)
+        if lenient:  # it may be 0 in the region
+            usual = usual.maximum(self.rates(0.1) / 2)
+        # The room is for a rate that rises toward the wall, as that of x log x does.
+        return bool(usual.any() and (self.rates(NEAR_WALL) <= 10 * usual).all())
+
+    def stands(self) -> bool:
+        """Whether only jumps and interventions move the state along the axis."""
+        return not (self.rates(1.0).any() or self.rates(NEAR_WALL).any())
+
+    def shuns_wall(self, problem: Problem) -> bool:
+        """Whether the best policy keeps off it, even where it could go there."""
+        reflects = self.equation.has_side(Reflect)
+        return not reflects and self.is_precious() and not self.exit_may_pay(problem)
+
+    def costs(self, share: Tensor | float) -> Tensor:
+        x, u = self.at(share)
+        final = self.equation.terminal_cost(x) if self.equation.extras.horizon else 0.0
+        return self.equation.running_cost(x, u) + final
+
+    def is_precious(self) -> bool:
+        """Inada's condition: the costs fall infinitely fast off the wall, as -√c and -log c do."""
+        with torch.enable_grad():
+            shares = self.x.new_tensor([[NEAR_WALL], [NEAR_WALL**2]]).repeat(1, len(self.x))
+            total = sum(self.costs(row).sum() for row in shares.requires_grad_()) + 0 * shares.sum()
+            near, nearer = -torch.autograd.grad(total, shares)[0].mean(-1)
+        return bool(nearer > 2 * near > 0)
+
+    def exit_may_pay(self, problem: Problem) -> bool:
+        """It cannot if it earns nothing, while staying just off the wall earns something."""
+        equation, wall = self.equation, self.at(0.0)[0]
+        if not (equation.has_side(Exit) and equation.is_written("boundary_cost")):
+            return False
+        equation.habits["boundary_cost"] = check_method(problem, "boundary_cost", wall)
+        return not ((equation.beyond(wall) >= 0) & (self.costs(NEAR_WALL) <= 0)).all()
+
+
+def _amounts(problem: Problem, way: Approach) -> Tensor:
+    """The controls that a good policy keeps in proportion to the state, as it does consumption.
+
+    A control could take the state to the wall, but none would where the last bit is precious.
+    """
+    equation, controls, none = way.equation, way.equation.controls, way.amounts
+    if not (type(problem.controls) is Box and equation.controlled) or equation.statement.opposing:
+        return none
+    bounds = corners(controls)  # type: ignore[arg-type]
+    way = replace(way, amounts=((bounds == 0) | bounds.isinf()).all(0))
+    if not (way.amounts.any() and way.slows()):
+        return none
+    for others in ~torch.eye(len(none), dtype=torch.bool):
+        if (fewer := replace(way, amounts=way.amounts & others)).slows():
+            way = fewer
+    return way.amounts if way.shuns_wall(problem) else none
+
+
+@torch.no_grad()
+def geometric_axes(
+    problem: Problem, equation: Equation, x: Tensor, u: Tensor, known: Coordinates | None = None
+) -> Coordinates:
+    """Half-lines on which drift and noise shrink with the distance to the wall.
+
+    `known` are those of stored weights. An axis that is plain there stays so in case of doubt.
+    """
+    region = equation.statement.region
+    if type(problem.domain) is not Box or region is None:
+        return Coordinates.plain(x.shape[1])
+    low, high = corners(equation.stated_domain)
+    side = (low.isfinite() & high.isinf()).double() - (high.isfinite() & low.isinf()).double()
+    wall = torch.where(side > 0, low, high).where(side != 0, 0.0)
+    distances = side * (with_extras(ends_of(region), equation.stated_domain) - wall)
+    side = side * (distances.amax(0) > 0)
+    amounts = torch.zeros(x.shape[1], u.shape[1], dtype=torch.bool)
+    for axis in side.nonzero()[:, 0].tolist():
+        way = Approach(equation, x, u, axis, wall[axis].item(), amounts[axis].clone())
+        free = known is None or axis in known.side.nonzero()
+        if way.slows(lenient=free) or (free and way.stands() and way.shuns_wall(problem)):
+            continue
+        amounts[axis] = _amounts(problem, way) & ~amounts.any(0) if free else False
+        side[axis] *= amounts[axis].any()
+    nearest, furthest = distances.aminmax(dim=0)
+    floor = torch.where(nearest > 0, 1e-12 * nearest, NEAR_WALL * furthest)
+    found = Coordinates(side, wall, floor.where(side != 0, 1.0).log(), bool(side.any()))
+    return replace(found, amounts=amounts.double()) if amounts.any() else found
