@@ -21,6 +21,7 @@ class Coordinates:
     curved: bool
     # (d, d_u), with a 1 where a control is an amount of a state. It is empty if none is.
     amounts: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
+    origins: Tensor = field(default_factory=lambda: torch.zeros(0))  # of those: a bound, or 0
 
     @classmethod
     def plain(cls, dim: int) -> "Coordinates":
@@ -40,7 +41,10 @@ class Coordinates:
 
     def outward_control(self, y: Tensor, u: Tensor) -> Tensor:
         """The user's control at the points y, for the solver's."""
-        return u * (y @ self.amounts.to(y)).exp().to(u) if len(self.amounts) else u
+        if not len(self.amounts):
+            return u
+        origins, amounts = self.origins.to(u), self.amounts.to(y)
+        return (origins + (u - origins) * (y @ amounts).exp().to(u)).where(amounts.any(0), u)
 
     def inward_control(self, y: Tensor, u: Tensor) -> Tensor:
         return self.outward_control(-y, u)

@@ -14,6 +14,7 @@ from hjb_lightning.problem.statement import ends_of
 from hjb_lightning.problem.walls import Exit, Reflect
 from hjb_lightning.sets import Box
 from hjb_lightning.sets.domain import corners
+from hjb_lightning.sets.extent import extent, open_axes
 
 NEAR_WALL = 1e-3  # of the region's distance: as close to a geometric axis's wall as it counts
 
@@ -34,13 +35,26 @@ class Approach:
         share = torch.as_tensor(share).to(self.x).view(-1, 1)
         moves = torch.arange(self.x.shape[1]) == self.axis
         x = (self.wall + share * (self.x - self.wall)).where(moves, self.x)
-        return x, (share * self.u).where(self.amounts, self.u)
+        origin = extent(self.equation.controls, x.dtype).base
+        return x, (origin + share * (self.u - origin)).where(self.amounts, self.u)
 
     def rates(self, share: float) -> Tensor:
         """The drift and the noise along the axis, over the share."""
         x, u = self.at(share)
         both = self.equation.drift(x, u), variances(self.equation.diffusion(x, u)).sqrt()
         return torch.stack(both)[:, :, self.axis].abs().mean(-1) / share
+
+    def is_steerable_at_wall(self) -> bool:
+        """Whether the control keeps its hold on the drift, however slight that is in these units."""
+        drift, other = self.equation.drift, replace(self, u=self.u.roll(1, 0))
+        usual, near = (
+            (drift(*self.at(share)) - drift(*other.at(share)))[:, self.axis].abs().mean() / share
+            for share in (1.0, NEAR_WALL)
+        )
+        return bool(near > usual / NEAR_WALL**0.5 > 0)
+
+    def is_geometric(self) -> bool:
+        return self.slows() and not self.is_steerable_at_wall()
 
     def slows(self, lenient: bool = True) -> bool:
         """Whether they shrink with the distance, so that the wall is never reached."""
@@ -57,7 +71,8 @@ class Approach:
     def shuns_wall(self, problem: Problem) -> bool:
         """Whether the best policy keeps off it, even where it could go there."""
         reflects = self.equation.has_side(Reflect)
-        return not reflects and self.is_precious() and not self.exit_may_pay(problem)
+        ways = self, replace(self, amounts=torch.zeros_like(self.amounts))
+        return not reflects and any(map(Approach.is_precious, ways)) and not self.exit_may_pay(problem)
 
     def costs(self, share: Tensor | float) -> Tensor:
         x, u = self.at(share)
@@ -73,12 +88,13 @@ class Approach:
         return bool(nearer > 2 * near > 0)
 
     def exit_may_pay(self, problem: Problem) -> bool:
-        """It cannot if it earns nothing, while staying just off the wall earns something."""
+        """It cannot if it earns nothing, while staying just off the wall costs nothing."""
         equation, wall = self.equation, self.at(0.0)[0]
         if not (equation.has_side(Exit) and equation.is_written("boundary_cost")):
             return False
         equation.habits["boundary_cost"] = check_method(problem, "boundary_cost", wall)
-        return not ((equation.beyond(wall) >= 0) & (self.costs(NEAR_WALL) <= 0)).all()
+        nothing = NEAR_WALL * self.costs(1.0).abs().mean()
+        return not ((equation.beyond(wall) >= 0) & (self.costs(NEAR_WALL**2) <= nothing)).all()
 
 
 def _amounts(problem: Problem, way: Approach) -> Tensor:
@@ -87,14 +103,13 @@ def _amounts(problem: Problem, way: Approach) -> Tensor:
     A control could take the state to the wall, but none would where the last bit is precious.
     """
     equation, controls, none = way.equation, way.equation.controls, way.amounts
-    if not (type(problem.controls) is Box and equation.controlled) or equation.statement.opposing:
+    if not (isinstance(problem.controls, Box) and equation.controlled) or equation.statement.opposing:
         return none
-    bounds = corners(controls)  # type: ignore[arg-type]
-    way = replace(way, amounts=((bounds == 0) | bounds.isinf()).all(0))
-    if not (way.amounts.any() and way.slows()):
+    way = replace(way, amounts=open_axes(controls, way.u[0]))
+    if not (way.amounts.any() and way.is_geometric()):
         return none
     for others in ~torch.eye(len(none), dtype=torch.bool):
-        if (fewer := replace(way, amounts=way.amounts & others)).slows():
+        if (fewer := replace(way, amounts=way.amounts & others)).is_geometric():
             way = fewer
     return way.amounts if way.shuns_wall(problem) else none
 
@@ -119,11 +134,14 @@ def geometric_axes(
     for axis in side.nonzero()[:, 0].tolist():
         way = Approach(equation, x, u, axis, wall[axis].item(), amounts[axis].clone())
         free = known is None or axis in known.side.nonzero()
-        if way.slows(lenient=free) or (free and way.stands() and way.shuns_wall(problem)):
-            continue
-        amounts[axis] = _amounts(problem, way) & ~amounts.any(0) if free else False
-        side[axis] *= amounts[axis].any()
+        if free and (known is None or len(known.amounts)) and not way.is_geometric():
+            amounts[axis] = _amounts(problem, way) & ~amounts.any(0)
+        stands = free and way.stands() and way.shuns_wall(problem)
+        side[axis] *= amounts[axis].any() or stands or way.slows(lenient=free)
     nearest, furthest = distances.aminmax(dim=0)
     floor = torch.where(nearest > 0, 1e-12 * nearest, NEAR_WALL * furthest)
     found = Coordinates(side, wall, floor.where(side != 0, 1.0).log(), bool(side.any()))
-    return replace(found, amounts=amounts.double()) if amounts.any() else found
+    if not amounts.any():
+        return found
+    origins = extent(equation.stated_controls, torch.float64).base
+    return replace(found, amounts=amounts.double(), origins=origins)

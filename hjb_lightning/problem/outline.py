@@ -82,7 +82,8 @@ class Outline:
             and scales.states == states
             and self.reach.shape in ((0, 0), scales.reach.shape)
             and isinstance(coordinates.curved, bool)
-            and coordinates.amounts.shape in ((0, 0), (dim, self.controls))
+            and (*coordinates.amounts.shape, *coordinates.origins.shape)
+            in ((0, 0, 0), (dim, self.controls, self.controls))
         ):
             raise ValueError("Its outline does not fit its networks.")
 
