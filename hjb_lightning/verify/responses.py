@@ -184,6 +184,8 @@ def _derivative_errors(
         u, gap = loop.control(x), 2e-3
         residual = hjb_residual(equation, networks.value, x, u)
         y = _nearby(loop, x[:512], gap, generator)
+        if loop.scales.timed:  # the residual all but vanishes where a step in time ends
+            y = equation.at_time(y, x[:512, equation.states])
         beside = hjb_residual(equation, networks.value, y, loop.control(y))
         change = (beside - residual[:512]).abs().mean() / residual[:512].abs().mean()
         wavenumber = max(1.0, change.nan_to_num(0.0).item() / gap)

@@ -54,7 +54,9 @@ def _moving(loop: ClosedLoop, start: Tensor) -> Tensor:
 def _by_a_journey(loop: ClosedLoop, start: Tensor, generator: Generator) -> float:
     """Under constant controls, to an exit or the horizon, however far beyond the window that is."""
     equation, scales = loop.equation, loop.scales
-    if not (is_unbounded(loop.domain) and equation.has(Exit)) or equation.coordinates.curved:
+    if not (is_unbounded(loop.domain) and equation.has(Exit)):
+        return 0.0
+    if equation.coordinates.curved or scales.growth.any():  # a few paths miss the costs' long tail
         return 0.0
     ways = torch.randn(CONTROLS, equation.controls.dim, generator=generator).to(start)
     ways = (

@@ -20,10 +20,11 @@ from torch import Tensor
 
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.reach import reachable
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.walls import Exit
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.simulate.rollout import Paths
+from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.support.waits import sent, surely
@@ -35,6 +36,7 @@ class Continuation:
     waited: int = 0  # iterations since the last of them
     rate: float | None = None  # 1/Δτ. It is None before the first step, and 0 for good once small
     softness: float = 1.0  # the usual speed of the state, over that of a push
+    steady: bool = False  # whether V has all but stopped changing in pseudo-time, so cannot grow
 
     @classmethod
     def for_trained_weights(cls) -> "Continuation":
@@ -58,17 +60,19 @@ class Continuation:
 
     def lower_viscosity(self, loss: float, patience: int) -> None:
         """After an iteration: halve it if V is resolved, or has had `patience` iterations."""
-        self.waited += 1
+        self.waited, self.steady = self.waited + 1, loss < TUNING.poor**2
         if loss < TUNING.resolved**2 or self.waited >= patience:
             self.halvings, self.waited = self.halvings + 1, 0
 
-    def with_viscosity(self, equation: Equation, scales: Scales, diffusion: Tensor) -> Tensor:
-        """σ, with noise added on each axis that has less than the present share of the typical.
+    def with_viscosity(
+        self, equation: Equation, scales: Scales, policy: Policy, x: Tensor, diffusion: Tensor
+    ) -> Tensor:
+        """σ at x, with noise added on each axis that has less than the present usual share.
 
-        Only continuous states get any, and no geometric one, whose cost it could make infinite.
+        Only continuous states get any, and no geometric one, whose cost it could make infinite. It
+        fades toward a wall that the policy's paths do not reach, since V has no condition there.
         """
-        # With an average cost no path reaches an exit. Noise would, and V has no condition there.
-        if self.halvings >= TUNING.halvings or (scales.average and equation.has_side(Exit)):
+        if self.halvings >= TUNING.halvings:
             return diffusion
         is_state = torch.arange(diffusion.shape[1], device=diffusion.device) < equation.states
         plain = (sent(equation.coordinates.side, diffusion) == 0) & is_state
@@ -76,9 +80,13 @@ class Continuation:
             plain[whole] = False
         share = TUNING.first_viscosity / 2**self.halvings * plain.to(diffusion)
         least = share * scales.rate / len(scales.length) * scales.length**2
-        if diffusion.ndim == 2:
-            return torch.maximum(diffusion.square(), least).sqrt()
         missing = (least - variances(diffusion)).relu().sqrt()
+        if equation.space.has_walls and not surely(~missing.any()):
+            walls = equation.domain.snap_to_boundary(x)
+            fade = (((x - walls) / scales.length).norm(dim=-1) / TUNING.fading).clamp(max=1)
+            missing *= fade.where(~reachable(equation, scales, policy, walls), 1.0)[:, None]
+        if diffusion.ndim == 2:
+            return diffusion.hypot(missing)
         if surely(~missing.any()):  # in 100d, the columns of zeros would take a gigabyte
             return diffusion
         return torch.cat([diffusion, torch.diag_embed(missing)], dim=-1)
@@ -108,6 +116,7 @@ class Continuation:
         if self.rate is None:
             self.rate = max(TUNING.first_rate * scales.rate, growth)
             return
+        growth *= not self.steady
         highest = max(TUNING.highest_rate * scales.rate * fall**iteration, fall * self.rate)
         relaxed = min(misfit, 1) * scales.rate
         rate = max(self.rate / 2, min(growth, highest), min(relaxed, TUNING.tightening * self.rate))

@@ -83,7 +83,7 @@ class PolicyEvaluation:
             # The best noise jumps with V's curvature, which the actor follows too slowly.
             u = improved(equation, scales, value, self.networks.control, x, u)  # type: ignore[arg-type]
             drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
-        diffusion = continuation.with_viscosity(equation, scales, diffusion)
+        diffusion = continuation.with_viscosity(equation, scales, self.networks.control, x, diffusion)
         return stencils.inside(equation, value, x, u, drift, diffusion)
 
     def _assembled(

@@ -43,6 +43,7 @@ class Tuning:
 
     # Vanishing viscosity.
     first_viscosity: float = 0.3  # the least variance on an axis, as a share of the typical
+    fading: float = 0.25  # of the lengths: the depth within which it fades toward an unreached wall
     halvings: int = 12  # after so many it is dropped
     resolved: float = 0.1  # the size under which V has the right shape for the present viscosity
     viscosity_patience: int = 30  # the most iterations with the same viscosity
@@ -79,6 +80,7 @@ class Tuning:
     learned_first: float = 0.5  # the share of the learning units that may come before it
     shaped: float = 5e-3  # under this size they have found V's directions, which candidates copy
     candidates: int = 1536  # the least in all
+    line_candidates: int = 400  # in one dimension, where more only repeat each other
     candidates_per_axis: int = 40
     first_placed: int = 256  # units at a time; later as many as there are already
     worth: float = 1.5  # the least fall of the loss for which units are placed

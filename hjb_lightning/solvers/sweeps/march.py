@@ -11,6 +11,7 @@ from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.policy import GuidedControl
 from hjb_lightning.problem.schedule import PAST
 from hjb_lightning.problem.window import edges_of, is_unbounded
+from hjb_lightning.solvers.curvature import LEASH
 from hjb_lightning.solvers.divergence import BrokenLossError, is_sound
 from hjb_lightning.solvers.least_squares.best_response import best_controls
 from hjb_lightning.solvers.least_squares.offers import Verdicts, after_intervening, fitted_decisions
@@ -185,7 +186,9 @@ class March:
         policy = self.networks.control
         assert isinstance(policy, GuidedControl)
         given = self.equation, self.scales, self.networks.value, policy
-        u, self._searched = best_controls(*given, x, self._searched)
+        u, ended = best_controls(*given, x, self._searched)
+        # A short search cannot tell a far minimum from none, so the next one is then a full one.
+        self._searched = None if ((ended.abs() - LEASH).abs() < 1e-6).any() else ended
         return u
 
     def _solved(

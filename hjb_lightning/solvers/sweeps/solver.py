@@ -169,7 +169,7 @@ class Sweeps(RecordingSolver):
                 for way, wanted in enumerate((misses, misses + targets.basis @ last)):
                     coefficients, left = points.fitted(wanted)
                     tables[way].append(coefficients.flatten(0, 1))
-                    misfits[way] += left.square().mean()
+                    misfits[way] += (left.square().mean() + self.goal**2).log()
         finally:
             self.network.pinned = None
         alone = int(self.ranks.sum(misfits).argmin())
