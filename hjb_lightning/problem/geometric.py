@@ -72,7 +72,9 @@ class Approach:
         """Whether the best policy keeps off it, even where it could go there."""
         reflects = self.equation.has_side(Reflect)
         ways = self, replace(self, amounts=torch.zeros_like(self.amounts))
-        return not reflects and any(map(Approach.is_precious, ways)) and not self.exit_may_pay(problem)
+        return (
+            not reflects and any(map(Approach.is_precious, ways)) and not self.exit_may_pay(problem)
+        )
 
     def costs(self, share: Tensor | float) -> Tensor:
         x, u = self.at(share)
@@ -103,7 +105,10 @@ def _amounts(problem: Problem, way: Approach) -> Tensor:
     A control could take the state to the wall, but none would where the last bit is precious.
     """
     equation, controls, none = way.equation, way.equation.controls, way.amounts
-    if not (isinstance(problem.controls, Box) and equation.controlled) or equation.statement.opposing:
+    if (
+        not (isinstance(problem.controls, Box) and equation.controlled)
+        or equation.statement.opposing
+    ):
         return none
     way = replace(way, amounts=open_axes(controls, way.u[0]))
     if not (way.amounts.any() and way.is_geometric()):

@@ -259,7 +259,7 @@ def powers(equation: Equation, center: Tensor, length: Tensor, u: Tensor) -> Ten
     # A product of pure powers is right on several axes too. A sum of them grows far more slowly.
     pure = (found[0] - found[1]).abs() < 0.05
     found = found * (found.abs() * gaps > 1)  # a logarithm gives 0.07
-    return found * (pure | (found.any(0).sum() == 1))
+    return found * (pure | ((~plain).sum() == 1))
 
 
 def best_responses(

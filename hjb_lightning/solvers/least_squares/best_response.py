@@ -28,7 +28,7 @@ from hjb_lightning.solvers.least_squares.search import (
 )
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.ranks import Ranks
-from hjb_lightning.solvers.residual import both_players, hamiltonian
+from hjb_lightning.solvers.residual import both_players
 from hjb_lightning.solvers.roles import ActorLoss
 from hjb_lightning.support.waits import surely
 
@@ -167,24 +167,6 @@ def best_near(
     """H's minimiser, by a short search from the control u."""
     start = policy.output_for(u).repeat_interleave(len(getattr(policy, "cells", "1")), 0)
     return best_controls(equation, scales, value, policy, x, start)[0]
-
-
-def improved(
-    equation: Equation,
-    scales: Scales,
-    value: ValueNetwork,
-    policy: GuidedControl,
-    x: Tensor,
-    u: Tensor,
-) -> Tensor:
-    """The best of u and a few levels of each bounded control."""
-    limited = equation.limiter(x)
-
-    def admissible(u: Tensor) -> Tensor:
-        return limited(policy.admissible(u))
-
-    at = hamiltonian(equation, scales, value, x, u)
-    return scan(at, admissible, u, *_scanned(policy, scales, admissible, u), slack=0.0)
 
 
 def _scanned(
