@@ -45,7 +45,7 @@ class Approach:
         return torch.stack(both)[:, :, self.axis].abs().mean(-1) / share
 
     def is_steerable_at_wall(self) -> bool:
-        """Whether the control keeps its hold on the drift, however slight that is in these units."""
+        """Whether the control keeps its hold on the drift, however slight in these units."""
         drift, other = self.equation.drift, replace(self, u=self.u.roll(1, 0))
         usual, near = (
             (drift(*self.at(share)) - drift(*other.at(share)))[:, self.axis].abs().mean() / share

@@ -253,7 +253,7 @@ def powers(equation: Equation, center: Tensor, length: Tensor, u: Tensor) -> Ten
         found[:, axis] = (
             sizes.view(2, 2, -1).mean(-1).log().diff()[:, 0].nan_to_num(0.0, 0.0, 0.0) / gaps[axis]
         )
-    found *= ~plain | torch.isclose(*found, rtol=1e-3, atol=0)
+    found *= ~plain | torch.isclose(found[0], found[1], rtol=1e-3, atol=0)
     if equation.has_side(Exit):  # g need not vanish where the other costs do
         found = torch.stack([found[0].clamp(max=0), found[1].clamp(min=0)])
     # A product of pure powers is right on several axes too. A sum of them grows far more slowly.

@@ -1,10 +1,13 @@
-"""Which half-lines are solved in their logarithm."""
+"""Which half-lines are solved in their logarithm, and which controls as shares of them."""
+
+import math
 
 import pytest
 import torch
 from helpers import error, generator, quick_solve
 
 import hjb_lightning as hjb
+from benchmarks.problems.textbook import investors, planners
 from benchmarks.problems.writing import PRICES, written
 from hjb_lightning.problem import inspection
 from hjb_lightning.problem.coordinates import Coordinates
@@ -57,3 +60,77 @@ def test_what_was_stored_with_a_plain_axis_keeps_it(monkeypatch):
         solution = quick_solve(commodity(), **settings, **way)
         assert not solution.snapshot.outline.coordinates.curved
         assert error(solution.value(X), worth()) < 1e-3
+
+
+def eater(utility, unit=1.0, **terms):
+    region = hjb.Box([unit], [3 * unit])
+    terms = {"b": lambda x, u: 0.02 * x - u, "f": lambda x, u: utility(u[:, 0]), "g": None} | terms
+    return written(PRICES, PRICES, discount=0.1, maximize=True, region=region, **terms)
+
+
+AMOUNTS = {
+    "a logarithm": (lambda: eater(torch.log), [1]),
+    "in millions": (lambda: eater(torch.log, 1e6), [1]),
+    "in millionths": (lambda: eater(torch.log, 1e-6), [1]),
+    "confined": (lambda: eater(torch.log, boundary=hjb.Confine()), [1]),
+    "a root, and ruin earns nothing": (lambda: eater(torch.sqrt, g=0), [1]),
+    "a root, and ruin earns a prize": (lambda: eater(torch.sqrt, g=5), []),
+    "ruin ends a negative utility": (lambda: eater(lambda c: -1 / c, g=0), []),
+    "the wall gives wealth away": (lambda: eater(torch.sqrt, boundary=hjb.Reflect()), []),
+    "a finite marginal utility": (lambda: eater(lambda c: -(-20 * c).expm1(), g=0), []),
+    "an income": (lambda: eater(torch.log, b=lambda x, u: 1 - u, boundary=hjb.Confine()), []),
+    "a mine that runs out": (lambda: planners.mine()[0], []),
+    "a share and an amount": (lambda: investors.retirement()[0], [0, 1]),
+    "two shares": (lambda: investors.bequest()[0], []),
+    "above subsistence": (lambda: investors.subsistence()[0], [1, 1]),
+}
+
+
+@pytest.mark.parametrize("case", AMOUNTS)
+def test_which_controls_are_amounts(case):
+    problem, amounts = AMOUNTS[case]
+    assert inspection.examine(problem())[0].coordinates.amounts.sum(0).tolist() == amounts
+
+
+def test_an_amount_is_in_the_users_units_wherever_it_shows():
+    problem, x = eater(torch.log, 100.0), 200 * X
+    settings = {"effort": "quick", "default_root_dir": "runs"}
+    solution = quick_solve(problem, **settings, start_from=lambda x: 0.3 * x)
+    solution.save("eater.hjb")
+    resumed = quick_solve(problem, **settings, ckpt_path="last")
+    warm = quick_solve(problem, effort="quick", start_from="eater.hjb")
+    for one in solution, hjb.load("eater.hjb"), resumed, warm:
+        assert error(one.control(x), 0.1 * x) < 1e-4
+    assert solution.check().ok
+    for share, policy in (0.1, None), (0.3, lambda x: 0.3 * x):
+        paths = solution.simulate([200.0], policy=policy)
+        assert paths.costs.mean() == pytest.approx(
+            10 * math.log(200 * share) + 2 - 100 * share, 1e-2
+        )
+    assert error(solution.value(x), 10 * (0.1 * x[:, 0]).log() - 8) < 1e-4
+
+
+def test_what_was_stored_with_plain_amounts_keeps_them(monkeypatch):
+    problem, settings = planners.cake()[0], {"effort": "quick", "default_root_dir": "runs"}
+    with monkeypatch.context() as patch:
+        patch.setattr(inspection, "geometric_axes", lambda *_: Coordinates.plain(1))
+        quick_solve(problem, **settings).save("plain.hjb")
+    for way in {"ckpt_path": "last"}, {"start_from": "plain.hjb"}:
+        solution = quick_solve(problem, **settings, **way)
+        assert not solution.snapshot.outline.coordinates.curved
+        assert error(solution.control(X), 0.2 * X) < 3e-2
+
+
+def test_a_portfolio_has_one_best_choice():
+    equation, scales = inspection.examine(investors.reverting_premium()[0])
+    assert not len(inspection.survey(equation, scales).control_cells)
+
+
+@pytest.mark.parametrize(
+    ("cost", "exponent"),
+    [(lambda x: (-3 * x).exp(), -3), (lambda x: x.cosh(), 0), (lambda x: (x + 50) ** 4, 0)],
+)
+def test_the_size_of_v_follows_an_exponential_cost(cost, exponent):
+    terms = {"sigma": 1.0, "terminal": lambda x: cost(x[:, 0]), "horizon": 1.0, "region": REGION}
+    growth = inspection.examine(written(hjb.Reals(1), **terms))[1].growth
+    assert growth[:, 0].tolist() == pytest.approx([exponent] * 2)

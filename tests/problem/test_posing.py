@@ -7,6 +7,7 @@ from helpers import BY_GRADIENTS, quick_solve
 from kinds import HALF_LINE, LINE, stated
 
 import hjb_lightning as hjb
+from benchmarks.problems.writing import written
 
 WALLED = {"discount": 1.0, "boundary": hjb.Reflect()}
 STILL = {"diffusion": lambda self, x, u: 0}
@@ -69,3 +70,26 @@ def test_the_same_names_keep_their_meaning_in_an_exit_problem():
     }
     solution = quick_solve(stated(LINE, hjb.Reals(1), methods=methods), iterations=5)
     assert solution.value([0.5]) == pytest.approx(7, rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("inflow", "steering", "reached"), [(0.1, 0, False), (0.01, 0, True), (0.1, 1e-3, True)]
+)
+def test_an_exit_needs_a_cost_only_if_a_path_can_get_there(inflow, steering, reached):
+    """Feller's condition asks for an inflow of 0.045."""
+    problem = written(
+        HALF_LINE,
+        hjb.Reals(1),
+        b=lambda x, u: inflow - x + steering * u,
+        sigma=lambda x, u: 0.3 * x.sqrt(),
+        f=lambda x, u: (x + u**2)[:, 0],
+        g=None,
+        discount=1.0,
+        region=hjb.Box([0], [1]),
+    )
+    if reached:
+        with pytest.raises(ValueError, match="has no boundary_cost"):
+            quick_solve(problem)
+    else:
+        value = quick_solve(problem, effort="quick").value([0.5])
+        assert value == pytest.approx((0.5 + inflow) / 2, rel=1e-4)

@@ -4,9 +4,9 @@ Each is a function that gives the problem and its truth.
 """
 
 from benchmarks.entry import Entry
-from benchmarks.problems.textbook import investors, planners, prices, stoppers
+from benchmarks.problems.textbook import investors, planners, prices, stoppers, unseen
 
-BANG_BANG = "follower", "bandit", "passport"
+BANG_BANG = "follower", "bandit", "passport", "bounded_dividends"
 
 
 def entry(stated, kind="textbook"):
@@ -15,3 +15,4 @@ def entry(stated, kind="textbook"):
 
 
 ENTRIES = [entry(one) for part in (investors, planners, stoppers, prices) for one in part.STATED]
+ENTRIES += [entry(one, "unseen") for one in unseen.STATED]

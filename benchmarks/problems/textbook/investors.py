@@ -328,9 +328,7 @@ def goal():
     )
     score = torch.special.ndtri(x := column(0.02, 0.98))
     control = (-(score**2) / 2).exp() / math.sqrt(2 * math.pi) / (2 * VOLATILITY)
-    return problem, Truth(
-        x, torch.special.torch.special.ndtr(score[:, 0] + 2 * SHARPE), control, START
-    )
+    return problem, Truth(x, torch.special.ndtr(score[:, 0] + 2 * SHARPE), control, START)
 
 
 def lifetime_ruin():
@@ -365,21 +363,8 @@ def invested_surplus():
 
 
 STATED = (
-    bequest,
-    retirement,
-    log_utility,
-    wage_earner,
-    subsistence,
-    bull_and_bear,
-    any_aversion,
-    two_stocks,
-    exponential_utility,
-    exponential_wealth,
-    unhedgeable,
-    reverting_premium,
-    random_variance,
-    mean_variance,
-    goal,
-    lifetime_ruin,
-    invested_surplus,
+    *(bequest, retirement, log_utility, wage_earner, subsistence),
+    *(bull_and_bear, any_aversion, two_stocks, exponential_utility, exponential_wealth),
+    *(unhedgeable, reverting_premium, random_variance, mean_variance, goal),
+    *(lifetime_ruin, invested_surplus),
 )

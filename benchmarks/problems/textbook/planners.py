@@ -330,21 +330,8 @@ def liquidation():
 
 
 STATED = (
-    cake,
-    ramsey,
-    disasters,
-    tobins_q,
-    irreversible_capital,
-    fishery,
-    sustained_yield,
-    mine,
-    advertising,
-    turnpike,
-    seats,
-    lot_size,
-    reinsurance,
-    follower,
-    corridor,
-    trader,
-    liquidation,
+    *(cake, ramsey, disasters, tobins_q, irreversible_capital),
+    *(fishery, sustained_yield, mine, advertising, turnpike),
+    *(seats, lot_size, reinsurance, follower, corridor),
+    *(trader, liquidation),
 )

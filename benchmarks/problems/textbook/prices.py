@@ -2,8 +2,8 @@
 
 import math
 
-import torch
 from scipy.integrate import quad
+from torch.special import ndtr
 
 import hjb_lightning as hjb
 from benchmarks.entry import Truth
@@ -73,7 +73,7 @@ def digital():
     )
     x = column(80, 120)
     score = ((x[:, 0] / 100).log() + (0.04 - 0.3**2 / 2) / 2) / (0.3 * 0.5**0.5)
-    return problem, Truth(x, math.exp(-0.02) * torch.special.ndtr(score), at=START)
+    return problem, Truth(x, math.exp(-0.02) * ndtr(score), at=START)
 
 
 def knock_out():
@@ -91,9 +91,7 @@ def knock_out():
 
     def call(price):
         score = (price / 100).log() / 0.25 + 0.325
-        return price * torch.special.ndtr(score) - 100 * math.exp(-0.05) * torch.special.ndtr(
-            score - 0.25
-        )
+        return price * ndtr(score) - 100 * math.exp(-0.05) * ndtr(score - 0.25)
 
     price = (x := column(90, 120))[:, 0]
     return problem, Truth(x, call(price) - (price / 85) ** -0.6 * call(85**2 / price), at=START)
@@ -113,11 +111,10 @@ def lookback():
     )
     ratio = (x := column(1, 1.5))[:, 0]
     score, faded = 0.325 - ratio.log() / 0.25, math.exp(-0.05)
-    put = ratio * faded * torch.special.ndtr(0.25 - score) - torch.special.ndtr(-score)
+    put = ratio * faded * ndtr(0.25 - score) - ndtr(-score)
     return problem, Truth(
         x,
-        put
-        + (torch.special.ndtr(score) - faded * ratio**1.6 * torch.special.ndtr(score - 0.4)) / 1.6,
+        put + (ndtr(score) - faded * ratio**1.6 * ndtr(score - 0.4)) / 1.6,
         at=START,
     )
 
@@ -134,10 +131,13 @@ def passport():
         region=between(-0.3, 0.3),
     )
     far = 1 + (x := column(-0.3, 0.3, 200))[:, 0].abs()
-    score, below = 0.15 - far.log() / 0.3, torch.special.ndtr
+    score = 0.15 - far.log() / 0.3
     density = (-(score**2) / 2).exp() / math.sqrt(2 * math.pi)
-    value = ((1 + 0.3 * score) * below(score) + 0.3 * density - far * below(score - 0.3)) / 2
+    value = ((1 + 0.3 * score) * ndtr(score) + 0.3 * density - far * ndtr(score - 0.3)) / 2
     return problem, Truth(x, x[:, 0].relu() + value, -x.sign(), START)
 
 
-STATED = bond, two_trees, digital, knock_out, lookback, passport
+STATED = (
+    *(bond, two_trees, digital, knock_out, lookback),
+    passport,
+)

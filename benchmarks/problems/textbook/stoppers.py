@@ -190,13 +190,6 @@ def bandit():
 
 
 STATED = (
-    waiting_to_invest,
-    default,
-    exchange,
-    russian,
-    spread,
-    tree,
-    sequential_test,
-    disorder,
-    bandit,
+    *(waiting_to_invest, default, exchange, russian, spread, tree),
+    *(sequential_test, disorder, bandit),
 )

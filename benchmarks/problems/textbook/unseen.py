@@ -1,0 +1,225 @@
+"""Those that took no part in tuning. If you tune on one, move it to the file of its subject."""
+
+import math
+
+import numpy as np
+import torch
+from torch.special import ndtr
+
+import hjb_lightning as hjb
+from benchmarks.entry import Truth
+from benchmarks.problems.textbook.shorthand import (
+    INF,
+    POSITIVE,
+    QUADRANT,
+    START,
+    UNIT,
+    between,
+    maximiser,
+    pair,
+    sampled,
+)
+from benchmarks.problems.writing import LINE, column, written
+
+
+def life_insurance():
+    """Richard (1975). The amounts are that in stock, that consumed, and the legacy."""
+    problem = written(
+        POSITIVE,
+        hjb.Box([-INF, 0, 0], [INF] * 3),
+        b=lambda x, u: 0.045 * x + u @ u.new_tensor([[0.06], [-1], [-0.025]]),
+        sigma=lambda x, u: 0.18 * u[:, :1],
+        f=lambda x, u: -(u[:, 1] ** -3 + 0.025 * u[:, 2] ** -3) / 3,
+        g=None,
+        discount=0.055,
+        maximize=True,
+        region=between(2e5, 1e6),
+    )
+    spent, x = (0.055 + 3 * (0.045 + (0.06 / 0.18) ** 2 / 8)) / 4 / 1.025, column(2e5, 1e6)
+    control = x * x.new_tensor([0.06 / 4 / 0.18**2, spent, spent])
+    return problem, Truth(x, -1 / (3 * spent**4 * x[:, 0] ** 3), control)
+
+
+def no_leverage():
+    """Merton's investor would borrow, and may not."""
+    problem = written(
+        POSITIVE,
+        hjb.Box([0, 0], [1, INF]),
+        b=lambda x, u: x * (0.02 + 0.06 * u[:, :1]) - u[:, 1:],
+        sigma=lambda x, u: 0.22 * x * u[:, :1],
+        f=lambda x, u: 2 * u[:, 1].sqrt(),
+        discount=0.09,
+        maximize=True,
+        region=between(10, 100),
+    )
+    spent, x = 2 * 0.09 - (0.08 - 0.22**2 / 4), column(10, 100)
+    return problem, Truth(x, 2 * (x[:, 0] / spent).sqrt(), pair(1.0, spent * x[:, 0]))
+
+
+def log_bequest():
+    problem = written(
+        POSITIVE,
+        hjb.Box([-INF, 0], [INF, INF]),
+        b=lambda x, u: 0.01 * x + 0.04 * u[:, :1] - u[:, 1:],
+        sigma=lambda x, u: 0.16 * u[:, :1],
+        f=lambda x, u: u[:, 1].log(),
+        g=None,
+        terminal=lambda x: 3 * x[:, 0].log(),
+        maximize=True,
+        horizon=15.0,
+        region=between(20, 60),
+    )
+    x, level = column(20, 60), (0.01 + 0.25**2 / 2) * (18**2 - 3**2) / 2 + 3 * math.log(3)
+    control = x * x.new_tensor([0.04 / 0.16**2, 1 / 18])
+    return problem, Truth(x, 18 * (x[:, 0] / 18).log() + level, control, START)
+
+
+def prudent_insurer():
+    """Yang and Zhang (2005): exponential utility, and claims of an exponential size."""
+    claim = hjb.Jump(2.0, lambda x, z: x - z[:, None], torch.distributions.Exponential(4.0))
+    problem = written(
+        LINE,
+        LINE,
+        b=lambda x, u: 0.7 + 0.05 * u,
+        sigma=lambda x, u: 0.25 * u,
+        terminal=lambda x: -(-0.8 * x[:, 0]).exp(),
+        jumps=claim,
+        maximize=True,
+        horizon=3.0,
+        region=between(0, 3),
+    )
+    x, rate = column(0, 3), 2 * 0.8 / (4 - 0.8) - 0.8 * 0.7 - 0.2**2 / 2
+    return problem, Truth(x, -(3 * rate - 0.8 * x[:, 0]).exp(), 0 * x + 1, START)
+
+
+def safest_retention():
+    """Schmidli (2001): the share of the risk to keep, for the least chance of ruin."""
+    problem = written(
+        POSITIVE,
+        UNIT,
+        b=lambda x, u: 0.5 * u - 0.15,
+        sigma=lambda x, u: 1.2 * u,
+        g=1,
+        region=between(0, 4),
+    )
+    x = column(0, 4)
+    return problem, Truth(x, (-(0.5**2) / (0.3 * 1.2**2) * x[:, 0]).exp(), 0 * x + 0.6)
+
+
+def bounded_dividends():
+    """Jeanblanc and Shiryaev (1995)."""
+    problem = written(
+        POSITIVE,
+        between(0, 1.5),
+        b=lambda x, u: 0.8 - u,
+        sigma=1.0,
+        f=lambda x, u: u[:, 0],
+        discount=0.1,
+        maximize=True,
+        region=between(0, 6),
+    )
+    (down, up), fall = np.sort(np.roots([0.5, 0.8, -0.1])), np.roots([0.5, -0.7, -0.1]).min()
+    height, x = 15 + 1 / fall, column(0, 6)
+    barrier = math.log((1 - height * down) / (1 - height * up)) / (up - down)
+    below = ((up * x).exp() - (down * x).exp()) / (np.exp(up * barrier) - np.exp(down * barrier))
+    value = (height * below).where(x < barrier, 15 + (fall * (x - barrier)).exp() / fall)
+    return problem, Truth(x, value[:, 0], 1.5 * (x >= barrier).double())
+
+
+def menu_cost():
+    """Barro (1972): a price drifts from the best, and resetting it costs 0.05."""
+    reset = hjb.Impulse(between(-2, 2), lambda x, z: z, 0.05)
+    problem = written(
+        LINE,
+        sigma=0.2,
+        f=lambda x: x[:, 0] ** 2,
+        interventions=reset,
+        average=True,
+        region=between(-0.5, 0.5),
+    )
+    return problem, Truth(None, None, average=math.sqrt(6 * 0.05 * 0.2**2) / 3)
+
+
+def best_offer():
+    """Taylor (1968): sell at a price that is a Brownian motion."""
+    problem = written(
+        LINE,
+        b=-0.1,
+        sigma=2.0,
+        stop=lambda x: x[:, 0],
+        discount=0.08,
+        maximize=True,
+        region=between(-3, 8),
+    )
+    rise, x = np.roots([2, -0.1, -0.08]).max(), column(-3, 8)
+    level = x[:, 0].clamp(min=maximiser(lambda x: x * math.exp(-rise * x), 0, 20))
+    return problem, Truth(x, level * (rise * (x[:, 0] - level)).exp())
+
+
+def fixation():
+    """Kimura (1962): the chance that a favoured gene takes over."""
+    problem = written(
+        UNIT,
+        b=lambda x: 0.01 * x * (1 - x),
+        sigma=lambda x: (x * (1 - x) / 400).sqrt(),
+        g=lambda x: x[:, 0],
+    )
+    x = column(0.005, 0.995)
+    return problem, Truth(x, (-8 * x[:, 0]).expm1() / math.expm1(-8))
+
+
+def vasicek():
+    """A bond of twenty years. The rate may be negative."""
+    problem = written(
+        LINE,
+        b=lambda x: 0.15 * (0.03 - x),
+        sigma=0.015,
+        terminal=1,
+        discount=lambda x: x[:, 0],
+        maximize=True,
+        horizon=20.0,
+        region=between(-0.01, 0.08),
+    )
+    slope, x = -math.expm1(-3) / 0.15, column(-0.01, 0.08)
+    level = (0.03 - 0.1**2 / 2) * (slope - 20) - (0.015 * slope) ** 2 / 0.6
+    return problem, Truth(x, (level - slope * x[:, 0]).exp(), at=START)
+
+
+def margrabe():
+    """The right to swap one stock for another in a year."""
+    problem = written(
+        QUADRANT,
+        b=lambda x: 0.04 * x,
+        sigma=lambda x: x * x.new_tensor([0.3, 0.16]),
+        g=None,
+        terminal=lambda x: (x[:, 0] - x[:, 1]).relu(),
+        discount=0.04,
+        maximize=True,
+        horizon=1.0,
+        region=(region := hjb.Box([40, 40], [60, 60])),
+    )
+    first, second = (x := sampled(region)).T
+    score = (first / second).log() / 0.34 + 0.17
+    return problem, Truth(x, first * ndtr(score) - second * ndtr(score - 0.34), at=START)
+
+
+def reserves():
+    """Pindyck (1980): extract uncertain reserves, under a demand of constant elasticity."""
+    problem = written(
+        POSITIVE,
+        POSITIVE,
+        b=lambda x, u: -u,
+        sigma=lambda x, u: 0.2 * x,
+        f=lambda x, u: 5 * u[:, 0] ** 0.6,
+        discount=0.07,
+        maximize=True,
+        region=between(500, 5000),
+    )
+    share, x = (0.07 + 0.6 * 0.4 * 0.2**2 / 2) / 0.4, column(500, 5000)
+    return problem, Truth(x, 5 * share**-0.4 * x[:, 0] ** 0.6, share * x)
+
+
+STATED = (
+    *(life_insurance, no_leverage, log_bequest, prudent_insurer, safest_retention),
+    *(bounded_dividends, menu_cost, best_offer, fixation, vasicek, margrabe, reserves),
+)

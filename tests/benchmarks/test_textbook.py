@@ -1,0 +1,30 @@
+"""Textbook problems, each of which needs one of the solver's mechanisms."""
+
+import pytest
+from helpers import quick_solve
+
+from benchmarks import registry
+from benchmarks.entry import Truth
+
+NAMES = (
+    *("wage_earner", "subsistence", "tobins_q", "two_stocks"),  # controls that are amounts
+    *("exponential_wealth", "unhedgeable"),  # exponential costs, and a check that trusts them
+    *("bond", "disorder"),  # walls out of reach
+    "bandit",  # a control that V's jumps decide
+)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", NAMES)
+def test_it_is_right_and_called_good(name):
+    entry = registry.find(name)
+    solution = quick_solve(problem := entry.problem())
+    assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
+    assert solution.check().ok
+
+
+@pytest.mark.slow
+def test_added_noise_does_not_leak_through_a_wall_out_of_reach():
+    entry = registry.find("ramsey")
+    solution = quick_solve(problem := entry.problem())
+    assert entry.errors(solution, Truth(*entry.truth(problem)))[1] < 2e-4
