@@ -32,7 +32,9 @@ class Extended(Value):
     def _along(self, function: Callable[[Tensor], Tensor], x: Tensor, degree: int) -> Tensor:
         if not self.open:
             return function(x)
-        near = x.clamp(*self.edges.to(x))
+        low, high = self.edges.to(x)
+        # In one state, ONNX's optimiser turns several clamps of one input into an invalid graph.
+        near = low.where(x < low, high.where(x > high, x))
         found = function(near)
         if not degree or (not torch.compiler.is_exporting() and surely((near == x).all())):
             return found

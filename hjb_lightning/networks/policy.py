@@ -132,7 +132,11 @@ class ControlNetwork(nn.Module):
         u = self.center + self.scale * output
         if not self.margin:
             return u
-        softened = self.edge + self.softness * nn.functional.softplus(self._past_edge(u))
+        past = self._past_edge(u)
+        # The softplus, written out, since ONNX Runtime has none in float64.
+        softened = self.edge + self.softness * past.where(
+            past > 20, past.clamp(max=20).exp().log1p()
+        )
         return torch.where(self.softness != 0, softened, u)
 
     def output_for(self, u: Tensor) -> Tensor:

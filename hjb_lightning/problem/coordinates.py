@@ -28,6 +28,10 @@ class Coordinates:
         zero = torch.zeros(dim, dtype=torch.float64)
         return cls(zero, zero, zero, curved=False)
 
+    def matches(self, other: "Coordinates") -> bool:
+        """Whether the same axes are logarithms, and the same controls shares."""
+        return torch.equal(self.side, other.side) and torch.equal(self.amounts, other.amounts)
+
     def inward(self, x: Tensor) -> Tensor:
         if not self.curved:
             return x

@@ -44,17 +44,10 @@ class Approach:
         both = self.equation.drift(x, u), variances(self.equation.diffusion(x, u)).sqrt()
         return torch.stack(both)[:, :, self.axis].abs().mean(-1) / share
 
-    def is_steerable_at_wall(self) -> bool:
-        """Whether the control keeps its hold on the drift, however slight in these units."""
-        drift, other = self.equation.drift, replace(self, u=self.u.roll(1, 0))
-        usual, near = (
-            (drift(*self.at(share)) - drift(*other.at(share)))[:, self.axis].abs().mean() / share
-            for share in (1.0, NEAR_WALL)
-        )
-        return bool(near > usual / NEAR_WALL**0.5 > 0)
-
     def is_geometric(self) -> bool:
-        return self.slows() and not self.is_steerable_at_wall()
+        """As `slows`, and not merely since an income or a control is slight in these units."""
+        fades = (self.rates(NEAR_WALL**3) <= 100 * self.rates(0.1).maximum(self.rates(1.0))).all()
+        return self.slows() and bool(fades)
 
     def slows(self, lenient: bool = True) -> bool:
         """Whether they shrink with the distance, so that the wall is never reached."""
@@ -77,9 +70,11 @@ class Approach:
         )
 
     def costs(self, share: Tensor | float) -> Tensor:
-        x, u = self.at(share)
-        final = self.equation.terminal_cost(x) if self.equation.extras.horizon else 0.0
-        return self.equation.running_cost(x, u) + final
+        """Running, of any jumps, and at any horizon."""
+        equation, (x, u) = self.equation, self.at(share)
+        every = (term.moves(equation, x)(u) for term in equation.terms)
+        found = sum(((one.rates * one.costs).sum(-1) for one in every), equation.running_cost(x, u))
+        return found + equation.terminal_cost(x) if equation.extras.horizon else found
 
     def is_precious(self) -> bool:
         """Inada's condition: the costs fall infinitely fast off the wall, as -√c and -log c do."""
@@ -90,13 +85,14 @@ class Approach:
         return bool(nearer > 2 * near > 0)
 
     def exit_may_pay(self, problem: Problem) -> bool:
-        """It cannot if it earns nothing, while staying just off the wall costs nothing."""
+        """Whether leaving at the wall earns something, or saves a cost that arises beside it."""
         equation, wall = self.equation, self.at(0.0)[0]
         if not (equation.has_side(Exit) and equation.is_written("boundary_cost")):
             return False
         equation.habits["boundary_cost"] = check_method(problem, "boundary_cost", wall)
         nothing = NEAR_WALL * self.costs(1.0).abs().mean()
-        return not ((equation.beyond(wall) >= 0) & (self.costs(NEAR_WALL**2) <= nothing)).all()
+        idle = (equation.beyond(wall) >= 0) & (self.costs(NEAR_WALL**2) <= nothing)
+        return bool(equation.statement.events) or not idle.all()
 
 
 def _amounts(problem: Problem, way: Approach) -> Tensor:
@@ -138,11 +134,13 @@ def geometric_axes(
     amounts = torch.zeros(x.shape[1], u.shape[1], dtype=torch.bool)
     for axis in side.nonzero()[:, 0].tolist():
         way = Approach(equation, x, u, axis, wall[axis].item(), amounts[axis].clone())
-        free = known is None or axis in known.side.nonzero()
-        if free and (known is None or len(known.amounts)) and not way.is_geometric():
+        if known is not None and axis not in known.side.nonzero():
+            side[axis] *= way.slows(lenient=False)
+            continue
+        if (known is None or len(known.amounts)) and not way.is_geometric():
             amounts[axis] = _amounts(problem, way) & ~amounts.any(0)
-        stands = free and way.stands() and way.shuns_wall(problem)
-        side[axis] *= amounts[axis].any() or stands or way.slows(lenient=free)
+        if not (amounts[axis].any() or way.slows() or (way.stands() and way.shuns_wall(problem))):
+            side[axis] = 0
     nearest, furthest = distances.aminmax(dim=0)
     floor = torch.where(nearest > 0, 1e-12 * nearest, NEAR_WALL * furthest)
     found = Coordinates(side, wall, floor.where(side != 0, 1.0).log(), bool(side.any()))

@@ -183,14 +183,14 @@ def _examine(
     scales = probe(equation, inside, boundary, generator)
     x = inside.to(dtype)
     u = typical_controls(controls, len(x), dtype, generator, scales.control_size)
-    stated = equation.coordinates.outward(x)
+    stated, given = equation.coordinates.outward(x), equation.coordinates.outward_control(x, u)
     check_action(typed, stated)
     for name in OF_STATE_AND_CONTROL:
-        require_finite(typed, name, stated, u, *[equation.read(x)] if name in recursive else [])
+        require_finite(typed, name, stated, given, *[equation.read(x)] if name in recursive else [])
     if recursive:
         statement.side = kept_side(equation, x[:batch], u[:batch], scales.value_scale)
     for name, clause in statement.owners.items():
-        require_finite(typed, name, stated, *clause.example(x, u))
+        require_finite(typed, name, stated, *clause.example(x, given))
     for name in statement.final_costs | statement.event_functions:
         require_finite(typed, name, stated)
     require_exit_cost(equation, scales, boundary.to(dtype), u[: len(boundary)])

@@ -37,10 +37,12 @@ def require_exit_cost(equation: Equation, scales: Scales, x: Tensor, u: Tensor) 
     if equation.is_written("boundary_cost") or equation.statement.average or not len(x):
         return
     exits = exits_among(equation, x)
-    if not equation.interventions:
+    if not (equation.interventions or equation.terms or equation.statement.events):
         tried = u, equation.controls.project(scales.control_center.to(u).lerp(u, FAR_OUT[-1]))
         reached = [reachable(equation, scales, lambda _, u=u: u, x) for u in tried]  # type: ignore[misc]
-        exits &= torch.stack(reached).any(0)
+        normals = outward_normals(equation.domain, x, scales.length.to(x))
+        crossing = across(equation.drift(x, u), equation.diffusion(x, u), normals)  # however slowly
+        exits &= torch.stack([*reached, *(part > 0 for part in crossing)]).any(0)
     if exits.any():
         raise ProblemError(
             f"{type(equation.problem).__name__} has no boundary_cost, and its wall at "

@@ -32,6 +32,12 @@ def closed_loop(
         problem = following(problem, by_action(snapshot.action, outline.extras))
     reach = snapshot.networks.scales.reach
     equation, scales = examine(problem, snapshot.dtype, reach, outline.coordinates)
+    if not equation.coordinates.matches(outline.coordinates):
+        raise ValueError(
+            "The solution and the problem differ in whether paths can reach a wall, so they have "
+            "other coordinates. Pass the problem that it solved, or give this problem's solution "
+            "its control as a policy."
+        )
     if len(outline.reach) and isinstance(window := equation.space, Window):
         equation = equation.on(window.reaching(outline.reach))
     equation = equation.to(dtype or snapshot.networks.blueprint.working_dtype(equation.dtype))

@@ -54,9 +54,10 @@ def diagnosis(
     ]
     faults, remedies = (", or ".join(column) for column in zip(*suspects, strict=True))
     cause = f"{faults}. {remedies[0].upper()}{remedies[1:]}"
+    shown = equation.coordinates.outward_control(x, u)
     for name in ("running_cost", "diffusion", "drift") if len(x) else ():
         if (broken := ~getattr(equation, name)(x, u).isfinite().reshape(len(x), -1).all(-1)).any():
-            where = equation.coordinates.outward(x)[broken][0], *[u[broken][0]] * controlled
+            where = equation.coordinates.outward(x)[broken][0], *[shown[broken][0]] * controlled
             cause = (
                 f"{name} is not finite at {equation.statement.point(*where)}. Make it finite there"
                 f"{', or shrink the control set' * controlled}"

@@ -130,10 +130,7 @@ def require_same_frame(source: Snapshot, request: Request, equation: Equation) -
         )
         and torch.equal(source.domain.periods(), request.problem.domain.periods()),
         "region": (ours.wanted.isclose(theirs.wanted) | (ours.wanted == new) & (old != new)).all(),
-        "geometric axes": torch.equal(ours.coordinates.side, theirs.coordinates.side),
-        "controls that are amounts": torch.equal(
-            ours.coordinates.amounts, theirs.coordinates.amounts
-        ),
+        "geometric axes": ours.coordinates.matches(theirs.coordinates),
         "policy=": ours.own_policy == theirs.own_policy,
         "kind of control set": type(source.networks.control.controls) is type(equation.controls)
         or type(equation.controls) not in ARGUMENTS,

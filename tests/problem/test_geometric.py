@@ -2,6 +2,7 @@
 
 import math
 
+import onnxruntime
 import pytest
 import torch
 from helpers import error, generator, quick_solve
@@ -79,6 +80,14 @@ AMOUNTS = {
     "the wall gives wealth away": (lambda: eater(torch.sqrt, boundary=hjb.Reflect()), []),
     "a finite marginal utility": (lambda: eater(lambda c: -(-20 * c).expm1(), g=0), []),
     "an income": (lambda: eater(torch.log, b=lambda x, u: 1 - u, boundary=hjb.Confine()), []),
+    "a tiny income": (
+        lambda: eater(torch.log, b=lambda x, u: 1e-5 + x / 50 - u, boundary=hjb.Confine()),
+        [],
+    ),
+    "ruin ends a toll": (
+        lambda: eater(torch.sqrt, g=0, jumps=hjb.Jump(1, torch.clone, cost=-1)),
+        [],
+    ),
     "a mine that runs out": (lambda: planners.mine()[0], []),
     "a share and an amount": (lambda: investors.retirement()[0], [0, 1]),
     "two shares": (lambda: investors.bequest()[0], []),
@@ -102,6 +111,12 @@ def test_an_amount_is_in_the_users_units_wherever_it_shows():
     for one in solution, hjb.load("eater.hjb"), resumed, warm:
         assert error(one.control(x), 0.1 * x) < 1e-4
     assert solution.check().ok
+    with pytest.raises(ValueError, match="other coordinates"):
+        solution.check(eater(torch.log, 100.0, b=lambda x, u: 9 - u, boundary=hjb.Confine()))
+    solution.export("eater.onnx")
+    assert onnxruntime.InferenceSession("eater.onnx").run(["control"], {"x": x.numpy()})[
+        0
+    ] == pytest.approx(0.1 * x.numpy(), rel=1e-4)
     for share, policy in (0.1, None), (0.3, lambda x: 0.3 * x):
         paths = solution.simulate([200.0], policy=policy)
         assert paths.costs.mean() == pytest.approx(

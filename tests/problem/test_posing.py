@@ -93,3 +93,18 @@ def test_an_exit_needs_a_cost_only_if_a_path_can_get_there(inflow, steering, rea
     else:
         value = quick_solve(problem, effort="quick").value([0.5])
         assert value == pytest.approx((0.5 + inflow) / 2, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"b": [-0.05, 100.0]},
+        {"events": hjb.Event(0.5, to=lambda x: x - 0.6), "horizon": 1.0, "terminal": 0},
+    ],
+    ids=["slowly", "by an event"],
+)
+def test_other_ways_to_an_exit_need_its_cost(terms):
+    terms = {"b": lambda x: (0.5 - x) * x.new_tensor([1, 0])} | terms
+    ring = hjb.Box([0, 0], [1, 1], periodic=[1])
+    with pytest.raises(ValueError, match="has no boundary_cost"):
+        quick_solve(written(ring, **terms, f=1, g=None, discount=1.0))

@@ -117,7 +117,9 @@ class Jumps(Term):
             back = equation.domain.project(beyond + amount[:, None] * direction)
             points = points.index_copy(0, rows, starts[rows].where(blocked[:, None], back))
             tolls = tolls.index_copy(0, rows, toll)
-            ends[rows], happens[rows] = sides.exits, ~blocked
+            # With no boundary_cost, ruin must not be free. It is worth V right beside the wall.
+            paid = equation.is_written("boundary_cost") or not equation.coordinates.curved
+            ends[rows], happens[rows] = sides.exits & paid, ~blocked
             if self.law and self.law.is_ordered:
                 chances = chances + _shift_to_wall(depths.view_as(chances), chances)
         parts = points, tolls, ends, happens
