@@ -92,8 +92,7 @@ def _candidates(
 ) -> tuple[Tensor, Tensor]:
     """Their weights and sizes. Each passes through a point, drawn by its error."""
     dim, inputs = network.dim, y.shape[1]
-    least = TUNING.candidates if network.freedom > 1 else TUNING.line_candidates
-    count = max(least, TUNING.candidates_per_axis * dim) // 4
+    count = max(TUNING.candidates, TUNING.candidates_per_axis * dim) // 4
     total = 4 * count
 
     def drawn(odds: Tensor, number: int = count) -> Tensor:

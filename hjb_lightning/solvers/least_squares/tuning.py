@@ -80,7 +80,6 @@ class Tuning:
     learned_first: float = 0.5  # the share of the learning units that may come before it
     shaped: float = 5e-3  # under this size they have found V's directions, which candidates copy
     candidates: int = 1536  # the least in all
-    line_candidates: int = 400  # in one dimension, where more only repeat each other
     candidates_per_axis: int = 40
     first_placed: int = 256  # units at a time; later as many as there are already
     worth: float = 1.5  # the least fall of the loss for which units are placed
