@@ -160,8 +160,8 @@ class PolicyEvaluation:
         gaps = (factor * offered.errors).where(best.offer.gap.isfinite(), torch.inf)
         going, moves = rows.errors * weight, best.kind >= 0
         margin = 2 * torch.minimum(going, gaps)[:inside].abs().mean()
-        # Where V lies on an offer nothing holds its curvature, so the residual has either sign.
-        lead = going.where(pushes, going.abs()) - gaps - TUNING.contact_margin * ~moves
+        # Where V lies on ψ nothing holds its curvature, so the residual may have either sign.
+        lead = (going - gaps).where(moves, going.abs() - gaps - TUNING.contact_margin)
         wins = lead > margin
         unclear = TUNING.unclear_margins * (margin + TUNING.contact_margin) / factor
         verdicts = Verdicts(own.x, inside, best, wins, unclear * value.size(own.x) * value.scale)
