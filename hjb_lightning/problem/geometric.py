@@ -57,10 +57,6 @@ class Approach:
         # The room is for a rate that rises toward the wall, as that of x log x does.
         return bool(usual.any() and (self.rates(NEAR_WALL) <= 10 * usual).all())
 
-    def stands(self) -> bool:
-        """Whether only jumps and interventions move the state along the axis."""
-        return not (self.rates(1.0).any() or self.rates(NEAR_WALL).any())
-
     def shuns_wall(self, problem: Problem) -> bool:
         """Whether the best policy keeps off it, even where it could go there."""
         reflects = self.equation.has_side(Reflect)
@@ -139,7 +135,7 @@ def geometric_axes(
             continue
         if (known is None or len(known.amounts)) and not way.is_geometric():
             amounts[axis] = _amounts(problem, way) & ~amounts.any(0)
-        if not (amounts[axis].any() or way.slows() or (way.stands() and way.shuns_wall(problem))):
+        if not (amounts[axis].any() or way.slows()):
             side[axis] = 0
     nearest, furthest = distances.aminmax(dim=0)
     floor = torch.where(nearest > 0, 1e-12 * nearest, NEAR_WALL * furthest)

@@ -99,7 +99,6 @@ def irreversible_capital():
         b=lambda x: x * x.new_tensor([0.01, 0.0]),
         sigma=lambda x: x * x.new_tensor([0.2, 0.0]),
         f=lambda x: 0.2 * x.prod(-1).sqrt(),
-        g=None,
         interventions=hjb.Push([0.0, 1.0], -1.0),
         discount=0.1,
         maximize=True,
