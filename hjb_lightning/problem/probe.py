@@ -231,7 +231,10 @@ def _constant_cost(equation: Equation, x: Tensor, u: Tensor) -> float:
 
 
 def powers(equation: Equation, center: Tensor, length: Tensor, u: Tensor) -> Tensor:
-    """The slope of the costs' logarithm far below and far above on each geometric axis, (2, d)."""
+    """The slope of the costs' logarithm far below and far above on each axis, (2, d).
+
+    It is 0 but on geometric axes, and on whole lines along which the costs are exponential.
+    """
     found = torch.zeros(2, len(center), dtype=torch.float64)
     plain, gaps = equation.coordinates.side == 0, torch.full_like(found[0], 10)
     gaps = gaps.where(~plain, 2 * length)
@@ -258,7 +261,7 @@ def powers(equation: Equation, center: Tensor, length: Tensor, u: Tensor) -> Ten
         found = torch.stack([found[0].clamp(max=0), found[1].clamp(min=0)])
     # A product of pure powers is right on several axes too. A sum of them grows far more slowly.
     pure = (found[0] - found[1]).abs() < 0.05
-    found = found * (found.abs() * gaps > 1)  # a logarithm gives 0.07
+    found = found * (found.abs() * gaps > 1)  # a logarithm gives 0.7
     return found * (pure | ((~plain).sum() == 1))
 
 

@@ -97,10 +97,12 @@ class Answers(nn.Module):
     def control(self, x: Tensor) -> Tensor:
         if not self.outline.controls:
             return x[:, :0]
-        return self._stated_control(x, self.extended.wanted_control(self._inward(x)))
+        y = self._inward(x)
+        return self._stated_control(x, y, self.extended.wanted_control(y))
 
-    def _stated_control(self, x: Tensor, wanted: Tensor) -> Tensor:
-        u = self.outline.coordinates.outward_control(self._inward(x), self._projected(x, wanted))
+    def _stated_control(self, x: Tensor, y: Tensor, wanted: Tensor) -> Tensor:
+        """y is x in the solver's coordinates."""
+        u = self.outline.coordinates.outward_control(y, self._projected(x, wanted))
         return self.action(x, u) if self.action else u[:, : self.outline.controls]
 
     def disturbance(self, x: Tensor) -> Tensor:
@@ -162,9 +164,10 @@ class Answers(nn.Module):
     def forward(self, x: Tensor) -> tuple[Tensor, ...]:
         shared = {}
         if self.outline.controls:
-            gradient, wanted = self.extended.gradient_and_wanted_control(self._inward(x))
+            y = self._inward(x)
+            gradient, wanted = self.extended.gradient_and_wanted_control(y)
             shared["gradient"] = self._stated_gradient(x, gradient)
-            shared["control"] = self._stated_control(x, wanted)
+            shared["control"] = self._stated_control(x, y, wanted)
         return tuple(
             shared[name] if name in shared else getattr(self, name)(x) for name in self.outputs
         )

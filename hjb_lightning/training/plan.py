@@ -84,8 +84,9 @@ class Plan:
             given = placed_methods(self.request.problem, [name], equation.dtype, equation.device)
             return lambda x: sign * given[name](equation.coordinates.outward(x))
 
-        def exact_policy(x: Tensor) -> Tensor:
-            return equation.coordinates.inward_control(x, stated_policy(x))
+        def exact_policy() -> Callable[[Tensor], Tensor]:
+            stated = exact("exact_control")
+            return lambda x: equation.coordinates.inward_control(x, stated(x))
 
         if isinstance(self.critic.network, Timed):
             return Sweeps(assignment, batches)
@@ -94,11 +95,10 @@ class Plan:
         if isinstance(self.critic.optimizer, GaussNewton):
             trained_to = self.source.loss if self.source else None
             return PolicyIteration(assignment, batches, self.seed, trained_to)
-        stated_policy = exact("exact_control") if learn == "critic" else lambda x: x
         return GradientDescent(
             assignment,
             KnownValue(exact("exact_value", equation.sign)) if learn == "actor" else None,
-            exact_policy if learn == "critic" else None,
+            exact_policy() if learn == "critic" else None,
         )
 
 

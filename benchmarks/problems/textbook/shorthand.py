@@ -7,9 +7,11 @@ import torch
 from scipy.optimize import minimize_scalar
 
 import hjb_lightning as hjb
+from benchmarks.problems.nonlinear import points_of
+from benchmarks.problems.writing import PRICES
 
 INF, START = math.inf, {"t": 0.0}
-UNIT, POSITIVE, QUADRANT = hjb.Box([0], [1]), hjb.Box([0], [INF]), hjb.Box([0, 0], [INF, INF])
+UNIT, POSITIVE, QUADRANT = hjb.Box([0], [1]), PRICES, hjb.Box([0, 0], [INF, INF])
 
 
 def between(low, high):
@@ -21,7 +23,7 @@ def pair(*columns):
 
 
 def sampled(region):
-    return region.sample(400, torch.Generator().manual_seed(1)).double()
+    return points_of(region, 400).double()
 
 
 def at_each(function, x):

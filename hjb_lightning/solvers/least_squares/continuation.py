@@ -81,14 +81,14 @@ class Continuation:
         share = TUNING.first_viscosity / 2**self.halvings * plain.to(diffusion)
         least = share * scales.rate / len(scales.length) * scales.length**2
         missing = (least - variances(diffusion)).relu().sqrt()
-        if equation.space.has_walls and not surely(~missing.any()):
+        if surely(~missing.any()):  # in 100d, the columns of zeros would take a gigabyte
+            return diffusion
+        if equation.space.has_walls:
             walls = equation.domain.snap_to_boundary(x)
             fade = (((x - walls) / scales.length).norm(dim=-1) / TUNING.fading).clamp(max=1)
             missing *= fade.where(~reachable(equation, scales, policy, walls), 1.0)[:, None]
         if diffusion.ndim == 2:
             return diffusion.hypot(missing)
-        if surely(~missing.any()):  # in 100d, the columns of zeros would take a gigabyte
-            return diffusion
         return torch.cat([diffusion, torch.diag_embed(missing)], dim=-1)
 
     def choose_step(
