@@ -1,18 +1,30 @@
-"""Classic problems of one or two states, as their textbooks state them, with closed forms.
+"""Classic problems of one or two states, as their textbooks state them, with known answers.
 
-Each is a function that gives the problem and its truth.
+Each is a function that gives the problem and its truth, or a function for a truth that takes time.
 """
 
 from benchmarks.entry import Entry
-from benchmarks.problems.textbook import investors, planners, prices, stoppers, unseen
+from benchmarks.problems.textbook import (
+    firms,
+    investors,
+    operations,
+    planners,
+    prices,
+    stoppers,
+    unseen,
+)
 
 BANG_BANG = "follower", "bandit", "passport", "bounded_dividends"
 
 
 def entry(stated, kind="textbook"):
+    def truth(_):
+        return found() if callable(found := stated()[1]) else found
+
     name = stated.__name__
-    return Entry(name, kind, lambda: stated()[0], lambda _: stated()[1], jumps=name in BANG_BANG)
+    return Entry(name, kind, lambda: stated()[0], truth, jumps=name in BANG_BANG)
 
 
-ENTRIES = [entry(one) for part in (investors, planners, stoppers, prices) for one in part.STATED]
+SUBJECTS = investors, planners, stoppers, prices, firms, operations
+ENTRIES = [entry(one) for subject in SUBJECTS for one in subject.STATED]
 ENTRIES += [entry(one, "unseen") for one in unseen.STATED]

@@ -126,20 +126,6 @@ def bounded_dividends():
     return problem, Truth(x, value[:, 0], 1.5 * (x >= barrier).double())
 
 
-def menu_cost():
-    """Barro (1972): a price drifts from the best, and resetting it costs 0.05."""
-    reset = hjb.Impulse(between(-2, 2), lambda x, z: z, 0.05)
-    problem = written(
-        LINE,
-        sigma=0.2,
-        f=lambda x: x[:, 0] ** 2,
-        interventions=reset,
-        average=True,
-        region=between(-0.5, 0.5),
-    )
-    return problem, Truth(None, None, average=math.sqrt(6 * 0.05 * 0.2**2) / 3)
-
-
 def best_offer():
     """Taylor (1968): sell at a price that is a Brownian motion."""
     problem = written(
@@ -221,5 +207,5 @@ def reserves():
 
 STATED = (
     *(life_insurance, no_leverage, log_bequest, prudent_insurer, safest_retention),
-    *(bounded_dividends, menu_cost, best_offer, fixation, vasicek, margrabe, reserves),
+    *(bounded_dividends, best_offer, fixation, vasicek, margrabe, reserves),
 )

@@ -1,0 +1,220 @@
+"""Stocks, queues, machines and living things."""
+
+import math
+
+import torch
+
+import hjb_lightning as hjb
+from benchmarks.entry import Truth
+from benchmarks.problems.textbook.shorthand import (
+    INF,
+    POSITIVE,
+    UNIT,
+    between,
+    by_ratio,
+    chained,
+    evenly,
+    sampled,
+)
+from benchmarks.problems.writing import LINE, column, written
+
+
+def menu_cost():
+    """Barro (1972): a price drifts from the best, and resetting it costs 0.05."""
+    reset = hjb.Impulse(between(-2, 2), lambda x, z: z, 0.05)
+    problem = written(
+        LINE,
+        sigma=0.2,
+        f=lambda x: x[:, 0] ** 2,
+        interventions=reset,
+        average=True,
+        region=between(-0.5, 0.5),
+    )
+    return problem, Truth(None, None, average=math.sqrt(6 * 0.05 * 0.2**2) / 3)
+
+
+def two_prices():
+    """Alvarez and Lippi (2014): one menu cost resets both."""
+    problem = written(
+        hjb.Reals(2),
+        sigma=0.1,
+        f=lambda x: 20 * x.square().sum(-1),
+        interventions=hjb.Impulse(UNIT, [0.0, 0.0], 0.03),
+        average=True,
+        region=hjb.Box([-0.1, -0.1], [0.1, 0.1]),
+    )
+    return problem, Truth(None, None, average=2 * math.sqrt(20 / 4 * 0.03 * 2 * 0.1**2))
+
+
+def cash_band():
+    """Constantinides and Richard (1978): transfers have a fixed and a proportional cost."""
+    transfer = hjb.Impulse(LINE, lambda x, z: x + z, lambda x, z: 0.5 + 0.1 * z[:, 0].abs())
+    return chained(
+        LINE,
+        None,
+        evenly(-4, 4, 1025),
+        b=-0.2,
+        sigma=0.6,
+        f=lambda x: torch.maximum(x, -2 * x)[:, 0],
+        interventions=transfer,
+        discount=0.1,
+        region=between(-2, 2),
+    )
+
+
+def cash_floor():
+    """Miller and Orr (1966): cash earns no interest, and must not run out."""
+    problem = written(
+        POSITIVE,
+        sigma=2500.0,
+        f=lambda x: 2.5e-4 * x[:, 0],
+        boundary=hjb.Reflect(cost=1.0),
+        interventions=hjb.Impulse(POSITIVE, lambda x, z: z, 20.0),
+        average=True,
+        region=between(0, 30_000),
+    )
+    target = (0.75 * 20 * 2500**2 / 2.5e-4) ** (1 / 3)
+    return problem, Truth(None, None, average=2 * 2.5e-4 * target)
+
+
+def hedging_point():
+    """Bielecki and Kumar (1988): a machine that fails builds up a stock while it works."""
+    problem = written(
+        LINE,
+        between(0, 2),
+        b=lambda x, u, regime: u * regime[:, None] - 1,
+        f=lambda x, u: torch.maximum(x, -10 * x)[:, 0],
+        regimes=[[-0.8, 0.8], [0.2, -0.2]],
+        average=True,
+        region=between(-5, 5),
+    )
+    fall = 0.8 - 0.2  # the rate at which the law of the shortfall decays
+    stock = math.log(2 * 0.2 * 11) / fall
+    return problem, Truth(None, None, average=stock + 1)
+
+
+def replacement():
+    """A machine wears at random, and costs more to run as it does."""
+    return chained(
+        POSITIVE,
+        None,
+        evenly(0, 12),
+        b=0.5,
+        sigma=0.4,
+        f=lambda x: x[:, 0],
+        boundary=hjb.Reflect(),
+        interventions=hjb.Impulse(UNIT, [0.0], 8.0),
+        discount=0.08,
+        region=between(0, 5),
+    )
+
+
+def service_rate():
+    """Ata, Harrison and Shepp (2005): speed costs power, and a full buffer loses work."""
+    return chained(
+        between(0, 3),
+        POSITIVE,
+        evenly(0, 3, 2049),
+        column(0, 3, 1001),
+        b=lambda x, u: 0.5 - u,
+        sigma=1.0,
+        f=lambda x, u: u[:, 0].exp() - 1 + x[:, 0] ** 2,
+        boundary=hjb.Reflect(),
+        discount=0.05,
+    )
+
+
+def shallow_lake():
+    """Mäler, Xepapadeas and de Zeeuw (2003): a lake that is clear or turbid, by where it starts."""
+    return chained(
+        POSITIVE,
+        POSITIVE,
+        evenly(0.002, 5, 2049),
+        torch.logspace(-2, 0, 1001, dtype=torch.float64)[:, None],
+        b=lambda x, u: u - 0.65 * x + x**2 / (1 + x**2),
+        sigma=lambda x, u: 0.1 * x,
+        f=lambda x, u: u[:, 0].log() - 0.5 * x[:, 0] ** 2,
+        g=None,
+        discount=0.03,
+        maximize=True,
+        region=between(0.1, 2),
+    )
+
+
+def threshold_harvest():
+    """Lungu and Øksendal (1997): take all that a logistic population has above a level."""
+    return chained(
+        POSITIVE,
+        None,
+        by_ratio(1e-7, 2000, 8193),
+        b=lambda x: 0.5 * x * (1 - x / 1000),
+        sigma=lambda x: 0.3 * x,
+        interventions=hjb.Push([-1.0], 1.0),
+        discount=0.07,
+        maximize=True,
+        region=between(50, 1000),
+    )
+
+
+def treatment():
+    """An infection that gives no immunity, with a treatment of limited strength."""
+    return chained(
+        UNIT,
+        UNIT,
+        evenly(0, 1, 2049) ** 4,
+        column(0, 1, 1001),
+        b=lambda x, u: 0.9 * x * (1 - x) - (0.3 + 0.4 * u) * x,
+        sigma=lambda x, u: 0.25 * x * (1 - x),
+        f=lambda x, u: x[:, 0] + 0.5 * u[:, 0] ** 2,
+        g=None,
+        discount=0.1,
+    )
+
+
+def growth_trap():
+    """Skiba (1978): returns first rise with capital, so a poor economy runs it down."""
+    return chained(
+        POSITIVE,
+        POSITIVE,
+        evenly(0, 1, 4097) ** 2 * 6,
+        column(0.002, 1, 1001) ** 2,
+        exits=[0],
+        b=lambda x, u: x**2 / (1 + x**2) - 0.1 * x - u,
+        sigma=lambda x, u: 0.05 * x,
+        f=lambda x, u: 2 * u[:, 0].sqrt(),
+        discount=0.25,
+        maximize=True,
+        region=between(0.05, 2.5),
+    )
+
+
+def farthest():
+    """Dubins and Schwarz (1988), in three dimensions: get far, where time costs 1."""
+    region = hjb.Ball(3, 2.0)
+    problem = written(
+        hjb.Reals(3), sigma=1.0, f=-1, stop=lambda x: x.norm(dim=-1), maximize=True, region=region
+    )
+    radius = (x := sampled(region)).norm(dim=-1)
+    return problem, Truth(x, radius.where(radius > 1.5, 0.75 + radius**2 / 3))
+
+
+def production():
+    """Sethi and Thompson (1981): smooth the output, which cannot be negative, over a season."""
+    return chained(
+        LINE,
+        between(0, INF),
+        evenly(-8, 8, 513),
+        column(0, 6, 601),
+        b=lambda x, u: u - 1,
+        sigma=0.7,
+        f=lambda x, u: (u**2 + x**2)[:, 0],
+        terminal=0,
+        horizon=4.0,
+        region=between(-2, 3),
+    )
+
+
+STATED = (
+    *(menu_cost, two_prices, cash_band, cash_floor, hedging_point, replacement, service_rate),
+    *(shallow_lake, threshold_harvest, treatment, growth_trap, farthest, production),
+)
