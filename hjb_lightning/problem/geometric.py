@@ -65,6 +65,15 @@ class Approach:
             not reflects and any(map(Approach.is_precious, ways)) and not self.exit_may_pay(problem)
         )
 
+    def is_inflow(self) -> bool:
+        """Whether the controls only feed the state, and shrinking them would raise the costs."""
+        kept = replace(self, amounts=torch.zeros_like(self.amounts))
+        x, u = kept.at(NEAR_WALL**2)
+        away = self.equation.drift(x, u)[:, self.axis] * (self.x[:, self.axis] - self.wall)
+        quiet = kept.rates(NEAR_WALL)[1] <= 10 * kept.rates(1.0)[1]
+        dearer = self.costs(NEAR_WALL).mean() > kept.costs(NEAR_WALL).mean()
+        return bool((away >= 0).all() and quiet and dearer)
+
     def costs(self, share: Tensor | float) -> Tensor:
         """Running, of any jumps, and at any horizon."""
         equation, (x, u) = self.equation, self.at(share)
@@ -108,7 +117,7 @@ def _amounts(problem: Problem, way: Approach) -> Tensor:
     for others in ~torch.eye(len(none), dtype=torch.bool):
         if (fewer := replace(way, amounts=way.amounts & others)).is_geometric():
             way = fewer
-    return way.amounts if way.shuns_wall(problem) else none
+    return way.amounts if way.shuns_wall(problem) and not way.is_inflow() else none
 
 
 @torch.no_grad()
