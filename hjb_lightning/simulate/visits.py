@@ -1,6 +1,7 @@
 """Where paths from the region spend their time, and the window that holds them."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -10,7 +11,7 @@ from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.window import KNOTS, Window, reach_of
+from hjb_lightning.problem.window import INSET, KNOTS, Window, reach_of
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.simulate.leaps import decider
 from hjb_lightning.simulate.rollout import rollout
@@ -53,6 +54,7 @@ def visits(
     So many of the last controls are `idle`: they stay at their center.
     """
     decide = learned and decider(equation, learned)
+    ends = partial(_stops, learned, window) if learned and stops_at_will(equation) else None
     equation = around(equation, learned) if learned else equation
 
     def policy(x: Tensor) -> Tensor:
@@ -68,7 +70,7 @@ def visits(
     for index in range(LEGS):
         scheme = Scheme(len(x), LEG, step_rule=ScaledStep(size))
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
-        leg = rollout(equation, scales, rule or policy, scheme, draw, decide=decide)
+        leg = rollout(equation, scales, rule or policy, scheme, draw, ends=ends, decide=decide)
         path, step = leg.slot % len(x), leg.slot // len(x)
         kept = (step % stride == 0) & (window.beyond(leg.x) < LOST)
         here = discount[path] * leg.discount
@@ -84,6 +86,17 @@ def visits(
             break
     seen = Visits(*map(torch.cat, zip(*found, strict=True)))
     return _with_landings(equation, seen, seen.time.sum().item() / paths)
+
+
+def stops_at_will(equation: Equation) -> bool:
+    """Whether only stopping limits how far paths go, with no discount or horizon to do so."""
+    return bool(equation.obstacle and not equation.extras.horizon and equation.fixed_discount == 0)
+
+
+def _stops(learned: Extended, window: Window, x: Tensor) -> Tensor:
+    """Not near an edge, whose rows may stop only since the window ends there."""
+    low, high = window.edges + 2 * INSET * (corners(window).flip(0) - corners(window))
+    return learned.in_contact(x) & ((low < x) & (x < high)).all(-1)
 
 
 def _with_landings(equation: Equation, seen: Visits, life: float) -> Visits:

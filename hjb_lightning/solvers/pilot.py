@@ -23,7 +23,7 @@ from hjb_lightning.problem.window import KNOTS, Window, edges_of, is_unbounded, 
 from hjb_lightning.sets.domain import Domain, corners
 from hjb_lightning.simulate.batches import Trajectories, seeded
 from hjb_lightning.simulate.swarm import Swarm, suits_swarm
-from hjb_lightning.simulate.visits import FAINT, Visits, reach_around, visits
+from hjb_lightning.simulate.visits import FAINT, Visits, reach_around, stops_at_will, visits
 from hjb_lightning.solvers import recipe
 from hjb_lightning.solvers.divergence import NO_VALUE, BrokenLossError
 from hjb_lightning.solvers.first_policy import EVALUATIONS, Rule, as_policy, linear_policy
@@ -251,6 +251,7 @@ def rough_fit(
         swarm
         or equation.controlled
         or equation.interventions
+        or stops_at_will(equation)
         or equation.recursive
         or equation.may_drift_off
     ):  # paths go where they go
