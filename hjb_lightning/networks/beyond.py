@@ -38,6 +38,22 @@ class Extended(Value):
         found = function(near)
         if not degree or (not torch.compiler.is_exporting() and surely((near == x).all())):
             return found
+        if torch.compiler.is_exporting() or not x.is_cpu:
+            return self._onward(function, x, near, found, degree)
+        out = (near != x).any(-1).nonzero()[:, 0]  # few points are, and only those need more
+        return found.index_copy(
+            0, out, self._onward(function, x[out], near[out], found[out], degree)
+        )
+
+    def _onward(
+        self,
+        function: Callable[[Tensor], Tensor],
+        x: Tensor,
+        near: Tensor,
+        found: Tensor,
+        degree: int,
+    ) -> Tensor:
+        """The polynomial at x, given the function's values at the nearest points of the window."""
         steps = ((x - near) / sent(self.networks.scales.length, x)).abs().amax(-1) / BASE
         back = (x - near) / steps.clamp(min=1e-30)[:, None]
         steps, behind = steps.view(-1, *[1] * (found.ndim - 1)), function(near - back)
@@ -56,12 +72,7 @@ class Extended(Value):
         return self.networks.value.size(x)
 
     def forward(self, x: Tensor) -> Tensor:
-        value = self.networks.value
-        if torch.compiler.is_exporting() or not (self.open and x.is_cpu):
-            return self._along(value, x, 2)
-        # Few points are beyond the edges, and only those need V three times.
-        out = (x.clamp(*self.edges.to(x)) != x).any(-1).nonzero()[:, 0]
-        return value(x).index_copy(0, out, self._along(value, x[out], 2)) if len(out) else value(x)
+        return self._along(self.networks.value, x, 2)
 
     def gradient(self, x: Tensor) -> Tensor:
         return self._along(self.networks.gradient, x, 1)

@@ -103,6 +103,10 @@ class ControlNetwork(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         return self.control_for(self.output(x))
 
+    def idle(self, x: Tensor) -> Tensor:
+        """The usual control at every point, for a problem that has no use for one."""
+        return self.center.to(x).expand(len(x), -1)
+
     def control_for(self, output: Tensor) -> Tensor:
         return self.head(output, self)
 

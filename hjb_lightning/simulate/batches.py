@@ -1,6 +1,7 @@
 """The stream of random batches."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from itertools import count
 from typing import NamedTuple
 
@@ -14,6 +15,8 @@ from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import sample_walls
 from hjb_lightning.sets import Domain
 from hjb_lightning.simulate.scheme import Draw, Scheme
+
+STRATUM = 8  # neighbours among random points, of which the middle one is kept
 
 
 class Batch(NamedTuple):
@@ -63,8 +66,15 @@ class Trajectories(IterableDataset[Batch]):
         )
 
     def _draw(self, scheme: Scheme, generator: torch.Generator) -> Draw:
-        draw = scheme.draw(self.domain, self.scales.noise_dim, generator)
-        return draw._replace(starts=gathered(self.domain, self.scales, draw.starts, generator))
+        # For least squares on a line. Sharp units would fit the wide gaps that chance leaves.
+        spare = STRATUM if self.scales.continuous == 1 and scheme.steps == 1 else 1
+        noise_dim = self.scales.noise_dim
+        draw = replace(scheme, paths=spare * scheme.paths).draw(self.domain, noise_dim, generator)
+        x = gathered(self.domain, self.scales, draw.starts, generator)
+        if spare == 1:
+            return draw._replace(starts=x)
+        in_order = x[np.lexsort(x.numpy().T)]  # by regime, and then by state
+        return scheme.draw_from(in_order[spare // 2 :: spare], noise_dim, generator)
 
     def __iter__(self) -> Iterator[Batch]:
         return map(self.batch, count(self.first_iteration()))

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from hjb_lightning.problem.coefficients import Coefficients, ProblemError
 from hjb_lightning.problem.constraints.intervention import Function, Intervention, Offer
+from hjb_lightning.problem.window import edges_of
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.support import arguments
 
@@ -77,6 +78,8 @@ class Pushing(Intervention):
         direction = direction * units[:, None]
         gap = (value.gradient(x) * direction).sum(-1) + cost * units
         possible = (units > 0) & equation.domain.contains(x + 1e-7 * direction)
+        low, high = edges_of(equation.space).to(x)  # beyond them V is a guess, which must not lure
+        possible &= ~(((x <= low) & (direction < 0)) | ((x >= high) & (direction > 0))).any(-1)
         gap, zero = gap.where(possible, torch.inf), torch.zeros_like(gap)
         return Offer(gap, cost * units, direction, x, zero, zero), units[:, None]
 

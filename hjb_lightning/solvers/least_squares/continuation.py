@@ -9,7 +9,8 @@ cost. Its equation then has a solution that is no cost at all, and policy iterat
 the wrong root, as on the unstable one of a Riccati equation.
 
 The penalty method gives pushes a finite speed, which grows as V is resolved. Otherwise a push in
-the wrong place would cut the domain in two, and the policy's V would have a kink.
+the wrong place would cut the domain in two, and the policy's V would have a kink. Impulses and
+switches have a finite rate while there is viscosity, or V would ring where they are made.
 """
 
 import math
@@ -49,6 +50,11 @@ class Continuation:
         return self.rate != 0
 
     @property
+    def viscosity(self) -> float:
+        """The share of the first that is left."""
+        return 0.5**self.halvings if self.halvings < TUNING.halvings else 0.0
+
+    @property
     def is_waiting(self) -> bool:
         """Whether the viscosity is being held until V is resolved."""
         return self.halvings < TUNING.halvings and self.waited > 0
@@ -72,13 +78,13 @@ class Continuation:
         Only continuous states get any, and no geometric one, whose cost it could make infinite. It
         fades toward a wall that the policy's paths do not reach, since V has no condition there.
         """
-        if self.halvings >= TUNING.halvings:
+        if not self.viscosity:
             return diffusion
         is_state = torch.arange(diffusion.shape[1], device=diffusion.device) < equation.states
         plain = (sent(equation.coordinates.side, diffusion) == 0) & is_state
         if whole := equation.statement.whole:
             plain[whole] = False
-        share = TUNING.first_viscosity / 2**self.halvings * plain.to(diffusion)
+        share = TUNING.first_viscosity * self.viscosity * plain.to(diffusion)
         least = share * scales.rate / len(scales.length) * scales.length**2
         missing = (least - variances(diffusion)).relu().sqrt()
         if surely(~missing.any()):  # in 100d, the columns of zeros would take a gigabyte

@@ -39,7 +39,8 @@ def on_edges(
         rows = outermost.gather(1, rows[:, None] // len(edges) % len(u))[:, 0]
         x, ends = inner.x[rows], torch.stack(inner.x.aminmax(dim=0))
     else:
-        rows, ends = (len(u) - 1 - rows) % len(u), torch.stack(window.bounds())
+        stride = len(u) // count if equation.states == 1 else 1  # those are in order of regime
+        rows, ends = (len(u) - 1 - rows * stride) % len(u), torch.stack(window.bounds())
         x = window.edges[side].where(across > 0, inner.x[rows])
     gap, u = across * (2 * side[:, None] - 1) * (ends[1] - ends[0]) * TUNING.edge_gap, u[rows]
     holds = torch.stack([window.contains(x - step * gap) for step in range(4)]).all(0)

@@ -14,7 +14,7 @@ from hjb_lightning.problem.constraints.push import STRIDE
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.hamiltonian import is_steered
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.window import is_unbounded
+from hjb_lightning.problem.window import edges_of, is_unbounded
 from hjb_lightning.sets.extent import extent, open_axes
 from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.solvers.least_squares import stencils, weights
@@ -58,7 +58,7 @@ class PolicyEvaluation:
             rows = self._in_pseudo_time(rows, continuation.rate * own.mass)
         if equation.obstacle or equation.interventions:
             before = weight[rows.edges :]
-            rows, weight = self._with_offers(rows, own, weight, continuation.softness)
+            rows, weight = self._with_offers(rows, own, weight, continuation)
             at_edges = at_edges.where(weight[rows.edges :] == before, 1.0)
         return rows.weighted(self._robust(rows, weight, at_edges))
 
@@ -142,11 +142,12 @@ class PolicyEvaluation:
         return weights.inside(self.equation, self.scales, rows.operator, inner.x), on_walls
 
     def _with_offers(
-        self, rows: ResidualSystem, own: Stencil, weight: Tensor, softness: float
+        self, rows: ResidualSystem, own: Stencil, weight: Tensor, continuation: Continuation
     ) -> tuple[ResidualSystem, Tensor]:
         """min(residual, gap) = 0, where each row is the smaller: a semismooth Newton step.
 
-        An intervention's row keeps a share of the residual: see `Continuation.softness`.
+        An intervention's row keeps a share of the residual: see the penalty method in
+        `continuation.py`.
         """
         value, inside, edges = self.networks.value, rows.inside, rows.edges
         best = best_offer(self.equation, self.scales, value, own.x, inside)
@@ -167,10 +168,15 @@ class PolicyEvaluation:
         verdicts = Verdicts(own.x, inside, best, wins, unclear * value.size(own.x) * value.scale)
         if self.equation.interventions:
             gaps = gaps.where(self._is_progress(own.x, best.offer, slice(inside, edges)), torch.inf)
-        # Once one pays at an edge it stays. A policy that put it off beyond would never act.
+        # Once one pays at an edge or past it, it stays. A policy that put it off would never act.
+        outside = moves & (own.x != own.x.clamp(*edges_of(self.equation.space).to(going))).any(-1)
+        going = going.clamp(min=TUNING.edge_margin).where(outside, going)
         going[edges:] = TUNING.edge_margin
         going[inside:edges].masked_fill_(weight[inside:edges] == 0, -torch.inf)  # out of reach
-        soft = softness * pushes * sharpness * own.mass * self._usual_weight
+        soft = (continuation.viscosity * (moves & ~outside).to(going)).masked_fill(
+            pushes, continuation.softness
+        )
+        soft *= sharpness * own.mass * self._usual_weight
         taken = (gaps < going).to(weight)
         rows = rows.weighted(1 - taken + taken * soft / factor).plus(offered.weighted(taken))
         # Beside a wall the inputs change fast, and a slope's error is less of one in V.

@@ -78,11 +78,18 @@ class Verdicts(NamedTuple):
     unclear: Tensor  # the gap up to which one could not tell, at each point
 
     def first(self, count: int) -> "Verdicts":
+        return self._at(torch.arange(count, device=self.x.device), self.inside)
+
+    def thinned(self, every: int) -> "Verdicts":
+        """With every so many of the points inside."""
+        rows = torch.arange(len(self.x), device=self.x.device)
+        inside = rows[: self.inside : every]
+        return self._at(torch.cat([inside, rows[self.inside :]]), len(inside))
+
+    def _at(self, rows: Tensor, inside: int) -> "Verdicts":
         offer, kind, sizes = self.best
-        best = Best(
-            Offer(*(part[:count] for part in offer)), kind[:count], [z[:count] for z in sizes]
-        )
-        return Verdicts(self.x[:count], self.inside, best, self.wins[:count], self.unclear[:count])
+        best = Best(Offer(*(part[rows] for part in offer)), kind[rows], [z[rows] for z in sizes])
+        return Verdicts(self.x[rows], inside, best, self.wins[rows], self.unclear[rows])
 
 
 def fitted_decisions(

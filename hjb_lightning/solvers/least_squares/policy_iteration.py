@@ -105,7 +105,8 @@ class PolicyIteration(Solver):
         units = max(TUNING.first_units, int(network.hidden_output.count_nonzero()))
         found = Refinement(min(1.0, units / len(network.hidden)), 2 * len(network.quadratic) > rows)
         family = network.modulated if equation.extras.parameters else None
-        if family or (self._is_endless and equation.states > TUNING.many_states):
+        many = self._is_endless and equation.states > TUNING.many_states
+        if family or many or self.scales.continuous == 1:
             found.tolerated = TUNING.tolerated_goals * goal
         found.content = TUNING.content_goals * goal * bool(self.swarm)
         # With several states a random unit seldom points the right way. A kink shows the way.
@@ -193,7 +194,9 @@ class PolicyIteration(Solver):
     def paths(self, batch: Batch) -> Paths:
         """The rows are at their starts. Their one step serves to find points of the boundary."""
         policy = self.policy
-        if is_unbounded(window := self.equation.domain) and not (self.swarm or self.first):
+        if not self.equation.controlled:
+            policy = self.networks.control.idle
+        elif is_unbounded(window := self.equation.domain) and not (self.swarm or self.first):
             # Past the edges V is rough, and a policy that followed it there would head out.
             policy = Extended(self.networks, window.edges).control
         scheme = self.critic.scheme
@@ -226,7 +229,9 @@ class PolicyIteration(Solver):
         rule, value = self.networks.deciding, self.networks.value
         assert rule and self.averaged.deciding and rows.verdicts
         features = value.features
-        given = self.equation, self.scales, value, rows.verdicts
+        # Until the run ends, the rule only has to show roughly where paths go.
+        every = 1 if self.refinement.final_steps else len(rows.verdicts.x) // TUNING.rough_rule + 1
+        given = self.equation, self.scales, value, rows.verdicts.thinned(every)
         found = fitted_decisions(
             *given, lambda x: rule.basis(features(features.entries(x))), features.size, self.ranks
         )
@@ -301,6 +306,9 @@ class PolicyIteration(Solver):
     @torch.no_grad()
     def update_actor(self, batch: Batch, steps: Steps, progress: Progress) -> dict[str, Tensor]:
         value, control = self.networks.value, self.networks.control
+        if not self.equation.controlled:
+            steps.step(rows=None, ranks=self.ranks, length=0.0, loss=value.scale * 0, critic_loss=0)
+            return {"actor": value.scale * 0}
         points = TUNING.resting_points if self.actor_steps.resting else self.actor_points
         draw = batch.actor.thinned(points / len(batch.actor.starts))
         targets = self.actor.loss(

@@ -90,13 +90,15 @@ def least_squares_parts(
             * (math.comb(scales.extras + degree_for(states, scales.extras), scales.extras) - 1)
             * (states > 1)
         )
+    # On a line the points are stratified, so that half as many leave no wider gaps.
+    rows = level.rows // (2 if dim == 1 else 1)
     spares = level.spares * max(1, dim / 64)
     if 1 < scales.continuous <= 4 and not (
         equation.enclosed or equation.extras.horizon
     ):  # paths live long, and V has ridges where routes tie
         spares *= 2
     for_critic = {
-        "paths": round(level.rows / (1 + equation.space.has_walls * (1 - 1 / dim) ** 2)),
+        "paths": round(rows / (1 + equation.space.has_walls * (1 - 1 / dim) ** 2)),
         "steps": 1,
         "network": Wide([units], rungs, round(spares)),
         "optimizer": GaussNewton(level.goal, level.patience),

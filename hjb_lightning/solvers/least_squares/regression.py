@@ -34,7 +34,7 @@ class RegressionSteps(torch.optim.Optimizer):
         self,
         closure: Any = None,
         *,
-        rows: Targets,
+        rows: Targets | None,
         ranks: Ranks,
         length: float,
         loss: Tensor,
@@ -42,6 +42,8 @@ class RegressionSteps(torch.optim.Optimizer):
     ) -> None:
         if closure:
             closure()
+        if rows is None:  # there is no control, but the trainer counts iterations by these steps
+            return
         network, (group,) = self.network, self.param_groups
         # An actor that reads ∇V is often exact for every V. A few points show whether it still is.
         rested, needed = group["resting"], ~(loss < max(1e-6 * critic_loss, 1e-15))

@@ -12,6 +12,7 @@ class Tuning:
     rows_per_weight: float = 2.5  # enough for a step to hold on other points too
     fewest_rows: int = 600  # fewer save no time, and miss thin layers
     most_batches: int = 3  # in a step. Enrichment takes as many, or it would fit one batch's noise
+    rough_rule: int = 400  # the most that the rule for interventions is fitted to, before the end
     resting_points: int = 64  # enough to notice that an exact actor no longer is
 
     # The weights of the rows.
@@ -70,8 +71,8 @@ class Tuning:
     allowed_steps: float = 40  # with a weight for each row: half a minute. More work must pay
     averaging_steps: int = 10  # last iterations, whose shrinking steps average out the noise
     catching_up: int = 8  # at the goal there is no noise, and only the actor needs more steps
-    # Polynomials in parameters, or a term for each of many states, leave an error that learning
-    # units seldom lower. It counts as close at so many times the goal.
+    # Polynomials in parameters, a term for each of many states, or the ladder of a single one
+    # leave an error that learning units seldom lower. It counts as close at so many times the goal.
     tolerated_goals: float = 500
     many_states: int = 8
     ample_goals: float = 60  # where those polynomials have so many weights that steps take seconds
