@@ -64,6 +64,9 @@ class Stepper:
         move = scheme.exit_rule(domain, x, push, shake, coin)
         pushes: list[Pushes] = []
         if reflects:
+            if self.decide:
+                met = ~equation.domain.contains(equation.domain.wrapped(move.end))
+                move = self._held_at_wall(self.decide, move, met)
             move, pushes = reflected(
                 equation, scales, x, move._replace(exited=move.exited | stopped)
             )
@@ -73,12 +76,8 @@ class Stepper:
             after = just_after(equation, x)[0].where(crossing[:, None], move.end)
             shares = move.time_share.where(~crossing, 1.0), move.noise_share * ~crossing
             move = Move(after, *shares, move.exited & (stopped | ~crossing))
-        if self.decide and move.exited.any():  # the next step then starts by intervening
-            wall = equation.domain.snap_to_boundary(move.end)
-            saved = move.exited & ~equation.is_over(wall) & (self.decide(wall)[0] >= 0)
-            move = move._replace(
-                end=wall.where(saved[:, None], move.end), exited=move.exited & ~saved
-            )
+        if self.decide:
+            move = self._held_at_wall(self.decide, move, move.exited)
         if halting is not None:
             move = move._replace(exited=move.exited | halting)
         if terms:
@@ -86,6 +85,14 @@ class Stepper:
             end, ended, jumps = jumped(equation, move.end, u, odds, coin)
             move, leaps = move._replace(end=end, exited=move.exited | ended), leaps + jumps
         return (x, u, drift, diffusion, size, shock, stopped, *move), move, pushes, leaps
+
+    def _held_at_wall(self, decide: Decide, move: Move, met: Tensor) -> Move:
+        """A path that `met` a wall at which the rule intervenes waits there for the next step."""
+        if not met.any():
+            return move
+        wall = self.equation.domain.snap_to_boundary(move.end)
+        held = met & ~self.equation.is_over(wall) & (decide(wall)[0] >= 0)
+        return move._replace(end=wall.where(held[:, None], move.end), exited=move.exited & ~held)
 
 
 def _damped(scales: Scales, size: Tensor, *moves: Tensor) -> tuple[Tensor, ...]:

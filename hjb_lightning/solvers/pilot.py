@@ -28,6 +28,7 @@ from hjb_lightning.solvers import recipe
 from hjb_lightning.solvers.divergence import NO_VALUE, BrokenLossError
 from hjb_lightning.solvers.first_policy import EVALUATIONS, Rule, as_policy, linear_policy
 from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
+from hjb_lightning.solvers.least_squares.recipe import LEVELS
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.lures import best_lure
 from hjb_lightning.solvers.particles.start import (
@@ -311,5 +312,6 @@ def _importance(equation: Equation, window: Window, networks: Networks, seen: Vi
     time = seen.time
     if equation.may_drift_off:
         # Paths may drift off for good. They matter while they still have something to pay.
-        time = time * networks.value(seen.x).abs().sqrt() * (window.beyond(seen.x) == 0)
+        left = networks.value(seen.x).abs() * (window.beyond(seen.x) == 0)
+        time = time * (left - LEVELS["quick"].goal * left.max()).relu().sqrt()  # less is noise
     return (time / time.sum()).nan_to_num(0.0) + (costs / costs.sum()).nan_to_num(0.0)

@@ -37,8 +37,10 @@ def follow_for_good(loop: ClosedLoop, starts: Tensor, step: float, generator: Ge
         sums.append(sums[-1].index_add(1, index, torch.stack(added).double()))
         x[index], legs = leg.end, len(sums) - 1
         levels.append(value(x))
-        ends = levels[-1].view(-1, REPEATS)
-        forgotten = mean_gap(ends - ends.mean())[1] <= FORGOTTEN * spread
+        # Paths that go round a cycle keep their phase, and forget their starts only on average.
+        ends = levels[-1], torch.stack(levels[len(levels) // 2 :]).mean(0)
+        left = min(mean_gap((one - one.mean()).view(-1, REPEATS))[1] for one in ends)
+        forgotten = left <= FORGOTTEN * spread
         if not mixed and forgotten and 2 * legs * LEG * step >= MIXING:
             mixed = legs
         if legs == 2 * mixed:
