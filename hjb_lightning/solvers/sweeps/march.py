@@ -62,6 +62,8 @@ class March:
             network.clear()
             for late, early in pairwise([*dates, 0.0]):
                 steps = Steps([self._start(late)], TUNING.first_step * self.horizon)
+                if self.equation.interventions:  # higher orders amplify the rule's changes of mind
+                    steps.most_order = 2
                 while steps.nodes[0].time > early:
                     self._advance(steps, early)
                 self.nodes += steps.nodes[::-1]

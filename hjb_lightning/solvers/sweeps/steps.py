@@ -34,6 +34,7 @@ class Steps:
     nodes: list[Node]
     length: float
     order: int = 1
+    most_order: int = MOST_ORDER
 
     def formula(self, t: float) -> tuple[float, Tensor]:
         """h and the past, such that ∂ₜV at t is (past - V) / h."""
@@ -65,7 +66,7 @@ class Steps:
     ) -> bool:
         """Whether to take the step. Either way, choose the next one."""
         taken, known = self.nodes[0].time - new.time, max(len(self.nodes) - 1, 1)
-        orders = range(max(self.order - 1, 1), min(self.order + 1, MOST_ORDER, known) + 1)
+        orders = range(max(self.order - 1, 1), min(self.order + 1, self.most_order, known) + 1)
         factors = {
             order: (tolerance / max(self.error(new, order, norm), 1e-300)) ** (1 / (order + 1))
             for order in orders
