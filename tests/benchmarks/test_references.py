@@ -8,9 +8,11 @@ import scipy.integrate
 import torch
 from helpers import generator
 
+import hjb_lightning as hjb
 from benchmarks import registry
 from benchmarks.entry import Truth
 from benchmarks.problems import horizons, nonlinear
+from benchmarks.references.chains import on_a_line
 from benchmarks.references.marching import march
 from examples.closed_loop import costs_if_held, linearised
 
@@ -147,3 +149,36 @@ def test_an_open_loop_costate_is_the_values_slope(kind):
     assert truth.value.diff().item() == pytest.approx(
         (truth.gradient.mean(0) @ step).item(), rel=1e-3
     )
+
+
+def order_cost(x, z):
+    return 1 + z[:, 0] / 2
+
+
+@pytest.mark.parametrize(
+    ("name", "grid", "terms"),
+    [
+        (
+            "dividends",
+            np.linspace(0, 2, 1025),
+            {"b": 0.25, "sigma": 0.4, "discount": 0.05, "maximize": True, "exits": [0]}
+            | {"interventions": hjb.Push([-1.0], 1.0)},
+        ),
+        (
+            "refinancing",
+            np.linspace(-0.2, 0.2, 4097),
+            {"sigma": 0.0109, "f": lambda x: -250_000 * x[:, 0], "discount": 0.197}
+            | {"interventions": hjb.Impulse(hjb.Box([0], [1]), [0.0], 4500.0)},
+        ),
+        (
+            "reordering",
+            np.linspace(-3, 5, 1025),
+            {"b": -1.0, "sigma": 0.5, "f": lambda x: x[:, 0] ** 2, "discount": 0.2}
+            | {"interventions": hjb.Impulse(hjb.Box([0], [9]), lambda x, z: x + z, order_cost)},
+        ),
+    ],
+)
+def test_the_chain_agrees_with_a_closed_form(name, grid, terms):
+    x, value, *_ = (entry := registry.find(name)).truth(entry.problem())
+    found = on_a_line(grid, torch.zeros(1, 1, dtype=torch.float64), terms)[0][0]
+    assert np.interp(x[:, 0], grid, found) == pytest.approx(value.numpy(), rel=1e-4, abs=1e-4)

@@ -5,12 +5,19 @@ from helpers import quick_solve
 
 from benchmarks import registry
 from benchmarks.entry import Truth
+from hjb_lightning.solvers import pilot
 
 NAMES = (
     *("wage_earner", "subsistence", "tobins_q", "two_stocks"),  # controls that are amounts
     *("exponential_wealth", "unhedgeable"),  # exponential costs, and a check that trusts them
     *("bond", "disorder"),  # walls out of reach
     "bandit",  # a control that V's jumps decide
+    "shallow_lake",  # a control that only feeds its state
+    "soonest_rich",  # a price's half-line that ends at a goal
+    "corridor",  # pushes at a window's edges
+    "cash_floor",  # an impulse at a reflecting wall
+    "lot_size",  # paths that go round a cycle
+    "invested_surplus",  # a window that V's noise would widen
 )
 
 
@@ -21,6 +28,11 @@ def test_it_is_right_and_called_good(name):
     solution = quick_solve(problem := entry.problem())
     assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
     assert solution.check().ok
+
+
+def test_stopping_alone_may_keep_the_cost_finite():
+    window = pilot.framed(registry.find("farthest").problem(), None)[0].space
+    assert 2 < window.reach.abs().max() < 8
 
 
 @pytest.mark.slow

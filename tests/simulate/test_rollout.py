@@ -8,11 +8,14 @@ from helpers import (
 )
 
 import hjb_lightning as hjb
+from benchmarks.problems.writing import written
 from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR
 from hjb_lightning.problem.inspection import examine
+from hjb_lightning.simulate.batches import Trajectories
 from hjb_lightning.simulate.rollout import rollout
 from hjb_lightning.simulate.scheme import Scheme
+from hjb_lightning.simulate.starts import Uniform
 
 
 def test_the_adaptive_step_follows_the_papers_formula():
@@ -77,3 +80,11 @@ def test_rounding_never_puts_a_path_outside_a_ball():
     draw = scheme.draw(problem.domain, 2, generator()).to(torch.float32, "cpu")
     paths = rollout(equation, scales.to(torch.float32, "cpu"), lambda x: x[:, :1], scheme, draw)
     assert paths.exited.any() and (1 - paths.x.square().sum(-1) > 0).all()
+
+
+def test_points_on_a_line_leave_no_wide_gaps():
+    equation, scales = examine(written(hjb.Box([0], [1]), sigma=1.0, f=1))
+    scheme = Scheme(800, 1, Uniform())
+    x = Trajectories(equation.space, scales, scheme, scheme, 16, seed=0).batch(0).critic.starts
+    # The widest gap between as many independent points is about log(800) / 800.
+    assert len(x) == 800 and x[:, 0].sort().values.diff().max() < 3.5 / 800

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import torch
+from scipy.optimize import brentq
 from torch.special import ndtr
 
 import hjb_lightning as hjb
@@ -15,6 +16,9 @@ from benchmarks.problems.textbook.shorthand import (
     START,
     UNIT,
     between,
+    by_ratio,
+    chained,
+    evenly,
     maximiser,
     pair,
     sampled,
@@ -205,7 +209,96 @@ def reserves():
     return problem, Truth(x, 5 * share**-0.4 * x[:, 0] ** 0.6, share * x)
 
 
+def injections():
+    """Løkka and Zervos (2008): dividends, where new capital at a premium averts ruin."""
+    terms = {"b": 0.5, "sigma": 1.0, "boundary": hjb.Reflect(cost=-1.3), "discount": 0.08}
+    terms |= {"interventions": hjb.Push([-1.0], 1.0), "maximize": True, "region": between(0, 4)}
+    problem, x = written(POSITIVE, **terms), column(0, 4)
+    rates = np.roots([0.5, 0.5, -0.08])
+
+    def curve(depth, order=0):  # below the barrier, where V′ = 1 and V″ = 0
+        parts = np.linalg.solve([rates, rates**2], [1, 0])
+        return np.exp(-np.multiply.outer(depth, rates)) @ (parts * rates**order)
+
+    depth = brentq(lambda depth: curve(depth, 1) - 1.3, 0, 10) - x[:, 0].numpy()
+    return problem, Truth(x, torch.tensor(curve(depth.clip(0)) - depth.clip(max=0)))
+
+
+def rotation():
+    """Faustmann's forest, with Willassen's (1998) noise: fell it, and plant again."""
+    felling = hjb.Impulse(UNIT, [1.0], lambda x: x[:, 0] - 3)
+    terms = {"b": lambda x: 0.2 * x * (1 - x / 50), "sigma": lambda x: 0.1 * x, "discount": 0.04}
+    terms |= {"interventions": felling, "maximize": True, "region": between(1, 45)}
+    return chained(POSITIVE, None, by_ratio(1 / 128, 128), **terms)
+
+
+def target_zone():
+    """Krugman's band, after Jeanblanc (1993): a bank moves a rate, at a fixed cost and a fee."""
+    move = hjb.Impulse(LINE, lambda x, z: x + z, lambda x, z: 0.02 + 0.05 * z[:, 0].abs())
+    terms = {"b": lambda x: 0.02 - 0.1 * x, "sigma": 0.15, "f": lambda x: x[:, 0] ** 2}
+    terms |= {"interventions": move, "discount": 0.06, "region": between(-0.6, 0.6)}
+    return chained(LINE, None, evenly(-1, 1, 1025), **terms)
+
+
+def idle_server():
+    """Harrison (1985): turn work away at a price, if the queue is long."""
+    terms = {"b": 0.1, "sigma": 1.2, "f": lambda x: x[:, 0], "boundary": hjb.Reflect()}
+    terms |= {"interventions": hjb.Push([-1.0], 4.0), "discount": 0.1, "region": between(0, 6)}
+    return chained(POSITIVE, None, evenly(0, 12), **terms)
+
+
+def one_sided_fuel():
+    """Karatzas (1981): a walk is held down by pushes, and is charged only above 0."""
+    terms = {"b": 0.2, "sigma": 0.8, "f": lambda x: x[:, 0].relu() ** 2, "discount": 0.3}
+    terms |= {"interventions": hjb.Push([-1.0], 1.5), "region": between(-2, 3)}
+    return chained(LINE, None, evenly(-20, 6, 8193), **terms)
+
+
+def mothballing():
+    """Brennan and Schwartz (1985): a mine is open or shut, and its price reverts."""
+    terms = {"b": lambda x: 0.3 * (1 - x), "sigma": 0.35, "discount": 0.08, "maximize": True}
+    terms["f"] = lambda x, regime: regime * (x[:, 0] - 0.9) - 0.05 * (1 - regime)
+    terms |= {"interventions": hjb.Switch([[0, -0.3], [-0.1, 0]]), "region": between(0.2, 1.8)}
+    return chained(LINE, None, evenly(-3, 5), **terms)
+
+
+def strangle():
+    """Stop a walk where it is far out, if time costs 0.5 and there is no discount."""
+    terms = {"sigma": 1.0, "f": -0.5, "stop": lambda x: x[:, 0].abs(), "maximize": True}
+    radius = (x := column(-2, 2))[:, 0].abs()
+    value = radius.where(radius > 1, (1 + radius**2) / 2)
+    return written(LINE, region=between(-2, 2), **terms), Truth(x, value)
+
+
+def discounted_goal():
+    """Browne (1997): a prize is paid when wealth reaches 10."""
+    terms = {"b": lambda x, u: (0.03 + 0.05 * u) * x, "sigma": lambda x, u: 0.25 * u * x}
+    terms |= {"g": lambda x: x[:, 0] / 10, "discount": 0.1, "maximize": True}
+    power, x = min(np.roots([0.03, -(0.03 + 0.1 + 0.02), 0.1])), column(1, 9)
+    truth = Truth(x, (x[:, 0] / 10) ** power, 0 * x + 0.8 / (1 - power))
+    return written(between(0, 10), LINE, region=between(1, 9), **terms), truth
+
+
+def emissions():
+    """A stock of pollution, fed by a production whose utility is a root."""
+    terms = {"b": lambda x, u: u - 0.1 * x, "sigma": lambda x, u: 0.15 * x, "g": None}
+    terms["f"] = lambda x, u: 2 * u[:, 0].sqrt() - 0.01 * x[:, 0] ** 2
+    terms |= {"discount": 0.05, "maximize": True, "region": between(1, 15)}
+    return chained(POSITIVE, POSITIVE, by_ratio(0.01, 300), column(0.02, 2.2, 1001) ** 2, **terms)
+
+
+def overhaul():
+    """A machine's quality decays, and can be kept up by steady work or restored at once."""
+    terms = {"b": lambda x, u: u - 0.3 * x, "sigma": lambda x, u: 0.2, "discount": 0.1}
+    terms["f"] = lambda x, u: (x[:, 0] - 2) ** 2 + 2 * u[:, 0] ** 2
+    terms |= {"interventions": hjb.Impulse(UNIT, [2.0], 1.5), "region": between(0.5, 3)}
+    grid, levels = evenly(-2, 6, 2049), column(0, 1, 201)
+    return chained(LINE, UNIT, grid, levels, **terms)
+
+
 STATED = (
     *(life_insurance, no_leverage, log_bequest, prudent_insurer, safest_retention),
     *(bounded_dividends, best_offer, fixation, vasicek, margrabe, reserves),
+    *(injections, rotation, target_zone, idle_server, one_sided_fuel, mothballing, strangle),
+    *(discounted_goal, emissions, overhaul),
 )
