@@ -40,7 +40,6 @@ def first_space(problem: Problem, coordinates: Coordinates | None = None) -> Dom
     low, high = coordinates.inward(ends).sort(0).values
     if coordinates.curved:
         lowest, highest = corners(whole).where(coordinates.side == 0, OPEN)
-        highest = coordinates.inward(corners(whole)[1]).where(coordinates.side > 0, highest)
         states, periodic = problem.domain.dim, getattr(problem.domain, "periodic", ())
         whole = extended(Box(lowest[:states], highest[:states], periodic), extras)
     # A point has no width. The pilot mends this guess.

@@ -120,25 +120,6 @@ def _amounts(problem: Problem, way: Approach) -> Tensor:
     return way.amounts if way.shuns_wall(problem) and not way.is_inflow() else none
 
 
-def _ended_half_lines(
-    equation: Equation, x: Tensor, u: Tensor, known: Coordinates | None
-) -> Tensor:
-    """Intervals that are a price's half-line up to a goal, a bool for each axis.
-
-    With no horizon, V is a power or a logarithm at the lower wall, which the region must avoid.
-    """
-    (low, high), region = corners(equation.stated_domain), equation.statement.region
-    assert region is not None
-    found, none = torch.zeros_like(low, dtype=torch.bool), torch.zeros_like(u[0], dtype=torch.bool)
-    for axis in range(0 if equation.extras.horizon else equation.states):
-        if (high - low)[axis].isfinite() and ends_of(region)[0, axis] > low[axis]:
-            down, up = (
-                Approach(equation, x, u, axis, end[axis].item(), none) for end in (low, high)
-            )
-            found[axis] = down.is_geometric() and not up.slows()
-    return found if known is None else found & (known.side != 0)
-
-
 @torch.no_grad()
 def geometric_axes(
     problem: Problem, equation: Equation, x: Tensor, u: Tensor, known: Coordinates | None = None
@@ -152,8 +133,6 @@ def geometric_axes(
         return Coordinates.plain(x.shape[1])
     low, high = corners(equation.stated_domain)
     side = (low.isfinite() & high.isinf()).double() - (high.isfinite() & low.isinf()).double()
-    ended = _ended_half_lines(equation, x, u, known)
-    side = side + ended
     wall = torch.where(side > 0, low, high).where(side != 0, 0.0)
     distances = side * (with_extras(ends_of(region), equation.stated_domain) - wall)
     side = side * (distances.amax(0) > 0)

@@ -13,7 +13,6 @@ NAMES = (
     *("bond", "disorder"),  # walls out of reach
     "bandit",  # a control that V's jumps decide
     "shallow_lake",  # a control that only feeds its state
-    "soonest_rich",  # a price's half-line that ends at a goal
     "corridor",  # pushes at a window's edges
     "cash_floor",  # an impulse at a reflecting wall
     "lot_size",  # paths that go round a cycle

@@ -47,26 +47,6 @@ def test_drift_and_noise_must_shrink_with_the_state(problem, geometric):
     assert inspection.examine(problem)[0].coordinates.curved == geometric
 
 
-@pytest.mark.parametrize(
-    ("noise", "more", "geometric"),
-    [
-        (lambda x: 0.2 * x, {"region": REGION}, True),
-        (lambda x: 0.2 * x, {}, False),
-        (lambda x: 0.2 * x, {"region": REGION, "horizon": 1.0, "terminal": 0}, False),
-        (lambda x: 0.2 * x * (2 - x), {"region": REGION}, False),
-    ],
-    ids=["a goal", "wanted up to the wall", "a horizon", "both walls out of reach"],
-)
-def test_an_interval_may_be_a_half_line_with_an_end(noise, more, geometric):
-    problem = written(hjb.Box([0], [2]), sigma=noise, f=1, discount=0.5, **more)
-    assert inspection.examine(problem)[0].coordinates.curved == geometric
-
-
-def test_weights_on_a_plain_interval_keep_their_coordinates():
-    problem = written(hjb.Box([0], [2]), sigma=lambda x: x, f=1, discount=0.5, region=REGION)
-    assert not inspection.examine(problem, known=Coordinates.plain(1))[0].coordinates.curved
-
-
 def test_a_commodity():
     assert error(quick_solve(commodity(), effort="quick").value(X), worth()) < 1e-3
 
