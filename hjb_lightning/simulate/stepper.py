@@ -66,7 +66,7 @@ class Stepper:
         if reflects:
             if self.decide:
                 met = ~equation.domain.contains(equation.domain.wrapped(move.end))
-                move = self._held_at_wall(self.decide, move, met)
+                move = self._held_at_wall(self.decide, move, met, pushes=False)
             move, pushes = reflected(
                 equation, scales, x, move._replace(exited=move.exited | stopped)
             )
@@ -86,12 +86,16 @@ class Stepper:
             move, leaps = move._replace(end=end, exited=move.exited | ended), leaps + jumps
         return (x, u, drift, diffusion, size, shock, stopped, *move), move, pushes, leaps
 
-    def _held_at_wall(self, decide: Decide, move: Move, met: Tensor) -> Move:
-        """A path that `met` a wall at which the rule intervenes waits there for the next step."""
+    def _held_at_wall(self, decide: Decide, move: Move, met: Tensor, pushes: bool = True) -> Move:
+        """A path that `met` a wall at which the rule intervenes waits there for the next step.
+
+        At a reflecting wall `pushes` do not count, since the way back to it would then be free.
+        """
         if not met.any():
             return move
         wall = self.equation.domain.snap_to_boundary(move.end)
-        held = met & ~self.equation.is_over(wall) & (decide(wall)[0] >= 0)
+        holds = [pushes or not one.reflects for one in self.equation.interventions]
+        held = met & ~self.equation.is_over(wall) & met.new_tensor([*holds, False])[decide(wall)[0]]
         return move._replace(end=wall.where(held[:, None], move.end), exited=move.exited & ~held)
 
 

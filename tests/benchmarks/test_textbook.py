@@ -14,7 +14,6 @@ NAMES = (
     "bandit",  # a control that V's jumps decide
     "shallow_lake",  # a control that only feeds its state
     "corridor",  # pushes at a window's edges
-    "cash_floor",  # an impulse at a reflecting wall
     "lot_size",  # paths that go round a cycle
     "invested_surplus",  # a window that V's noise would widen
 )

@@ -13,6 +13,7 @@ from kinds import HALF_LINE, stated
 import hjb_lightning as hjb
 from benchmarks import registry
 from benchmarks.entry import Truth
+from benchmarks.problems.writing import written
 from hjb_lightning.networks.value import KnownValue
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.statement import statement_of
@@ -217,3 +218,18 @@ def test_an_impulse_that_pays_only_at_a_wall():
     assert solution.value([0.0]) == pytest.approx(1.14805, rel=1e-4)
     assert solution.intervene([[0.0], [0.01], [0.25]]).kind.tolist() == [1, -1, 0]
     assert not solution.simulate([0.01], paths=50, max_steps=500).exited.any()
+
+
+@pytest.mark.slow
+def test_a_path_pays_for_the_way_back_to_a_reflecting_wall():
+    terms = {"b": -1.0, "sigma": 0.5, "f": lambda x: x[:, 0], "discount": 1.0}
+    terms |= {"boundary": hjb.Reflect(cost=2.0), "interventions": hjb.Push([1], 1.0)}
+    solution = quick_solve(written(hjb.Box([0], [2]), **terms), effort="quick")
+    costs = solution.simulate([0.5], paths=200, max_steps=400).costs
+    assert costs.mean() > solution.value([0.5]) - 0.05
+
+
+@pytest.mark.slow
+def test_an_impulse_at_a_reflecting_wall_spares_its_cost():
+    report = quick_solve(registry.find("cash_floor").problem()).check()
+    assert report.average_error < 1e-3
