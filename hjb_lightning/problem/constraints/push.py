@@ -12,6 +12,7 @@ from hjb_lightning.problem.constraints.intervention import Function, Interventio
 from hjb_lightning.problem.window import edges_of
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.support import arguments
+from hjb_lightning.support.waits import sent
 
 STRIDE = 0.2  # of a length: the gap is the cost of pushing so far, to first order
 PIECES = 4  # of a push whose direction or cost varies
@@ -78,7 +79,8 @@ class Pushing(Intervention):
         direction = direction * units[:, None]
         gap = (value.gradient(x) * direction).sum(-1) + cost * units
         possible = (units > 0) & equation.domain.contains(x + 1e-7 * direction)
-        low, high = edges_of(equation.space).to(x)  # beyond them V is a guess, which must not lure
+        # Beyond a window's edges V is a guess, which must not lure.
+        low, high = sent(edges_of(equation.space), x)
         possible &= ~(((x <= low) & (direction < 0)) | ((x >= high) & (direction > 0))).any(-1)
         gap, zero = gap.where(possible, torch.inf), torch.zeros_like(gap)
         return Offer(gap, cost * units, direction, x, zero, zero), units[:, None]

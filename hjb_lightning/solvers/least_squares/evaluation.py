@@ -26,6 +26,7 @@ from hjb_lightning.solvers.least_squares.stencils import Stencil
 from hjb_lightning.solvers.least_squares.system import ResidualSystem
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.residual import hjb_residual
+from hjb_lightning.support.waits import sent
 
 
 @dataclass
@@ -169,7 +170,8 @@ class PolicyEvaluation:
         if self.equation.interventions:
             gaps = gaps.where(self._is_progress(own.x, best.offer, slice(inside, edges)), torch.inf)
         # Once one pays at an edge or past it, it stays. A policy that put it off would never act.
-        outside = moves & (own.x != own.x.clamp(*edges_of(self.equation.space).to(going))).any(-1)
+        low, high = sent(edges_of(self.equation.space), going)
+        outside = moves & ((own.x < low) | (own.x > high)).any(-1)
         going = going.clamp(min=TUNING.edge_margin).where(outside, going)
         going[edges:] = TUNING.edge_margin
         going[inside:edges].masked_fill_(weight[inside:edges] == 0, -torch.inf)  # out of reach
