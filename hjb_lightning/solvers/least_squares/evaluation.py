@@ -164,7 +164,8 @@ class PolicyEvaluation:
         margin = 2 * torch.minimum(going, gaps)[:inside].abs().mean()
         # Where V lies on ψ nothing holds its curvature, so the residual may have either sign.
         lead = (going - gaps).where(moves, going.abs() - gaps - TUNING.contact_margin)
-        wins = lead > margin
+        # A push's lead grows slowly, so a margin would move its border. Its gap's sign needs none.
+        wins = (lead > margin) | (moves & pushes & (gaps < 0) & (going > 0))
         unclear = TUNING.unclear_margins * (margin + TUNING.contact_margin) / factor
         verdicts = Verdicts(own.x, inside, best, wins, unclear * value.size(own.x) * value.scale)
         if self.equation.interventions:
