@@ -87,7 +87,8 @@ class Networks(nn.Module):
             self.deciding = ContactSet(layer, decisions) if decisions else None
         elif isinstance(blueprint.critic, Timed):
             given = features.dim, features.size, scales.states, scales.regimes, scales.stopping
-            layer, self.stopping = TimedNetwork(*given, decisions).double(), None  # type: ignore[assignment]
+            timed = TimedNetwork(*given, decisions, len(scales.pieces)).double()
+            layer, self.stopping = timed, None  # type: ignore[assignment]
         elif isinstance(blueprint.critic, Deep):
             deep = blueprint.critic.build_value(scales.states, scales.timed)
             layer, self.stopping = deep, None  # type: ignore[assignment]

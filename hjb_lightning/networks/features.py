@@ -7,13 +7,16 @@ from torch import Tensor, nn
 
 from hjb_lightning.networks import faces
 from hjb_lightning.networks.chart import Chart
+from hjb_lightning.networks.pool import RUNGS, Pool
 from hjb_lightning.problem.enrichments import further_inputs
 from hjb_lightning.problem.enrichments.enrichment import THIN, Angle, Quadric
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import sample_typical
 from hjb_lightning.sets import Domain
 from hjb_lightning.sets.domain import Wall
 
 MOST_FLAT_WALLS = 16
+UNSTRETCHED = 1e3  # a layer so thick that ψ is the depth itself
 
 
 class Features(nn.Module):
@@ -43,10 +46,12 @@ class Features(nn.Module):
         chart: Chart | None = None,
         ridged: bool = False,
         rounds: bool = False,
+        pieces: int = 0,
     ) -> None:
         super().__init__()
         self.chart = chart
-        self.dim, self.angles, self.walls = dim, angles, quadrics + angles
+        self.pool = Pool(pieces, dim) if pieces else None
+        self.dim, self.angles, self.walls = dim, angles, quadrics + angles + RUNGS * bool(pieces)
         self.size = dim + 1 + self.walls
         for name in ("center", "length"):
             self.register_buffer(name, torch.ones(dim))
@@ -75,6 +80,7 @@ class Features(nn.Module):
             chart,
             "value.features.normal" in weights,
             "value.features.whole" in weights,
+            len(weights.get("value.features.pool.offsets", ())),
         )
 
     @classmethod
@@ -121,7 +127,9 @@ class Features(nn.Module):
         angles += [faces.face_of_cut(cut, center, length) for cut in cuts]
         normals = [one.normal for one in quadrics if one.normal is not None]
         counts = len(center), len(walls) + len(quadrics), len(angles)
-        features = cls(*counts, chart, len(normals) > 0, len(scales.whole) > 0).double()
+        features = cls(
+            *counts, chart, len(normals) > 0, len(scales.whole) > 0, len(scales.pieces)
+        ).double()
         if features.rounds:
             whole = torch.zeros_like(scales.center).index_fill(0, scales.whole.long(), 1.0)
             features.whole.copy_(whole[source] * own if chart else whole)
@@ -130,6 +138,12 @@ class Features(nn.Module):
             features.layer[-len(angles) :][: len(layers)] = torch.tensor(layers)
         features.center.copy_(center)
         features.length.copy_(length)
+        if features.pool:
+            slopes, offsets = scales.pieces[:, :-1], scales.pieces[:, -1]
+            typical = sample_typical(domain, 2048, torch.Generator().manual_seed(0))
+            z = features.scaled(features.entries(typical))
+            features.pool.spread_over(slopes[:, source] * own if chart else slopes, offsets, z)
+            features.layer[-RUNGS:] = UNSTRETCHED
         for index, wall in enumerate(walls):
             # Scaled so that the depth grows to about 1 across the domain.
             reach = (wall.linear.abs() @ half_width * 2).item() + (
@@ -172,7 +186,8 @@ class Features(nn.Module):
         offset = z[:, None] - self.origin
         depth = self.constant + ((self.linear + self.square * offset) * offset).sum(-1)
         depth = depth + (self.normal * offset).sum(-1).square() if self.ridged else depth
-        return torch.cat([depth, faces.depth(self.faces, z)], dim=1) if self.angles else depth
+        depth = torch.cat([depth, faces.depth(self.faces, z)], dim=1) if self.angles else depth
+        return torch.cat([depth, self.pool(z)], dim=1) if self.pool else depth
 
     def wall_derivatives(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """∇_z depth, (batch, walls, d), and ψ' and ψ'' by depth, (batch, walls)."""
@@ -183,12 +198,20 @@ class Features(nn.Module):
             normals = normals + 2 * across * self.normal
         if self.angles:
             normals = torch.cat([normals, faces.gradient(self.faces, z)], dim=1)
+        if self.pool:
+            normals = torch.cat([normals, self.pool.gradient(z)], dim=1)
         spread = depth.square() + self.layer.square()
         first = spread.rsqrt() / _asinh(1 / self.layer)
         return normals, first, -first * depth / spread
 
     def depth_curvatures(self, x: Tensor, directions: Tensor | None) -> Tensor:
         """Along directions in z, (batch, m, d), or else along the axes, as (batch, m, walls)."""
+        bends = self._wall_curvatures(x, directions)
+        if not self.pool:
+            return bends
+        return torch.cat([bends, self.pool.curvatures(self.scaled(x), directions)], dim=2)
+
+    def _wall_curvatures(self, x: Tensor, directions: Tensor | None) -> Tensor:
         if directions is None and not self.angles:
             square = self.square + self.normal.square() if self.ridged else self.square
             return 2 * square.T.expand(len(x), -1, -1)

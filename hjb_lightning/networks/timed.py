@@ -10,7 +10,9 @@ from hjb_lightning.networks.wide import Operator, applied_to_units, curvatures_o
 from hjb_lightning.problem.schedule import HAIR
 
 MOST_ORDER = 5  # of the polynomials in time; beyond, backward differences are hardly stable
+SPARSE = 3  # coordinates
 MOST_PAIRS = 1300  # with more, the quadratic form keeps its squares alone
+MOST_PAIRED_PIECES = 12  # and with a pool of more, beside which the products would fit noise
 
 
 class Sweep(NamedTuple):
@@ -52,13 +54,21 @@ class TimedNetwork(nn.Module):
     decisions: Tensor
 
     def __init__(
-        self, dim: int, inputs: int, clock: int, flags: int, stopping: bool, outputs: int = 0
+        self,
+        dim: int,
+        inputs: int,
+        clock: int,
+        flags: int,
+        stopping: bool,
+        outputs: int = 0,
+        pieces: int = 0,
     ) -> None:
         super().__init__()
         self.dim, self.clock, self.flags = dim, clock, flags
         axes = [axis for axis in range(dim - flags) if axis != clock]
         pairs = [(first, second) for first in axes for second in axes if first <= second]
-        pairs = pairs if len(pairs) <= MOST_PAIRS else [(axis, axis) for axis in axes]
+        if len(pairs) > MOST_PAIRS or pieces > MOST_PAIRED_PIECES:
+            pairs = [(axis, axis) for axis in axes]
         self.register_buffer("factors", torch.tensor(pairs, device="cpu").T, persistent=False)
         self.polynomials, sheets = inputs + len(pairs), max(flags, 1)
         self.pinned: Tensor | None = None
@@ -110,6 +120,11 @@ class TimedNetwork(nn.Module):
     def is_line(self) -> bool:
         """Whether the basis reads one coordinate only."""
         return self.factors.shape[1] == 1
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether it reads so many coordinates that any points leave wide gaps."""
+        return self.dim - self.flags - 1 >= SPARSE
 
     def clear(self) -> None:
         """Drop the units, and the corrections that use them. Until `store`, V must be pinned."""

@@ -40,6 +40,8 @@ class Scales:
     growth: Tensor = field(default_factory=lambda: torch.zeros(2, 0))
     # Kinks of the payoff, each an origin and three parts. See `Kinks`.
     ridges: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
+    # Of a payoff that is the best of several: slopes by z, and an offset. See `find_pieces`.
+    pieces: Tensor = field(default_factory=lambda: torch.zeros(0, 1))
     # The times at which V or its slope in time may jump. See `find_dates`.
     dates: Tensor = field(default_factory=lambda: torch.zeros(0))
     interventions: Tensor = field(default_factory=lambda: torch.zeros(0))  # their sizes' dimensions

@@ -8,6 +8,7 @@ from functools import partial
 import torch
 from torch import Generator, Tensor
 
+from hjb_lightning.networks.architectures import Timed
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.problem.coefficients import ProblemError
@@ -239,8 +240,15 @@ def rough_fit(
 ) -> Networks:
     """The first iterations of a quick run: those in pseudo-time, and a few more."""
     space, scales = equation.space, enriched(equation, scales, [Kinks()])
-    if marching := recipe.marches(equation, Critic()):
-        scales = for_sweeps(equation, scales)
+    learns = (
+        swarm
+        or equation.controlled
+        or equation.interventions
+        or stops_at_will(equation)
+        or equation.recursive
+        or equation.may_drift_off
+    )
+    scales = for_sweeps(equation, scales, Critic()) if learns else scales
     features = features_for(equation, scales, scales, True)
     # A step must have rows enough to decide the quadratic form, where any run can.
     effort: recipe.Effort = "default" if 16 < space.dim < 40 else "quick"
@@ -248,21 +256,14 @@ def rough_fit(
         Critic(), Actor(), equation, scales, features, effort, "least_squares"
     )
     networks = fresh_networks(blueprint_of(critic, actor), equation, scales, scales, seeded(seed))
-    if not (
-        swarm
-        or equation.controlled
-        or equation.interventions
-        or stops_at_will(equation)
-        or equation.recursive
-        or equation.may_drift_off
-    ):  # paths go where they go
+    if not learns:  # paths go where they go
         return networks
     walls = critic.loss.boundary_points(critic.scheme.paths, space.dim)
     batches = Trajectories(space, scales, critic.scheme, actor.scheme, walls, seed)
     assignment = Assignment(
         equation, scales, networks, networks, critic, actor, Ranks(), swarm, first
     )
-    if marching:
+    if isinstance(critic.network, Timed):
         sweeps, batch = Sweeps(assignment, batches, rough=True), batches.batch(0)
         with suppress(BrokenLossError):
             sweeps.update_critic(batch, sweeps.critic_steps, only := Progress(0, 1, True))

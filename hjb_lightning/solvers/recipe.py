@@ -75,14 +75,14 @@ def method_for(
     return "gradient", reasons[0]
 
 
-def marches(equation: Equation, critic: Critic) -> bool:
-    """Whether least squares go by sweeps in time."""
+def marches(equation: Equation, critic: Critic, pooled: bool) -> bool:
+    """Whether least squares go by sweeps in time. `pooled` is whether the payoff has pieces."""
     if critic.network is not None:
         return isinstance(critic.network, Timed)
     if not equation.extras.horizon or equation.statement.dates:
         return bool(equation.statement.dates)
     # Between walls, over parameters and in many states, units that learn their place do better.
-    roams = is_unbounded(equation.space) and equation.states <= MOST_SWEPT
+    roams = is_unbounded(equation.space) and (equation.states <= MOST_SWEPT or pooled)
     return (equation.states == 1 or roams) and not equation.extras.parameters
 
 
@@ -136,8 +136,9 @@ def choose(
 ) -> tuple[CriticRecipe, ActorRecipe]:
     """Fill in what the user left open."""
     if method == "least_squares":
+        marching = marches(equation, critic, len(scales.pieces) > 0)
         for_critic, for_actor = least_squares_parts(
-            scales, effort, features.size, equation, marches(equation, critic)
+            scales, effort, features.size, equation, marching
         )
     elif method == "paper":
         iterations = iterations or paper_iterations(scales, EFFORTS[effort])

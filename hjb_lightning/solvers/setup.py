@@ -14,18 +14,29 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.simulate.starts import Mixed
 from hjb_lightning.solvers.particles.start import start_from_riccati
-from hjb_lightning.solvers.recipe import wall_layer
+from hjb_lightning.solvers.recipe import marches, wall_layer
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
+from hjb_lightning.solvers.settings import Critic
+from hjb_lightning.solvers.sweeps.pieces import find_pieces
 
 
 def blueprint_of(critic: CriticRecipe, actor: ActorRecipe) -> Blueprint:
     return Blueprint(critic.network, actor.network, actor.head, critic.gradient_network)
 
 
-def for_sweeps(equation: Equation, scales: Scales) -> Scales:
-    """With every date, and no kinks among the ridges: a sweep's own units resolve those."""
+def for_sweeps(equation: Equation, scales: Scales, critic: Critic) -> Scales:
+    """If the run goes by sweeps: with every date, and the payoff's pieces.
+
+    No kinks stay among the ridges, since a sweep's own units resolve those.
+    """
+    if not marches(equation, critic, pooled=True):
+        return scales
+    pieces = find_pieces(equation, scales)
+    if not marches(equation, critic, len(pieces) > 0):
+        return scales
     kinks = scales.ridges[:, 1::2].flatten(1).any(-1)
-    return replace(scales, ridges=scales.ridges[~kinks], dates=find_dates(equation, scales))
+    ridges = scales.ridges[~kinks & (not len(pieces))]
+    return replace(scales, ridges=ridges, dates=find_dates(equation, scales), pieces=pieces)
 
 
 def features_for(

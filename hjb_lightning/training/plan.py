@@ -171,14 +171,8 @@ def _plan(
         request = warm.with_its_networks(request, source, least_squares)
         scales = warm.scales_for(source, probed, problem)
         probed = scales if least_squares else probed
-    if (
-        least_squares
-        and scales.timed
-        and not len(scales.rest)
-        and not checkpoint
-        and recipe.marches(equation, request.critic)
-    ):
-        scales = probed = for_sweeps(equation, scales)
+    if least_squares and scales.timed and not len(scales.rest) and not checkpoint:
+        scales = probed = for_sweeps(equation, scales, request.critic)
     features = features_for(equation, probed, scales, least_squares)
     critic, actor = recipe.choose(
         request.critic,

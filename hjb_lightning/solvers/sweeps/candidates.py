@@ -15,6 +15,7 @@ def candidates(
     errors: Tensor,
     slopes: Tensor,
     count: int,
+    pooled: int,
     generator: Generator,
 ) -> tuple[Tensor, Tensor]:
     """Their weights, (count, inputs), and prior scales. `slopes` is ∇V by the inputs y.
@@ -25,7 +26,7 @@ def candidates(
     y, errors, slopes, lines = y.cpu(), errors.cpu(), slopes.cpu(), count // EACH
     odds = errors.abs() + errors.abs().mean() / 4 + 1e-300
     through = torch.multinomial(odds, lines * EACH, True, generator=generator).view(lines, EACH)
-    directions = _directions(network.read.cpu(), y, slopes, through[:, 0], generator)
+    directions = _directions(network.read.cpu(), y, slopes, through[:, 0], pooled, generator)
     along = directions @ y.T
     ordered, centers = along.sort().values, along.gather(1, through)
     place = torch.searchsorted(ordered, centers)
@@ -41,7 +42,7 @@ def candidates(
 
 
 def _directions(
-    read: Tensor, y: Tensor, slopes: Tensor, through: Tensor, generator: Generator
+    read: Tensor, y: Tensor, slopes: Tensor, through: Tensor, pooled: int, generator: Generator
 ) -> Tensor:
     """Along one input; at random; or, for half of them, along a change of ∇V, as across a kink."""
     varying, count = read * (y.std(0) > 0), len(through)
@@ -52,4 +53,7 @@ def _directions(
     bends = slopes[through] - slopes[near.gather(1, ranks.long())[:, 0]]
     kinds = torch.arange(count)[:, None] % 4
     found = torch.where(kinds == 0, axes, torch.where(kinds == 1, noise, bends)) * varying
+    if pooled:  # among many coordinates, chance would never pick these alone
+        alone = noise * (torch.arange(len(read)) >= len(read) - pooled) * y.std(0) ** 0.5
+        found = alone.where(torch.arange(count)[:, None] % 8 >= 4, found)
     return found.where((found.isfinite().all(-1) & found.any(-1))[:, None], axes)

@@ -3,12 +3,14 @@
 import torch
 from torch import Generator, Tensor, nn
 
+from hjb_lightning.networks.pool import RUNGS
 from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.networks.wide import Operator
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.solvers.sweeps.candidates import candidates
+from hjb_lightning.solvers.sweeps.polish import polished
 from hjb_lightning.solvers.sweeps.system import System
 from hjb_lightning.solvers.sweeps.tuning import TUNING
 
@@ -109,12 +111,18 @@ class Collocation:
             room, max(TUNING.batch * (1 if network.is_line else 3), len(network.units) // 4)
         )
         y, errors_of_all, slopes = map(ranks.stack, (self.inputs, errors, slopes))
-        given = y, errors_of_all, slopes, max(256, 8 * count), self.generator
+        pooled = RUNGS if self.value.features.pool else 0
+        given = y, errors_of_all, slopes, max(256, 8 * count), pooled, self.generator
         units, sizes = candidates(network, *given)
-        chosen, gain = system.best_units(units, sizes, errors, count)
+        regimes = torch.arange(len(units), device=units.device) % system.sheets
+        chosen, gain = system.best_units(system.columns(units, sizes, regimes), errors, count)
+        units, sizes, regimes = units[chosen], sizes[chosen], regimes[chosen]
+        if chosen and network.is_sparse and not pooled:  # a pool has the right directions already
+            turned, more = polished(system, units, sizes, regimes, errors)
+            units, gain = (turned, more) if more > gain else (units, gain)
         if gain > TUNING.worth:
-            network.units = torch.cat([network.units, units[chosen]])
-            network.sizes = torch.cat([network.sizes, sizes[chosen]])
+            network.units = torch.cat([network.units, units])
+            network.sizes = torch.cat([network.sizes, sizes])
         if gain < TUNING.again:
             self.futile = 1.5 * excess
         return gain > TUNING.worth

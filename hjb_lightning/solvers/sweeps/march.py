@@ -41,12 +41,17 @@ class March:
     """
 
     def __init__(
-        self, assignment: Assignment, points: Collocation, tolerance: float, most_units: int
+        self,
+        assignment: Assignment,
+        points: Collocation,
+        tolerance: float,
+        most_units: int,
+        rough: bool,
     ) -> None:
         self.equation, self.scales = assignment.equation, assignment.scales
         self.networks, self.ranks = assignment.networks, assignment.ranks
         self.points, self.network = points, points.network
-        self.tolerance, self.most_units = tolerance, most_units
+        self.tolerance, self.most_units, self.rough = tolerance, most_units, rough
         self.horizon = self.equation.extras.horizon or 0.0
         self.nodes: list[Node] = []
         self.loss, self._tries = 0.0, 0
@@ -150,7 +155,12 @@ class March:
                 push = most_push(equation, x, u, max(h, TUNING.first_step * self.horizon))
                 bounds = points.scaled(equation.obstacle_height(x)), push / points.unit
             coefficients, errors, multipliers = self._solved(rows, t, h, past, bounds)
-        if not is_sound(loss := self.ranks.mean(errors.square().mean())):
+        loss = self.ranks.mean(errors.square().mean())
+        if self.rough and not loss.sqrt() < TUNING.lost * points.spread:
+            # The points do not hold the paths yet. The last sound V shows where they head.
+            steps.nodes.insert(0, steps.nodes[0]._replace(time=early, order=1))
+            return
+        if not is_sound(loss):
             raise BrokenLossError("critic", loss)
         values = points.values(coefficients)
         node = Node(t, steps.order, coefficients, values)
@@ -223,7 +233,11 @@ class March:
         youth = min(self.horizon / (steps.nodes[-1].time - t), 1 / TUNING.first_step)
         wanted = self.tolerance * (youth**TUNING.youth if len(self.network.units) else 1)
         usual = TUNING.usual_steps + TUNING.steps_per_date * len(self.scales.dates)
-        found = max(wanted, TUNING.noise * self.points.norm(errors / self.points.weight))
+        noise = TUNING.noise
+        if len(self.network.units) and self.network.is_sparse:
+            step = min((steps.nodes[-1].time - t) / 2, TUNING.usual_step * self.horizon)
+            noise = max(noise, TUNING.sparse_noise * step / (steps.nodes[0].time - t))
+        found = max(wanted, noise * self.points.norm(errors / self.points.weight))
         return found * max(1.0, self._tries / usual) ** 8
 
     def _store(self) -> None:

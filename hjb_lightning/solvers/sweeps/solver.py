@@ -103,7 +103,7 @@ class Sweeps(RecordingSolver):
         walls = wall_points(equation, count, seeded(seed, iteration, POINTS_STREAM))
         given = inside.to(equation.device), walls.to(equation.device), self.ranks
         points = Collocation(self.networks.value, *given, seeded(seed, iteration))
-        return March(self.assignment, points, tolerance, units)
+        return March(self.assignment, points, tolerance, units, rough)
 
     @torch.no_grad()
     def update_actor(self, batch: Batch, steps: Steps, progress: Progress) -> dict[str, Tensor]:

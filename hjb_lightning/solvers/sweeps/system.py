@@ -51,13 +51,10 @@ class System:
         self.penalty = found.square().sum()
         return (found * self.sizes).view(-1, self.sheets).T, targets - self.matrix @ found
 
-    def best_units(
-        self, units: Tensor, sizes: Tensor, errors: Tensor, most: int
-    ) -> tuple[list[int], float]:
-        """The candidates that best explain the errors, and by what factor their square falls."""
-        regimes = torch.arange(len(units), device=units.device) % self.sheets
+    def columns(self, units: Tensor, sizes: Tensor, regimes: Tensor) -> Tensor:
+        """Those of further units, each in one regime, (rows, units)."""
 
-        def judged(y: Tensor, columns: Tensor) -> Tensor:  # each in one regime
+        def judged(y: Tensor, columns: Tensor) -> Tensor:
             return (
                 columns * (self.network.sheets(y)[:, None] == regimes)
                 if self.sheets > 1
@@ -66,7 +63,20 @@ class System:
 
         columns = applied_to_units(self.operator, units, self.network.dim)[0]
         columns = judged(self.operator.inputs, columns)
-        columns = self.reads.added(columns, lambda y: judged(y, (y @ units.T).sigmoid_())) * sizes
+        return self.reads.added(columns, lambda y: judged(y, (y @ units.T).sigmoid_())) * sizes
+
+    def refitted(self, columns: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+        """With these further columns: their coefficients, and what is left of the errors."""
+        known = self.ranks.sum(self.matrix.T @ columns)
+        offsets = solved(self.cholesky, known)  # how the present basis stands for each
+        product = self.ranks.sum(columns.T @ columns)
+        product.diagonal().mul_(1 + 1e-10).add_(self.ridge)
+        moments = self.ranks.sum(errors @ columns)
+        found = torch.linalg.solve_ex(product - known.T @ offsets, moments).result
+        return found, errors - columns @ found + self.matrix @ (offsets @ found)
+
+    def best_units(self, columns: Tensor, errors: Tensor, most: int) -> tuple[list[int], float]:
+        """The candidates that best explain the errors, and by what factor their square falls."""
         columns = torch.cat([columns, errors[:, None]], dim=1)
         product = self.ranks.sum(gram(columns.T)).tril()
         product = product + product.tril(-1).T

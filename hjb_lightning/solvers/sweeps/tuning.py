@@ -10,6 +10,7 @@ from dataclasses import dataclass
 class Tuning:
     # The sweeps, and the actor after each.
     roughness: float = 30.0  # tolerances, for a sweep that only finds where paths go
+    lost: float = 5e-3  # of V's spread: from rows so far off, that sweep holds V as it is
     actor_steps: int = 24  # the most after the last sweep, and a quarter after a rough one
     actor_batches: int = 2  # in a step, since the points must cover all times
     good_actor: float = 1e-4  # the misfit from which V's basis corrects the actor
@@ -35,6 +36,8 @@ class Tuning:
     chance: float = 8.0  # the best candidate explains about this many rows' worth of pure noise
     narrowest: int = 4  # points that a unit spans in one state
     narrowest_share: float = 1 / 40  # in more states, of all points, or it would fit single ones
+    polish: int = 15  # steps of L-BFGS on new units
+    leash: float = 1e-3  # the price of their moves, against the logarithm of the squared errors
 
     # Ridges, for each row. Without them, modes that no point sees grow from step to step.
     polynomial_size: float = 10.0  # the prior scale of their coefficients
@@ -50,6 +53,9 @@ class Tuning:
     shortest_step: float = 2e-5
     youth: float = 0.4  # errors soon after a kink wear off: the tolerance grows as 1/age to this
     noise: float = 0.05  # a step need be no more exact than this share of its rows' errors
+    # Among many states the points are sparse, and each step lets their gaps feed errors back.
+    sparse_noise: float = 0.15  # so there the share is of the errors that a usual step would have
+    usual_step: float = 0.02  # of the horizon, and at most half the time since the last date
     usual_steps: int = 800  # beyond so many the tolerance rises fast, so that every sweep ends
     steps_per_date: int = 20  # more for each date
 

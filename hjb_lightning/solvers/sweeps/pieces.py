@@ -1,0 +1,152 @@
+"""A payoff that is the best or the worst of several, as for a rainbow option or several goals.
+
+Its kinks are too many for single units, and one soft maximum of affine pieces holds them all.
+"""
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from hjb_lightning.networks.timed import SPARSE
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import sample_typical
+from hjb_lightning.solvers.sweeps.implicit import differences
+
+POINTS, TRIAL, STEPS = 4096, 12, 60
+MOST_PAIRED = 32  # states, up to which the pieces may be oblique and the quadratic form is full
+OBLIQUE, ROUNDS = 12, 20  # pieces, and the rounds that cluster them
+# Of the quadratic's misfit, the most that pieces may leave. Oblique ones mimic any payoff roughly.
+WORTH, WORTH_OBLIQUE = 0.25, 0.03
+SHARPEST, FLATTEST = 50.0, 0.05  # a piece's standard deviation. Flatter ones make a single ridge
+KNOTS = torch.linspace(-2.5, 2.5, 16)
+
+
+class Fit(NamedTuple):
+    misfit: float
+    slopes: Tensor  # (pieces, states)
+    offsets: Tensor
+    oblique: bool
+
+
+def find_pieces(equation: Equation, scales: Scales) -> Tensor:
+    """Rows (aₖ, bₖ) such that the payoff is about a quadratic plus F(ln Σ exp(aₖ·z + bₖ)).
+
+    z is the scaled state, and F any function. There are no rows if no such form was found.
+    """
+    equation, states = equation.to(torch.float64), equation.states
+    none = torch.zeros(0, len(scales.center) + 1, dtype=torch.float64)
+    if states < SPARSE:  # units along the kinks do as well
+        return none
+
+    def payoff(x: Tensor) -> Tensor:
+        found = equation.terminal_cost(x)
+        return found.minimum(equation.obstacle_height(x)) if equation.obstacle else found
+
+    x = sample_typical(equation.space, POINTS, torch.Generator().manual_seed(0))
+    x = equation.at_time(x, equation.extras.horizon or 0.0)
+    values = payoff(x)
+    z = ((x - scales.center) / scales.length)[:, :states]
+    middle, spread = z.mean(0), z.std(0).clamp(min=1e-9)
+    y = (z - middle) / spread
+    unexplained = _beyond_quadratics(y)
+    rest = unexplained(((values - values.mean()) / values.std())[:, None])
+    if not rest.std() > 1e-3:
+        return none
+    rest, axes = rest / rest.std(), torch.eye(states).to(y)
+    improved = partial(_improved, y, rest, unexplained)
+    starts = [Fit(1.0, 2 * side * axes, 0 * axes[0], False) for side in (1, -1)]
+    if states <= MOST_PAIRED:
+        slopes = differences(payoff, equation, x, 1e-4 * scales.length) * scales.length
+        slopes, offsets = _tangents(y, values, slopes[:, :states] * spread)
+        starts += [Fit(1.0, side * slopes, side * offsets, True) for side in (1, -1)]
+    fits = [improved(start, TRIAL) for start in starts]
+    fit = min(fits, key=lambda fit: fit.misfit)
+    misfit, slopes, offsets, oblique = improved(fit, STEPS) if fit.misfit < 2 * WORTH else fit
+    if __import__("os").environ.get("POOL"):
+        print([f"{f.misfit:.3f}" for f in fits], f"{misfit:.3f}")
+    most = WORTH_OBLIQUE if oblique else WORTH
+    if not (misfit < most and slopes.norm(dim=-1).median() > FLATTEST):
+        return none
+    slopes = slopes / spread
+    padded = nn.functional.pad(slopes, (0, len(scales.center) - states))
+    return torch.cat([padded, (offsets - slopes @ middle)[:, None]], dim=1)
+
+
+def _beyond_quadratics(y: Tensor) -> Callable[[Tensor], Tensor]:
+    """The map from columns of values at y to what a quadratic leaves of them."""
+    first, second = torch.triu_indices(y.shape[1], y.shape[1])
+    kept = (first == second) | (y.shape[1] <= MOST_PAIRED)
+    terms = [torch.ones_like(y[:, :1]), y, y[:, first[kept]] * y[:, second[kept]]]
+    basis = torch.linalg.qr(torch.cat(terms, dim=1)).Q
+    return lambda values: values - basis @ (basis.T @ values)
+
+
+def _tangents(y: Tensor, values: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
+    """Planes that touch the payoff less a quadratic, one for each cluster of its slopes.
+
+    Lloyd's iteration takes turns with a regression for the quadratic, which all clusters share.
+    """
+    form = torch.linalg.lstsq(y, slopes - slopes.mean(0), driver="gelsd").solution
+    rest, chosen = slopes - y @ form, [0]
+    while len(chosen) < OBLIQUE:  # each first center is far from the others, but no outlier
+        apart = torch.cdist(rest, rest[chosen]).amin(-1)
+        chosen.append(int(apart.argsort()[-len(y) // 50]))
+    centers = rest[chosen]
+    for _ in range(ROUNDS):
+        members = nn.functional.one_hot(torch.cdist(rest, centers).argmin(-1)).to(y)
+        members = members[:, members.any(0)]
+        known = torch.cat([members, y], dim=1)
+        found = torch.linalg.lstsq(known, slopes, driver="gelsd").solution
+        centers, form = found.tensor_split([-y.shape[1]])
+        rest = slopes - y @ form
+    heights = values - ((y @ form / 2 + members @ centers) * y).sum(-1)
+    levels = heights @ members / members.sum(0)
+    centers = centers - centers.mean(0)
+    size = centers.norm(dim=-1).median().clamp(min=1e-9) / 4
+    return centers / size, (levels - levels.mean()) / size
+
+
+@torch.enable_grad()
+def _improved(
+    y: Tensor, rest: Tensor, unexplained: Callable[[Tensor], Tensor], fit: Fit, most: int
+) -> Fit:
+    """By L-BFGS, with F solved for at each step. Pieces along the axes keep their directions."""
+    _, start, levels, oblique = fit
+    size = start.norm(dim=-1).median()
+    start, levels = start / size, levels / size
+    turns, offsets, sizes = start.new_zeros(start.shape), levels.clone(), torch.zeros_like(levels)
+    sharpness = 4 * (size.log() / math.log(SHARPEST)).clamp(-0.95, 0.95).atanh()
+    free = [part.requires_grad_() for part in (offsets, sizes, sharpness, *[turns] * oblique)]
+
+    def pieces() -> tuple[Tensor, Tensor]:
+        """Within bounds, so that no trial step overflows."""
+        factor = SHARPEST ** sharpness.div(4).tanh()
+        return factor * (2 * sizes.div(2).tanh()).exp()[:, None] * (start + turns), factor * offsets
+
+    def loss() -> Tensor:
+        slopes, shifts = pieces()
+        best = (y @ slopes.T + shifts).logsumexp(-1, keepdim=True)
+        best = (best - best.mean()) / best.std()
+        knots = KNOTS[: 0 if oblique else None].to(y)
+        columns = unexplained(torch.cat([best, nn.functional.softplus(best - knots, 10)], dim=1))
+        known = columns.detach()  # at the best F, its own change does not count
+        ridge = 1e-4 * torch.eye(known.shape[1]).to(known)
+        weights = torch.linalg.solve(known.T @ known + ridge, known.T @ rest)
+        return ((columns @ weights - rest).square().mean() + 1e-5).log()
+
+    def closure() -> Tensor:
+        steps.zero_grad()
+        (found := loss()).backward()
+        return found
+
+    steps = torch.optim.LBFGS(
+        free, max_iter=most, history_size=20, tolerance_change=1e-4, line_search_fn="strong_wolfe"
+    )
+    steps.step(closure)
+    misfit = (loss() / 2).exp().nan_to_num(torch.inf).item()
+    return Fit(misfit, *(part.detach() for part in pieces()), oblique)
