@@ -24,7 +24,8 @@ class Features(nn.Module):
 
     ψ = asinh(depth / layer) / asinh(1 / layer) stretches a boundary layer, or a power or
     logarithm of the distance to a wall, into something smooth. The depth is a quadric in z,
-    or for the last few walls an angle: see `faces`. With a chart, x stands for its entries.
+    or for the last few walls an angle or a soft maximum: see `faces` and `Pool`. With a chart, x
+    stands for its entries.
     """
 
     center: Tensor

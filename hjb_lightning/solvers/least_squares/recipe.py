@@ -111,7 +111,10 @@ def least_squares_parts(
     elif marching:
         sweep = SWEEPS[effort]
         units = sweep.units // (3 if scales.continuous == 2 else 1) // max(1, scales.sheets // 2)
-        units //= 2 if len(scales.pieces) else 1  # a pool leaves them little to do
+        if (
+            len(scales.pieces) and not equation.controlled
+        ):  # a pool leaves them little but V's slope
+            units //= 3
         for_critic |= {
             "paths": sweep.points // (4 if scales.continuous == 2 and scales.sheets < 3 else 1),
             "network": Timed([units]),

@@ -15,10 +15,12 @@ def candidates(
     errors: Tensor,
     slopes: Tensor,
     count: int,
-    pooled: int,
     generator: Generator,
+    pooled: int = 0,
 ) -> tuple[Tensor, Tensor]:
     """Their weights, (count, inputs), and prior scales. `slopes` is ∇V by the inputs y.
+
+    The last `pooled` inputs are a pool's, and half the units then read those alone.
 
     Each passes through a point that is drawn by its error. It is as wide as a random number of
     points along its direction, so that the rows resolve it.

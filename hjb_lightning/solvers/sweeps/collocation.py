@@ -112,7 +112,7 @@ class Collocation:
         )
         y, errors_of_all, slopes = map(ranks.stack, (self.inputs, errors, slopes))
         pooled = RUNGS if self.value.features.pool else 0
-        given = y, errors_of_all, slopes, max(256, 8 * count), pooled, self.generator
+        given = y, errors_of_all, slopes, max(256, 8 * count), self.generator, pooled
         units, sizes = candidates(network, *given)
         regimes = torch.arange(len(units), device=units.device) % system.sheets
         chosen, gain = system.best_units(system.columns(units, sizes, regimes), errors, count)

@@ -17,17 +17,18 @@ from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import sample_typical
 from hjb_lightning.solvers.sweeps.implicit import differences
 
-POINTS, TRIAL, STEPS = 4096, 12, 60
+POINTS, HESSIANS = 4096, 256
+TRIAL, STEPS = 12, 150  # of L-BFGS, from each start and then from the best
 MOST_PAIRED = 32  # states, up to which the pieces may be oblique and the quadratic form is full
 OBLIQUE, ROUNDS = 12, 20  # pieces, and the rounds that cluster them
 # Of the quadratic's misfit, the most that pieces may leave. Oblique ones mimic any payoff roughly.
 WORTH, WORTH_OBLIQUE = 0.25, 0.03
 SHARPEST, FLATTEST = 50.0, 0.05  # a piece's standard deviation. Flatter ones make a single ridge
-KNOTS = torch.linspace(-2.5, 2.5, 16)
+KNOTS = torch.linspace(-2.5, 2.5, 16)  # of F, in standard deviations of its argument
 
 
 class Fit(NamedTuple):
-    misfit: float
+    misfit: float  # over that of a quadratic alone
     slopes: Tensor  # (pieces, states)
     offsets: Tensor
     oblique: bool
@@ -42,39 +43,45 @@ def find_pieces(equation: Equation, scales: Scales) -> Tensor:
     none = torch.zeros(0, len(scales.center) + 1, dtype=torch.float64)
     if states < SPARSE:  # units along the kinks do as well
         return none
-
-    def payoff(x: Tensor) -> Tensor:
-        found = equation.terminal_cost(x)
-        return found.minimum(equation.obstacle_height(x)) if equation.obstacle else found
-
     x = sample_typical(equation.space, POINTS, torch.Generator().manual_seed(0))
     x = equation.at_time(x, equation.extras.horizon or 0.0)
-    values = payoff(x)
-    z = ((x - scales.center) / scales.length)[:, :states]
+    z, values = ((x - scales.center) / scales.length)[:, :states], _payoff(equation, x)
     middle, spread = z.mean(0), z.std(0).clamp(min=1e-9)
     y = (z - middle) / spread
     unexplained = _beyond_quadratics(y)
     rest = unexplained(((values - values.mean()) / values.std())[:, None])
     if not rest.std() > 1e-3:
         return none
-    rest, axes = rest / rest.std(), torch.eye(states).to(y)
-    improved = partial(_improved, y, rest, unexplained)
+    improved, axes = partial(_improved, y, rest / rest.std(), unexplained), torch.eye(states).to(y)
     starts = [Fit(1.0, 2 * side * axes, 0 * axes[0], False) for side in (1, -1)]
     if states <= MOST_PAIRED:
-        slopes = differences(payoff, equation, x, 1e-4 * scales.length) * scales.length
-        slopes, offsets = _tangents(y, values, slopes[:, :states] * spread)
-        starts += [Fit(1.0, side * slopes, side * offsets, True) for side in (1, -1)]
-    fits = [improved(start, TRIAL) for start in starts]
-    fit = min(fits, key=lambda fit: fit.misfit)
+        slopes, hessians = _derivatives(equation, x, scales.length[:states] * spread)
+        starts += [_tangents(y, side * values, side * slopes, side * hessians) for side in (1, -1)]
+    fit = min((improved(start, TRIAL) for start in starts), key=lambda fit: fit.misfit)
     misfit, slopes, offsets, oblique = improved(fit, STEPS) if fit.misfit < 2 * WORTH else fit
-    if __import__("os").environ.get("POOL"):
-        print([f"{f.misfit:.3f}" for f in fits], f"{misfit:.3f}")
     most = WORTH_OBLIQUE if oblique else WORTH
     if not (misfit < most and slopes.norm(dim=-1).median() > FLATTEST):
         return none
     slopes = slopes / spread
     padded = nn.functional.pad(slopes, (0, len(scales.center) - states))
     return torch.cat([padded, (offsets - slopes @ middle)[:, None]], dim=1)
+
+
+def _payoff(equation: Equation, x: Tensor) -> Tensor:
+    found = equation.terminal_cost(x)
+    return found.minimum(equation.obstacle_height(x)) if equation.obstacle else found
+
+
+def _derivatives(equation: Equation, x: Tensor, units: Tensor) -> tuple[Tensor, Tensor]:
+    """The payoff's slopes at x, and its Hessians at the first few, by the states over `units`."""
+    states, gaps = len(units), nn.functional.pad(units, (0, x.shape[1] - len(units)))
+
+    def slopes_at(x: Tensor) -> Tensor:
+        return differences(partial(_payoff, equation), equation, x, 1e-4 * gaps)[:, :states] * units
+
+    slopes, moved = slopes_at(x), x[:HESSIANS, None] + 1e-2 * torch.diag(gaps)[:states]
+    beside = slopes_at(equation.domain.project(moved.flatten(0, 1))).view(HESSIANS, states, states)
+    return slopes, (beside - slopes[:HESSIANS, None]) / 1e-2
 
 
 def _beyond_quadratics(y: Tensor) -> Callable[[Tensor], Tensor]:
@@ -86,12 +93,11 @@ def _beyond_quadratics(y: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda values: values - basis @ (basis.T @ values)
 
 
-def _tangents(y: Tensor, values: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor]:
-    """Planes that touch the payoff less a quadratic, one for each cluster of its slopes.
-
-    Lloyd's iteration takes turns with a regression for the quadratic, which all clusters share.
-    """
-    form = torch.linalg.lstsq(y, slopes - slopes.mean(0), driver="gelsd").solution
+def _tangents(y: Tensor, values: Tensor, slopes: Tensor, hessians: Tensor) -> Fit:
+    """Planes that touch the payoff less a quadratic, one for each of Lloyd's clusters of slopes."""
+    # A maximum only adds to the curvature, so the quadratic's own is the least that there is.
+    flattest = hessians.diagonal(0, 1, 2).sum(-1).argsort()[: len(hessians) // 8]
+    form = hessians[flattest].median(0).values
     rest, chosen = slopes - y @ form, [0]
     while len(chosen) < OBLIQUE:  # each first center is far from the others, but no outlier
         apart = torch.cdist(rest, rest[chosen]).amin(-1)
@@ -100,15 +106,12 @@ def _tangents(y: Tensor, values: Tensor, slopes: Tensor) -> tuple[Tensor, Tensor
     for _ in range(ROUNDS):
         members = nn.functional.one_hot(torch.cdist(rest, centers).argmin(-1)).to(y)
         members = members[:, members.any(0)]
-        known = torch.cat([members, y], dim=1)
-        found = torch.linalg.lstsq(known, slopes, driver="gelsd").solution
-        centers, form = found.tensor_split([-y.shape[1]])
-        rest = slopes - y @ form
+        centers = members.T @ rest / members.sum(0)[:, None]
     heights = values - ((y @ form / 2 + members @ centers) * y).sum(-1)
     levels = heights @ members / members.sum(0)
     centers = centers - centers.mean(0)
     size = centers.norm(dim=-1).median().clamp(min=1e-9) / 4
-    return centers / size, (levels - levels.mean()) / size
+    return Fit(1.0, centers / size, (levels - levels.mean()) / size, True)
 
 
 @torch.enable_grad()
@@ -149,4 +152,5 @@ def _improved(
     )
     steps.step(closure)
     misfit = (loss() / 2).exp().nan_to_num(torch.inf).item()
-    return Fit(misfit, *(part.detach() for part in pieces()), oblique)
+    slopes, shifts = pieces()
+    return Fit(misfit, slopes.detach(), shifts.detach(), oblique)
