@@ -12,7 +12,7 @@ from hjb_lightning.problem.schedule import HAIR
 MOST_ORDER = 5  # of the polynomials in time; beyond, backward differences are hardly stable
 SPARSE = 3  # coordinates
 MOST_PAIRS = 1300  # with more, the quadratic form keeps its squares alone
-MOST_PAIRED_PIECES = 12  # and with a pool of more, beside which the products would fit noise
+LARGE_POOL = 12  # pieces. Beside more, the products would fit noise
 
 
 class Sweep(NamedTuple):
@@ -67,7 +67,7 @@ class TimedNetwork(nn.Module):
         self.dim, self.clock, self.flags = dim, clock, flags
         axes = [axis for axis in range(dim - flags) if axis != clock]
         pairs = [(first, second) for first in axes for second in axes if first <= second]
-        if len(pairs) > MOST_PAIRS or pieces > MOST_PAIRED_PIECES:
+        if len(pairs) > MOST_PAIRS or pieces > LARGE_POOL:
             pairs = [(axis, axis) for axis in axes]
         self.register_buffer("factors", torch.tensor(pairs, device="cpu").T, persistent=False)
         self.polynomials, sheets = inputs + len(pairs), max(flags, 1)

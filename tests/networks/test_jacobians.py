@@ -11,10 +11,12 @@ import hjb_lightning as hjb
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Blueprint
 from hjb_lightning.networks.value import Value
+from hjb_lightning.networks.wide import WideNetwork
 from hjb_lightning.problem.inspection import examine, survey
 from hjb_lightning.solvers.least_squares.edges import on_edges
 from hjb_lightning.solvers.least_squares.stencils import inside
-from hjb_lightning.solvers.setup import fresh_networks
+from hjb_lightning.solvers.settings import Critic
+from hjb_lightning.solvers.setup import for_sweeps, fresh_networks
 
 inf = math.inf
 WIDE = hjb.parts.Wide([3], 4)
@@ -54,6 +56,16 @@ CASES = {
         },
         lambda value: value.features.chart,
     ),
+    "a pool, time and regimes": (
+        {
+            "domain": hjb.Reals(3),
+            "region": hjb.Ball(3),
+            "horizon": 2.0,
+            "regimes": TWO_REGIMES,
+            "methods": {"terminal_cost": lambda self, x: x.amax(-1)},
+        },
+        lambda value: isinstance(value.network, WideNetwork) or value.features.pool,
+    ),
     "faces": (
         {"domain": SQUARE - hjb.Box([0, 0], [0.4, 0.3])},
         lambda value: value.features.angles,
@@ -74,6 +86,8 @@ def built(case, critic=WIDE):
     problem = stated(**{"discount": 1.0} | arguments | {"methods": methods})
     equation, scales = examine(problem, torch.float64)
     scales, random = survey(equation, scales), generator()
+    if isinstance(critic, hjb.parts.Timed):
+        scales = for_sweeps(equation, scales, Critic(network=critic))
     blueprint = Blueprint(critic, WIDE, hjb.parts.Projection(), False)
     networks = fresh_networks(blueprint, equation, scales, scales, random)
     for weight in networks.parameters():
@@ -115,8 +129,9 @@ def test_derivatives_by_the_state_and_by_the_weights(case):
         )
 
 
-def test_the_derivatives_of_a_swept_v():
-    equation, networks, x = built("time, regimes and a parameter", hjb.parts.Timed())
+@pytest.mark.parametrize("case", ["time, regimes and a parameter", "a pool, time and regimes"])
+def test_the_derivatives_of_a_swept_v(case):
+    equation, networks, x = built(case, hjb.parts.Timed())
     value, network, random = networks.value, networks.value.network, generator()
     network.units = torch.randn(4, len(network.read), generator=random).double() * network.read
     network.sizes = torch.ones(4).double()

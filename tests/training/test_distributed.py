@@ -163,7 +163,9 @@ def test_ranks_agree_on_regimes_and_a_state_constraint():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["bermudan_put", "wells_4d", "plain_regulator", "regulator_5d"])
+@pytest.mark.parametrize(
+    "name", ["bermudan_put", "wells_4d", "worst_of_4", "plain_regulator", "regulator_5d"]
+)
 def test_ranks_reach_the_same_right_answer(name):
     script = f"""
         import torch

@@ -21,6 +21,7 @@ class Collocation:
     Attributes:
         spread: The largest that V's has been so far. Errors are relative to it.
         weight: Of each point's error.
+        turning: Whether new units are `polished`.
         futile: How many times their goal the errors must be, before more units are tried.
     """
 
@@ -31,10 +32,11 @@ class Collocation:
         walls: Tensor,
         ranks: Ranks,
         generator: Generator,
+        turning: bool,
     ) -> None:
         assert isinstance(value.network, TimedNetwork)
         self.value, self.network = value, value.network
-        self.ranks, self.generator = ranks, generator
+        self.ranks, self.generator, self.turning = ranks, generator, turning
         self.x, self.inside = torch.cat([inside, walls]), len(inside)
         self.unit = value.scale * value.size(self.x)
         self.inputs = value.features(value.features.entries(self.x))
@@ -117,7 +119,7 @@ class Collocation:
         regimes = torch.arange(len(units), device=units.device) % system.sheets
         chosen, gain = system.best_units(system.columns(units, sizes, regimes), errors, count)
         units, sizes, regimes = units[chosen], sizes[chosen], regimes[chosen]
-        if chosen and network.is_sparse and not pooled:  # a pool has the right directions already
+        if chosen and self.turning:
             turned, more = polished(system, units, sizes, regimes, errors)
             units, gain = (turned, more) if more > gain else (units, gain)
         if gain > TUNING.worth:

@@ -4,7 +4,7 @@ Its kinks are too many for single units, and one soft maximum of affine pieces h
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import partial
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ OBLIQUE, ROUNDS = 12, 20  # pieces, and the rounds that cluster them
 # Of the quadratic's misfit, the most that pieces may leave. Oblique ones mimic any payoff roughly.
 WORTH, WORTH_OBLIQUE = 0.25, 0.03
 SHARPEST, FLATTEST = 50.0, 0.05  # a piece's standard deviation. Flatter ones make a single ridge
+IDLE, TWINS = 2e-3, 0.25  # a piece's share of the points; a gap in slope, over the widest
 KNOTS = torch.linspace(-2.5, 2.5, 16)  # of F, in standard deviations of its argument
 
 
@@ -32,6 +33,11 @@ class Fit(NamedTuple):
     slopes: Tensor  # (pieces, states)
     offsets: Tensor
     oblique: bool
+
+    @property
+    def is_worthwhile(self) -> bool:
+        most = WORTH_OBLIQUE if self.oblique else WORTH
+        return self.misfit < most and bool(self.slopes.norm(dim=-1).median() > FLATTEST)
 
 
 def find_pieces(equation: Equation, scales: Scales) -> Tensor:
@@ -53,15 +59,22 @@ def find_pieces(equation: Equation, scales: Scales) -> Tensor:
     if not rest.std() > 1e-3:
         return none
     improved, axes = partial(_improved, y, rest / rest.std(), unexplained), torch.eye(states).to(y)
-    starts = [Fit(1.0, 2 * side * axes, 0 * axes[0], False) for side in (1, -1)]
-    if states <= MOST_PAIRED:
-        slopes, hessians = _derivatives(equation, x, scales.length[:states] * spread)
-        starts += [_tangents(y, side * values, side * slopes, side * hessians) for side in (1, -1)]
-    fit = min((improved(start, TRIAL) for start in starts), key=lambda fit: fit.misfit)
-    misfit, slopes, offsets, oblique = improved(fit, STEPS) if fit.misfit < 2 * WORTH else fit
-    most = WORTH_OBLIQUE if oblique else WORTH
-    if not (misfit < most and slopes.norm(dim=-1).median() > FLATTEST):
+
+    def best_of(starts: Iterable[Fit]) -> Fit:
+        fit = min((improved(start, TRIAL) for start in starts), key=lambda fit: fit.misfit)
+        return improved(fit, STEPS) if fit.misfit < 2 * WORTH else fit
+
+    fit = best_of(Fit(1.0, 2 * side * axes, 0 * axes[0], False) for side in (1, -1))
+    if states <= MOST_PAIRED and not (fit.is_worthwhile and fit.misfit < WORTH_OBLIQUE):
+        parts = values, *_derivatives(equation, x, scales.length[:states] * spread)
+        other = best_of(_tangents(y, *(side * part for part in parts)) for side in (1, -1))
+        if other.misfit < WORTH:
+            fewer = improved(_merged(y, other), STEPS)
+            other = fewer if fewer.is_worthwhile else other
+        fit = other if other.is_worthwhile else fit
+    if not fit.is_worthwhile:
         return none
+    _, slopes, offsets, _ = fit
     slopes = slopes / spread
     padded = nn.functional.pad(slopes, (0, len(scales.center) - states))
     return torch.cat([padded, (offsets - slopes @ middle)[:, None]], dim=1)
@@ -112,6 +125,19 @@ def _tangents(y: Tensor, values: Tensor, slopes: Tensor, hessians: Tensor) -> Fi
     centers = centers - centers.mean(0)
     size = centers.norm(dim=-1).median().clamp(min=1e-9) / 4
     return Fit(1.0, centers / size, (levels - levels.mean()) / size, True)
+
+
+def _merged(y: Tensor, fit: Fit) -> Fit:
+    """Without twins and idle pieces, which would tilt the maximum at higher temperatures."""
+    shares = (y @ fit.slopes.T + fit.offsets).softmax(-1).mean(0)
+    order = shares.argsort(descending=True)[: max(2, int((shares > IDLE).sum()))]
+    slopes, offsets = fit.slopes[order], fit.offsets[order]
+    apart = torch.cdist(slopes, slopes)
+    groups = (apart <= TWINS * apart.max()).byte().argmax(-1)  # the busiest of each one's twins
+    members = groups.unique()[:, None] == groups
+    weights = members * shares[order]
+    slopes = weights @ slopes / weights.sum(-1, keepdim=True)
+    return Fit(1.0, slopes, offsets.where(members, -torch.inf).logsumexp(-1), True)
 
 
 @torch.enable_grad()
