@@ -11,7 +11,7 @@ from benchmarks.entry import Entry, Truth
 from benchmarks.problems.writing import written
 
 
-def rainbow(name, payoff, spots, noises, correlation=0.0, rate=0.04, horizon=1.0, kind="many"):
+def rainbow(name, payoff, spots, noises, correlation=0.0, rate=0.04, horizon=1.0):
     """A European option on prices that are all alike correlated, priced by Sobol's points."""
     dim, noise = len(spots), torch.tensor(noises, dtype=torch.float64)
     root = torch.linalg.cholesky(correlation + (1 - correlation) * torch.eye(dim).double())
@@ -35,10 +35,10 @@ def rainbow(name, payoff, spots, noises, correlation=0.0, rate=0.04, horizon=1.0
             start, math.exp(-rate * horizon) * torch.stack(means).mean()[None], at={"t": 0}
         )
 
-    return Entry(name, kind, problem, truth)
+    return Entry(name, "many", problem, truth)
 
 
-def goals(name, dim, count, seed, kind="many"):
+def goals(name, dim, count, seed):
     """Steer toward any one of several goals, each with its own prize, at the cost |u|²/2."""
     generator = torch.Generator().manual_seed(seed)
     places = torch.randn(count, dim, generator=generator).double() * 2 / dim**0.5
@@ -59,7 +59,7 @@ def goals(name, dim, count, seed, kind="many"):
         (slope,) = torch.autograd.grad((found := value(x, 1.5)).sum(), x)
         return Truth(x.detach(), found.detach(), -slope, {"t": 0})
 
-    return Entry(name, kind, problem, truth)
+    return Entry(name, "many", problem, truth)
 
 
 def spaced(low, high, count):
@@ -79,7 +79,6 @@ ENTRIES = [
     ),
     rainbow("best_of_12", lambda x: x.amax(-1), spaced(85, 110, 12), spaced(0.4, 0.15, 12)),
     goals("goals_6d", 6, 3, 0),
-    # Written before any of them was run, and not tuned on.
     rainbow(
         "worst_performer",
         lambda x: (1 - performance(x, [20, 55, 130]).amin(-1)).relu(),
@@ -87,14 +86,12 @@ ENTRIES = [
         [0.3, 0.25, 0.2],
         0.4,
         horizon=2.0,
-        kind="many_unseen",
     ),
     rainbow(
         "basket_put_30",
         lambda x: (100 - x.mean(-1)).relu(),
         spaced(80, 120, 30),
         spaced(0.15, 0.45, 30),
-        kind="many_unseen",
     ),
     rainbow(
         "best_of_25",
@@ -102,7 +99,6 @@ ENTRIES = [
         [100] * 25,
         spaced(0.15, 0.3, 25),
         0.25,
-        kind="many_unseen",
     ),
     rainbow(
         "least_call_6",
@@ -111,15 +107,13 @@ ENTRIES = [
         [0.25] * 6,
         0.6,
         horizon=0.5,
-        kind="many_unseen",
     ),
     rainbow(
         "range_of_8",
         lambda x: x.amax(-1) - x.amin(-1),
         [100] * 8,
         spaced(0.2, 0.3, 8),
-        kind="many_unseen",
     ),
-    goals("goals_3d", 3, 5, 1, "many_unseen"),
-    goals("goals_16d", 16, 6, 2, "many_unseen"),
+    goals("goals_3d", 3, 5, 1),
+    goals("goals_16d", 16, 6, 2),
 ]

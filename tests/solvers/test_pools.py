@@ -139,7 +139,7 @@ def test_known_answers(name):
 
 def steered():
     terms = {
-        "b": lambda x, u, regime: u * (1 + regime[:, None]),
+        "b": lambda x, u, regime: u * (1 + regime[:, None]) / 2,
         "f": lambda x, u: u.square().sum(-1),
         "regimes": [[-1, 1], [2, -2]],
     }

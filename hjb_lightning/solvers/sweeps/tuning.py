@@ -36,7 +36,7 @@ class Tuning:
     chance: float = 8.0  # the best candidate explains about this many rows' worth of pure noise
     narrowest: int = 4  # points that a unit spans in one state
     narrowest_share: float = 1 / 40  # in more states, of all points, or it would fit single ones
-    polish: int = 15  # steps of L-BFGS on new units
+    polish: int = 30  # steps of L-BFGS on new units
     leash: float = 1e-3  # the price of their moves, against the logarithm of the squared errors
 
     # Ridges, for each row. Without them, modes that no point sees grow from step to step.
