@@ -10,9 +10,9 @@ from hjb_lightning.networks.wide import Operator, applied_to_units, curvatures_o
 from hjb_lightning.problem.schedule import HAIR
 
 MOST_ORDER = 5  # of the polynomials in time; beyond, backward differences are hardly stable
-SPARSE = 3  # coordinates
+SPARSE = 3  # states
 MOST_PAIRS = 1300  # with more, the quadratic form keeps its squares alone
-LARGE_POOL = 12  # pieces. Beside more, the products would fit noise
+MOST_PAIRED = 32  # states. With more, it does so beside a pool too: products would fit noise
 
 
 class Sweep(NamedTuple):
@@ -61,13 +61,13 @@ class TimedNetwork(nn.Module):
         flags: int,
         stopping: bool,
         outputs: int = 0,
-        pieces: int = 0,
+        pooled: bool = False,
     ) -> None:
         super().__init__()
         self.dim, self.clock, self.flags = dim, clock, flags
         axes = [axis for axis in range(dim - flags) if axis != clock]
         pairs = [(first, second) for first in axes for second in axes if first <= second]
-        if len(pairs) > MOST_PAIRS or pieces > LARGE_POOL:
+        if len(pairs) > MOST_PAIRS or (pooled and clock > MOST_PAIRED):
             pairs = [(axis, axis) for axis in axes]
         self.register_buffer("factors", torch.tensor(pairs, device="cpu").T, persistent=False)
         self.polynomials, sheets = inputs + len(pairs), max(flags, 1)
@@ -123,8 +123,8 @@ class TimedNetwork(nn.Module):
 
     @property
     def is_sparse(self) -> bool:
-        """Whether it reads so many coordinates that any points leave wide gaps."""
-        return self.dim - self.flags - 1 >= SPARSE
+        """Whether it reads so many states that any points leave wide gaps."""
+        return self.clock >= SPARSE  # t comes after the states
 
     def clear(self) -> None:
         """Drop the units, and the corrections that use them. Until `store`, V must be pinned."""

@@ -82,7 +82,8 @@ def marches(equation: Equation, critic: Critic, pooled: bool) -> bool:
     if not equation.extras.horizon or equation.statement.dates:
         return bool(equation.statement.dates)
     # Between walls, over parameters and in many states, units that learn their place do better.
-    roams = is_unbounded(equation.space) and (equation.states <= MOST_SWEPT or pooled)
+    few = equation.states <= MOST_SWEPT or (pooled and not equation.controlled)
+    roams = is_unbounded(equation.space) and few
     return (equation.states == 1 or roams) and not equation.extras.parameters
 
 

@@ -49,7 +49,7 @@ def found_for(payoff, dim=4):
     """For points x, the best of the pieces that were found. It is None if none were."""
     with torch.no_grad():
         equation, scales = examine(paying(payoff, dim), torch.float64)
-        pieces = find_pieces(equation, scales)
+    pieces = find_pieces(equation, scales)
     x = equation.space.sample_core(500, generator())
     scores = (x - scales.center) / scales.length @ pieces[:, :-1].T + pieces[:, -1]
     return x[:, :dim], scores.logsumexp(-1) if len(pieces) else None
@@ -78,11 +78,47 @@ def test_the_pieces_of_a_payoff_are_found(payoff, best):
 
 @pytest.mark.parametrize(
     "payoff",
-    [lambda x: 0 * x[:, 0], lambda x: x.sum(-1) ** 2, lambda x: (5 * x).sin().sum(-1)],
-    ids=["constant", "quadratic", "waves"],
+    [
+        lambda x: 0 * x[:, 0],
+        lambda x: x.sum(-1) ** 2,
+        lambda x: (5 * x).sin().sum(-1),
+        lambda x: x[:, 0].relu(),
+        lambda x: (1 - x.mean(-1).exp()).relu(),
+    ],
+    ids=["constant", "quadratic", "waves", "of one state", "of one direction"],
 )
 def test_other_payoffs_have_none(payoff):
     assert found_for(payoff)[1] is None
+
+
+def test_a_payoff_that_is_a_network_is_left_as_it_was():
+    layer = torch.nn.Linear(4, 3).double()
+    layer.weight.data, layer.bias.data = 2 * GOALS.double(), torch.zeros(3).double()
+    assert found_for(lambda x: layer(x).amax(-1))[1] is not None
+    assert layer.weight.grad is None
+
+
+def test_a_torus_gets_no_pool():
+    torus, bump = hjb.Box([-3] * 3, [3] * 3, periodic=[0, 1, 2]), hjb.Event(0.5, cost=1.0)
+    terms = {"terminal": lambda x: (math.pi * x / 3).cos().amax(-1), "events": bump}
+    equation, scales = examine(written(torus, sigma=0.5, horizon=1.0, **terms), torch.float64)
+    assert not len(find_pieces(equation, scales))
+
+
+@pytest.mark.slow
+def test_products_of_states_in_the_running_cost_count_beside_a_pool():
+    """They add their own value, which is known, to that of the payoff."""
+
+    def value(cost):
+        terms = {"terminal": lambda x: x.amax(-1), "f": cost, "region": hjb.Ball(14)}
+        problem = written(hjb.Reals(14), sigma=0.5, horizon=1.0, **terms)
+        return quick_solve(problem, effort="quick").value(x, t=0)
+
+    def products(x):
+        return (x[:, 1:] * x[:, :-1]).sum(-1)
+
+    x = hjb.Ball(14).sample(200, generator())
+    assert error(value(products) - value(lambda x: 0 * x[:, 0]), products(x)) < 0.1
 
 
 @torch.no_grad()

@@ -125,7 +125,7 @@ class Collocation:
         if gain > TUNING.worth:
             network.units = torch.cat([network.units, units])
             network.sizes = torch.cat([network.sizes, sizes])
-        if gain < TUNING.again:
+        if gain < (TUNING.again_turned if self.turning else TUNING.again):
             self.futile = 1.5 * excess
         return gain > TUNING.worth
 

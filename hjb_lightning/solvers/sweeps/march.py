@@ -235,7 +235,8 @@ class March:
         wanted = self.tolerance * (youth**TUNING.youth if len(self.network.units) else 1)
         usual = TUNING.usual_steps + TUNING.steps_per_date * len(self.scales.dates)
         noise = TUNING.noise
-        if len(self.network.units) and self.network.is_sparse:
+        touchy = self.equation.controlled or len(self.scales.pieces) > 0
+        if touchy and len(self.network.units) and self.network.is_sparse:
             step = min((steps.nodes[-1].time - t) / 2, TUNING.usual_step * self.horizon)
             noise = max(noise, TUNING.sparse_noise * step / (steps.nodes[0].time - t))
         found = max(wanted, noise * self.points.norm(errors / self.points.weight))

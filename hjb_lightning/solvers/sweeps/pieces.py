@@ -11,7 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from hjb_lightning.networks.timed import SPARSE
+from hjb_lightning.networks.timed import MOST_PAIRED, SPARSE
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import sample_typical
@@ -19,12 +19,12 @@ from hjb_lightning.solvers.sweeps.implicit import differences
 
 POINTS, HESSIANS = 4096, 256
 TRIAL, STEPS = 12, 150  # of L-BFGS, from each start and then from the best
-MOST_PAIRED = 32  # states, up to which the pieces may be oblique and the quadratic form is full
-OBLIQUE, ROUNDS = 12, 20  # pieces, and the rounds that cluster them
+OBLIQUE, ROUNDS = 12, 20  # pieces, up to MOST_PAIRED states, and the rounds that cluster them
 # Of the quadratic's misfit, the most that pieces may leave. Oblique ones mimic any payoff roughly.
 WORTH, WORTH_OBLIQUE = 0.25, 0.03
 SHARPEST, FLATTEST = 50.0, 0.05  # a piece's standard deviation. Flatter ones make a single ridge
 IDLE, TWINS = 2e-3, 0.25  # a piece's share of the points; a gap in slope, over the widest
+ACROSS = 0.15  # the pieces' second spread in slope, over their first
 KNOTS = torch.linspace(-2.5, 2.5, 16)  # of F, in standard deviations of its argument
 
 
@@ -40,6 +40,7 @@ class Fit(NamedTuple):
         return self.misfit < most and bool(self.slopes.norm(dim=-1).median() > FLATTEST)
 
 
+@torch.no_grad()
 def find_pieces(equation: Equation, scales: Scales) -> Tensor:
     """Rows (aₖ, bₖ) such that the payoff is about a quadratic plus F(ln Σ exp(aₖ·z + bₖ)).
 
@@ -47,7 +48,8 @@ def find_pieces(equation: Equation, scales: Scales) -> Tensor:
     """
     equation, states = equation.to(torch.float64), equation.states
     none = torch.zeros(0, len(scales.center) + 1, dtype=torch.float64)
-    if states < SPARSE:  # units along the kinks do as well
+    # With fewer states units along the kinks do as well, and no affine piece is periodic.
+    if states < SPARSE or equation.space.periods().any():
         return none
     x = sample_typical(equation.space, POINTS, torch.Generator().manual_seed(0))
     x = equation.at_time(x, equation.extras.horizon or 0.0)
@@ -72,7 +74,7 @@ def find_pieces(equation: Equation, scales: Scales) -> Tensor:
             fewer = improved(_merged(y, other), STEPS)
             other = fewer if fewer.is_worthwhile else other
         fit = other if other.is_worthwhile else fit
-    if not fit.is_worthwhile:
+    if not fit.is_worthwhile or _is_one_ridge(y, fit):
         return none
     _, slopes, offsets, _ = fit
     slopes = slopes / spread
@@ -127,9 +129,21 @@ def _tangents(y: Tensor, values: Tensor, slopes: Tensor, hessians: Tensor) -> Fi
     return Fit(1.0, centers / size, (levels - levels.mean()) / size, True)
 
 
+def _shares(y: Tensor, fit: Fit) -> Tensor:
+    """Of the points, for each piece."""
+    return (y @ fit.slopes.T + fit.offsets).softmax(-1).mean(0)
+
+
+def _is_one_ridge(y: Tensor, fit: Fit) -> bool:
+    """Whether the busy pieces differ along one direction only, which the units find alone."""
+    shares = _shares(y, fit)
+    spreads = torch.linalg.svdvals(shares[:, None].sqrt() * (fit.slopes - shares @ fit.slopes))
+    return len(spreads) < 2 or not spreads[1] > ACROSS * spreads[0]
+
+
 def _merged(y: Tensor, fit: Fit) -> Fit:
     """Without twins and idle pieces, which would tilt the maximum at higher temperatures."""
-    shares = (y @ fit.slopes.T + fit.offsets).softmax(-1).mean(0)
+    shares = _shares(y, fit)
     order = shares.argsort(descending=True)[: max(2, int((shares > IDLE).sum()))]
     slopes, offsets = fit.slopes[order], fit.offsets[order]
     apart = torch.cdist(slopes, slopes)

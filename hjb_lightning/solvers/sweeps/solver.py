@@ -7,7 +7,7 @@ from itertools import pairwise
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.networks.timed import LARGE_POOL, TimedNetwork
+from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.wide_policy import WideRegression
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.simulate.batches import Batch, Trajectories, seeded
@@ -102,9 +102,9 @@ class Sweeps(RecordingSolver):
         inside = collocation_points(equation, self.scales, followed, count, own)
         walls = wall_points(equation, count, seeded(seed, iteration, POINTS_STREAM))
         given = inside.to(equation.device), walls.to(equation.device), self.ranks
-        # Beside a large pool, or one that is fitted anew on each date, turns would fit noise.
-        most_pieces = 0 if len(self.scales.dates) else LARGE_POOL
-        turning = network.is_sparse and len(self.scales.pieces) <= most_pieces
+        # Beside a large pool, or at the kinks that stopping makes, turns would fit noise.
+        noisy = len(self.scales.pieces) > TUNING.large_pool or equation.obstacle
+        turning = network.is_sparse and not noisy
         points = Collocation(self.networks.value, *given, seeded(seed, iteration), turning)
         return March(self.assignment, points, tolerance, units, rough)
 

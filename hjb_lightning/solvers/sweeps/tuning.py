@@ -33,10 +33,12 @@ class Tuning:
     batch: int = 12  # units at a time in one state, and three times as many in more
     worth: float = 1.05  # the least fall of the squared errors for which units are added
     again: float = 1.15  # after a smaller fall, no more are tried until the errors have grown
+    again_turned: float = 1.5  # the same for units that turn, which take longer
     chance: float = 8.0  # the best candidate explains about this many rows' worth of pure noise
     narrowest: int = 4  # points that a unit spans in one state
     narrowest_share: float = 1 / 40  # in more states, of all points, or it would fit single ones
-    polish: int = 30  # steps of L-BFGS on new units
+    polish: int = 20  # steps of L-BFGS on new units
+    large_pool: int = 12  # pieces
     leash: float = 1e-3  # the price of their moves, against the logarithm of the squared errors
 
     # Ridges, for each row. Without them, modes that no point sees grow from step to step.
