@@ -142,8 +142,8 @@ class Features(nn.Module):
         if features.pool:
             slopes, offsets = scales.pieces[:, :-1], scales.pieces[:, -1]
             typical = sample_typical(domain, 2048, torch.Generator().manual_seed(0))
-            z = features.scaled(features.entries(typical))
-            features.pool.spread_over(slopes[:, source] * own if chart else slopes, offsets, z)
+            z = features.scaled(typical)
+            features.pool.spread_over(slopes, offsets, z)
             features.layer[-RUNGS:] = UNSTRETCHED
         for index, wall in enumerate(walls):
             # Scaled so that the depth grows to about 1 across the domain.

@@ -56,12 +56,11 @@ CASES = {
         },
         lambda value: value.features.chart,
     ),
-    "a pool, time and regimes": (
+    "a pool": (
         {
             "domain": hjb.Reals(3),
             "region": hjb.Ball(3),
             "horizon": 2.0,
-            "regimes": TWO_REGIMES,
             "methods": {"terminal_cost": lambda self, x: x.amax(-1)},
         },
         lambda value: isinstance(value.network, WideNetwork) or value.features.pool,
@@ -129,13 +128,13 @@ def test_derivatives_by_the_state_and_by_the_weights(case):
         )
 
 
-@pytest.mark.parametrize("case", ["time, regimes and a parameter", "a pool, time and regimes"])
+@pytest.mark.parametrize("case", ["time, regimes and a parameter", "a pool"])
 def test_the_derivatives_of_a_swept_v(case):
     equation, networks, x = built(case, hjb.parts.Timed())
     value, network, random = networks.value, networks.value.network, generator()
     network.units = torch.randn(4, len(network.read), generator=random).double() * network.read
     network.sizes = torch.ones(4).double()
-    table = torch.randn(5, 2, network.size, generator=random).double()
+    table = torch.randn(5, max(network.flags, 1), network.size, generator=random).double()
     network.store(torch.tensor([2, 0.6, 0.1, -0.5, -2]).double(), [0, 1, 2, 3, 2], table, table)
     drift, decay = x.flip(0).sin(), torch.rand(len(x), generator=random).to(x)
     drift[:, equation.states :] = 0

@@ -174,30 +174,18 @@ def test_known_answers(name):
 
 
 def steered():
-    terms = {
-        "b": lambda x, u, regime: u * (1 + regime[:, None]) / 2,
-        "f": lambda x, u: u.square().sum(-1),
-        "regimes": [[-1, 1], [2, -2]],
-    }
-    space = hjb.Reals(3)
-    return written(
-        space,
-        space,
-        sigma=0.5,
-        terminal=lambda x: x.amax(-1),
-        horizon=0.3,
-        region=hjb.Ball(3),
-        **terms,
-    )
+    terms = {"b": lambda x, u: u, "f": lambda x, u: u.square().sum(-1), "sigma": 0.5}
+    terms |= {"terminal": lambda x: x.amax(-1), "horizon": 0.3, "region": hjb.Ball(3)}
+    return written(hjb.Reals(3), hjb.Reals(3), **terms)
 
 
 SMALL = {
     "effort": "quick",
     "precision": "64-true",
-    "critic": hjb.parts.Critic(paths=512, network=hjb.parts.Timed([40])),
+    "critic": hjb.parts.Critic(paths=1024, network=hjb.parts.Timed([40])),
 }
 POINTS = np.array([[0.2, 0.9, 0.0], [0.7, -0.1, 0.3], [-0.5, 0.5, 0.5]])
-EXTRAS = {"t": np.array([0.0, 0.1, 0.17]), "regime": np.array([1, 0, 1])}
+EXTRAS = {"t": np.array([0.0, 0.1, 0.17])}
 
 
 @pytest.fixture(scope="module")

@@ -116,11 +116,10 @@ class Collocation:
         pooled = RUNGS if self.value.features.pool else 0
         given = y, errors_of_all, slopes, max(256, 8 * count), self.generator, pooled
         units, sizes = candidates(network, *given)
-        regimes = torch.arange(len(units), device=units.device) % system.sheets
-        chosen, gain = system.best_units(system.columns(units, sizes, regimes), errors, count)
-        units, sizes, regimes = units[chosen], sizes[chosen], regimes[chosen]
+        chosen, gain = system.best_units(system.columns(units, sizes), errors, count)
+        units, sizes = units[chosen], sizes[chosen]
         if chosen and self.turning:
-            turned, more = polished(system, units, sizes, regimes, errors)
+            turned, more = polished(system, units, sizes, errors)
             units, gain = (turned, more) if more > gain else (units, gain)
         if gain > TUNING.worth:
             network.units = torch.cat([network.units, units])

@@ -48,8 +48,9 @@ def find_pieces(equation: Equation, scales: Scales) -> Tensor:
     """
     equation, states = equation.to(torch.float64), equation.states
     none = torch.zeros(0, len(scales.center) + 1, dtype=torch.float64)
-    # With fewer states units along the kinks do as well, and no affine piece is periodic.
-    if states < SPARSE or equation.space.periods().any():
+    # With fewer states, units along the kinks do as well. No affine piece is periodic. And with
+    # regimes, sweeps that have a pool are unstable.
+    if states < SPARSE or equation.space.periods().any() or scales.regimes:
         return none
     x = sample_typical(equation.space, POINTS, torch.Generator().manual_seed(0))
     x = equation.at_time(x, equation.extras.horizon or 0.0)

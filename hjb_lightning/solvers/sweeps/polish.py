@@ -8,9 +8,7 @@ from hjb_lightning.solvers.sweeps.tuning import TUNING
 
 
 @torch.enable_grad()
-def polished(
-    system: System, units: Tensor, sizes: Tensor, regimes: Tensor, errors: Tensor
-) -> tuple[Tensor, float]:
+def polished(system: System, units: Tensor, sizes: Tensor, errors: Tensor) -> tuple[Tensor, float]:
     """Their weights after L-BFGS, and by what factor the errors' square then falls.
 
     This is variable projection: all coefficients are solved for anew at each trial, so the
@@ -32,7 +30,7 @@ def polished(
         return units + (reach * moves) @ axes
 
     def loss() -> Tensor:
-        columns = system.columns(moved(), sizes, regimes)
+        columns = system.columns(moved(), sizes)
         coefficients, left = system.refitted(columns.detach(), errors)
         after = ranks.sum(left @ left) + system.ridge * coefficients @ coefficients
         (slope,) = torch.autograd.grad(-2 * left @ (columns @ coefficients), moves)

@@ -102,8 +102,9 @@ class Sweeps(RecordingSolver):
         inside = collocation_points(equation, self.scales, followed, count, own)
         walls = wall_points(equation, count, seeded(seed, iteration, POINTS_STREAM))
         given = inside.to(equation.device), walls.to(equation.device), self.ranks
-        # Beside a large pool, or at the kinks that stopping makes, turns would fit noise.
-        noisy = len(self.scales.pieces) > TUNING.large_pool or equation.obstacle
+        # Turns would fit noise beside a large pool, at the kinks that stopping makes, and in the
+        # other regimes than the one that they were made for.
+        noisy = len(self.scales.pieces) > TUNING.large_pool or equation.obstacle or network.flags
         turning = network.is_sparse and not noisy
         points = Collocation(self.networks.value, *given, seeded(seed, iteration), turning)
         return March(self.assignment, points, tolerance, units, rough)

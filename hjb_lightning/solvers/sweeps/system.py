@@ -51,8 +51,9 @@ class System:
         self.penalty = found.square().sum()
         return (found * self.sizes).view(-1, self.sheets).T, targets - self.matrix @ found
 
-    def columns(self, units: Tensor, sizes: Tensor, regimes: Tensor) -> Tensor:
+    def columns(self, units: Tensor, sizes: Tensor) -> Tensor:
         """Those of further units, each in one regime, (rows, units)."""
+        regimes = torch.arange(len(units), device=units.device) % self.sheets
 
         def judged(y: Tensor, columns: Tensor) -> Tensor:
             return (
