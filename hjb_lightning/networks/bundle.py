@@ -87,7 +87,7 @@ class Networks(nn.Module):
             self.deciding = ContactSet(layer, decisions) if decisions else None
         elif isinstance(blueprint.critic, Timed):
             given = features.dim, features.size, scales.states, scales.regimes, scales.stopping
-            timed = TimedNetwork(*given, decisions, len(scales.pieces) > 0).double()
+            timed = TimedNetwork(*given, decisions, scales.pooled).double()
             layer, self.stopping = timed, None  # type: ignore[assignment]
         elif isinstance(blueprint.critic, Deep):
             deep = blueprint.critic.build_value(scales.states, scales.timed)

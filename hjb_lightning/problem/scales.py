@@ -62,6 +62,11 @@ class Scales:
     average: bool = False  # whether V comes with an average cost
 
     @property
+    def pooled(self) -> bool:
+        """Whether V reads a `Pool`."""
+        return len(self.pieces) > 0
+
+    @property
     def states(self) -> int:
         return len(self.center) - self.extras - bool(self.regimes)
 

@@ -137,7 +137,7 @@ def choose(
 ) -> tuple[CriticRecipe, ActorRecipe]:
     """Fill in what the user left open."""
     if method == "least_squares":
-        marching = marches(equation, critic, len(scales.pieces) > 0)
+        marching = marches(equation, critic, scales.pooled)
         for_critic, for_actor = least_squares_parts(
             scales, effort, features.size, equation, marching
         )

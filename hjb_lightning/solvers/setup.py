@@ -27,7 +27,7 @@ def blueprint_of(critic: CriticRecipe, actor: ActorRecipe) -> Blueprint:
 def for_sweeps(equation: Equation, scales: Scales, critic: Critic) -> Scales:
     """If the run goes by sweeps: with every date, and the payoff's pieces.
 
-    No kinks stay among the ridges, since a sweep's own units resolve those.
+    No kinks stay among the ridges, since a sweep's own units resolve those. A pool replaces all.
     """
     if not marches(equation, critic, pooled=True):
         return scales
@@ -35,7 +35,7 @@ def for_sweeps(equation: Equation, scales: Scales, critic: Critic) -> Scales:
     if not marches(equation, critic, len(pieces) > 0):
         return scales
     kinks = scales.ridges[:, 1::2].flatten(1).any(-1)
-    ridges = scales.ridges[~kinks & (not len(pieces))]
+    ridges = scales.ridges[:0] if len(pieces) else scales.ridges[~kinks]
     return replace(scales, ridges=ridges, dates=find_dates(equation, scales), pieces=pieces)
 
 

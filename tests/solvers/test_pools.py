@@ -3,10 +3,10 @@
 import math
 
 import numpy as np
-import onnxruntime
 import pretend
 import pytest
 import torch
+from graphs import assert_a_file_and_both_graphs_agree
 from helpers import at_step, error, generator, interrupt, quick_solve, same_weights
 
 import hjb_lightning as hjb
@@ -197,16 +197,7 @@ def solved():
 
 @pytest.mark.slow
 def test_a_file_and_both_graphs_give_the_same(solved):
-    solved.save("swept.hjb")
-    loaded, table = hjb.load("swept.hjb"), np.column_stack([POINTS, *EXTRAS.values()])
-    loaded.export("swept.onnx")
-    loaded.export("swept.pt2")
-    graph = onnxruntime.InferenceSession("swept.onnx").run(None, {"x": table})
-    program = torch.export.load("swept.pt2").module()(torch.tensor(table))
-    for number, name in enumerate(("value", "control", "gradient")):
-        expected = getattr(solved, name)(POINTS, **EXTRAS)
-        for found in getattr(loaded, name)(POINTS, **EXTRAS), graph[number], program[number]:
-            np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
+    assert_a_file_and_both_graphs_agree(solved, POINTS, EXTRAS, ("value", "control", "gradient"))
 
 
 @pytest.mark.slow

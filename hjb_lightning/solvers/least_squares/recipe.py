@@ -111,7 +111,7 @@ def least_squares_parts(
     elif marching:
         sweep = SWEEPS[effort]
         units = sweep.units // (3 if scales.continuous == 2 else 1) // max(1, scales.sheets // 2)
-        if len(scales.pieces) and not equation.controlled:
+        if scales.pooled and not equation.controlled:
             units //= 3  # beside a pool more gain little, unless a control needs V's slope
         for_critic |= {
             "paths": sweep.points // (4 if scales.continuous == 2 and scales.sheets < 3 else 1),

@@ -235,7 +235,7 @@ class March:
         wanted = self.tolerance * (youth**TUNING.youth if len(self.network.units) else 1)
         usual = TUNING.usual_steps + TUNING.steps_per_date * len(self.scales.dates)
         noise = TUNING.noise
-        touchy = self.equation.controlled or len(self.scales.pieces) > 0
+        touchy = self.equation.controlled or self.scales.pooled
         if touchy and len(self.network.units) and self.network.is_sparse:
             step = min((steps.nodes[-1].time - t) / 2, TUNING.usual_step * self.horizon)
             noise = max(noise, TUNING.sparse_noise * step / (steps.nodes[0].time - t))

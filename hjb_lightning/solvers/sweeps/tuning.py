@@ -38,8 +38,8 @@ class Tuning:
     narrowest: int = 4  # points that a unit spans in one state
     narrowest_share: float = 1 / 40  # in more states, of all points, or it would fit single ones
     polish: int = 20  # steps of L-BFGS on new units
-    large_pool: int = 12  # pieces
     leash: float = 1e-3  # the price of their moves, against the logarithm of the squared errors
+    large_pool: int = 12  # pieces, beside more of which no units turn
 
     # Ridges, for each row. Without them, modes that no point sees grow from step to step.
     polynomial_size: float = 10.0  # the prior scale of their coefficients
