@@ -73,11 +73,11 @@ def method(problem: Problem, name: str) -> Callable[..., Any]:
     return with_further
 
 
-def reads_value(problem: Problem, name: str) -> bool:
+def reads_value(problem: Problem, name: str, parts: tuple[str, ...] = OF_VALUE) -> bool:
     """Whether that method names V or ∇V. It then takes both as one more argument."""
     if not statement_of(problem).recursive or name not in OF_STATE_AND_CONTROL[:3]:
         return False
-    return any(one.name in OF_VALUE for one in arguments_of(getattr(problem, name)) or ())
+    return any(one.name in parts for one in arguments_of(getattr(problem, name)) or ())
 
 
 def _players(problem: Problem, u: Tensor) -> tuple[Tensor, ...]:

@@ -73,6 +73,7 @@ class Equation:
             if {"u", "w"} & {*inputs_of(problem, name).values()}
         }
         self.recursive = {name for name in names if reads_value(problem, name)}
+        self.reads_gradient = any(reads_value(problem, name, ("gradient",)) for name in names)
         self.reading: Reading | None = None  # for those methods: see `recursion`
         ends = "boundary_cost", *self.statement.final_costs
         names += [name for name in ends if is_written(problem, name)]
@@ -130,7 +131,7 @@ class Equation:
     def enclosed(self) -> bool:
         """Whether exits surround the domain, and so hold V in place, as in the paper."""
         plain = self.statement.only_exits and not isinstance(self.space, Window | Product)
-        plain = plain and not (self.obstacle or self.interventions or self.statement.opposing)
+        plain = plain and not (self.obstacle or self.interventions)
         return plain and not self.space.periods().any()
 
     @property

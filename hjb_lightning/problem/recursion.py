@@ -58,7 +58,8 @@ class Linearised(Equation):
         return self._last[2:]
 
     def drift(self, x: Tensor, u: Tensor) -> Tensor:
-        return self._own.drift(x, u) + self._slopes(x, u)[3]
+        drift = self._own.drift(x, u)
+        return drift + self._slopes(x, u)[3] if self.reads_gradient else drift
 
     def discount(self, x: Tensor, u: Tensor) -> Tensor:
         return self._own.discount(x, u) - self._slopes(x, u)[2]
@@ -89,6 +90,14 @@ def around(equation: Equation, value: Any) -> Equation:
 def guessed(equation: Equation) -> Equation:
     """The same before there is any V, for probing."""
     return Linearised(equation, first_guess(equation)) if equation.recursive else equation
+
+
+def with_level_guess(equation: Equation, x: Tensor) -> Equation:
+    """With one V for all points, the median first guess at x. A scan cannot seek a root at each."""
+    if not equation.reading:
+        return equation
+    level = equation.reading(x)[0].median()
+    return equation.plain.reads(lambda y: (level.expand(len(y)), torch.zeros_like(y)))
 
 
 def first_guess(equation: Equation) -> Reading:

@@ -282,7 +282,7 @@ def rough_fit(
             left -= not solver.continuation.is_transient
             if not (swarm or left or solver.network.placed) and solver.loss > TUNING.lost**2:
                 left = TUNING.rough_iterations * bool(solver.enrich(iteration))
-            if not (swarm or left):
+            if not swarm and (not left or solver.refinement.reached_goal):
                 break
     return networks
 

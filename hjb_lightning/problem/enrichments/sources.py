@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.recursion import with_level_guess
 from hjb_lightning.problem.scales import Scales
 
 SCANNED = {1: 2**15, 2: 2**18, 3: 2**18}  # points; in more dimensions no scan is fine enough
@@ -33,6 +34,7 @@ def find_sources(equation: Equation, scales: Scales) -> Tensor:
     length, control = scales.length.to(hints)[:dim], scales.control_center.to(hints)
     if dim not in SCANNED and not len(hints):
         return hints.new_zeros(0, domain.dim + 1)
+    equation = with_level_guess(equation, domain.sample(64, torch.Generator().manual_seed(0)))
 
     def cost(x: Tensor) -> Tensor:
         inside, found = domain.contains(x), x.new_full((len(x),), torch.nan)

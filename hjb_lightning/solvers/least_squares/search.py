@@ -54,7 +54,8 @@ def descend(
             room = (u - policy.edge) * policy.softness.sign()
             move = move.where(move * policy.softness.sign() <= 0.9 * room, 0.9 * (u - policy.edge))
         left = ((admissible(u - move) - u) / unit).abs()
-        if step == steps or surely(left.max() < 1e-6):
+        rounding = 1e-6 * (1 + output.abs().amax(-1, keepdim=True))
+        if step == steps or surely((left < rounding).all()):
             break
         waiting = torch.ones_like(cost, dtype=torch.bool)
         for shortening in TUNING.shortenings:
