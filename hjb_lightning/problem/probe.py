@@ -11,7 +11,6 @@ from hjb_lightning.problem.hamiltonian import (
     hamiltonian_at,
     is_steered,
     made_up_terms,
-    regret,
     with_fixed_reading,
 )
 from hjb_lightning.problem.scales import Scales, crossing_rate
@@ -282,6 +281,7 @@ def best_responses(
     direction = torch.eye(axes, dtype=x.dtype).repeat_interleave(repeats, 0)
     rest = made_up_terms(equation, x, slope, bend := value / length**2)
 
+    aims = torch.where(torch.arange(axes) < axes - equation.statement.opposing, 1, -1)  # w raises H
     fixed = with_fixed_reading(equation, x)
 
     def at(u: Tensor) -> Tensor:
@@ -295,8 +295,8 @@ def best_responses(
     def descent(distance: Tensor) -> Tensor:
         with torch.enable_grad():
             u = point(distance).requires_grad_()
-            (gradient,) = torch.autograd.grad(regret(equation, at, u.detach())(u).sum(), u)
-        return -(gradient * direction).sum(-1)
+            (gradient,) = torch.autograd.grad(at(u).sum(), u)
+        return -(gradient * aims * direction).sum(-1)
 
     first = descent(x.new_zeros(len(x)))
     direction, first = direction * first.sign()[:, None], first.abs()

@@ -17,7 +17,7 @@ from hjb_lightning.problem.hamiltonian import hamiltonian_at
 from hjb_lightning.sets.extent import extent
 
 LEVELS = torch.logspace(-60, 60, 41, dtype=torch.float64)  # at which V's first guess is sought
-HALVINGS = 16
+ZOOMS = 2  # each looks at as many again, between the two around the root
 FLOOR = 1e-3  # of V's scale: if f needs V to keep its sign, it reads nothing nearer to 0
 
 
@@ -132,17 +132,16 @@ def first_guess(equation: Equation) -> Reading:
 def _root(balance: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """Where the balance falls through 0, or else the first of 0, 1 and -1 where it is finite."""
     levels = torch.cat([-LEVELS.flip(0), LEVELS]).to(x).expand(len(x), -1)
-    found = balance(levels)
-    falls = (found[:, :-1] > 0) & (found[:, 1:] <= 0)
-    first = falls.byte().argmax(-1, keepdim=True)
-    low, high = levels.gather(1, first), levels.gather(1, first + 1)
-    for _ in range(HALVINGS):
-        middle = (low * high).relu().sqrt() * low.sign()
-        below = balance(middle) > 0
-        low, high = middle.where(below, low), high.where(below, middle)
+    shares, exists = torch.linspace(0, 1, len(LEVELS)).to(x), torch.zeros(len(x)).to(x) > 0
+    for _ in range(1 + ZOOMS):
+        found = balance(levels)
+        falls = (found[:, :-1] > 0) & (found[:, 1:] <= 0)
+        first, exists = falls.byte().argmax(-1, keepdim=True), exists | falls.any(-1)
+        low, high = levels.gather(1, first), levels.gather(1, first + 1)
+        levels = low * (high / low).relu() ** shares
     plain = x.new_tensor([0, 1, -1]).expand(len(x), -1)
     usable = balance(plain - 1e-9 * (plain == 0)).isfinite() & balance(plain + 1e-9).isfinite()
-    return low[:, 0].where(falls.any(-1), plain[0, usable.byte().argmax(-1)])
+    return low[:, 0].where(exists, plain[0, usable.byte().argmax(-1)])
 
 
 def kept_side(equation: Equation, x: Tensor, u: Tensor, scale: float) -> float:

@@ -107,8 +107,9 @@ class ScaledStep(StepRule):
         steps: int,
     ) -> Tensor:
         with torch.no_grad():
-            discount = equation.killing_rate(x, scales.control_center.to(x).expand(len(x), -1))
-            rate = crossing_rate(drift, diffusion, scales.length, discount)
+            u = scales.control_center.to(x).expand(len(x), -1)
+            # What V in the coefficients adds to γ is dear to find, and the usual rate includes it.
+            rate = crossing_rate(drift, diffusion, scales.length, equation.plain.killing_rate(x, u))
             return self.size / rate.clamp(min=scales.rate / 4)
 
 

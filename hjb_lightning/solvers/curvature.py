@@ -23,16 +23,15 @@ def slope_and_bend(
     with torch.enable_grad():
         u = u.detach().requires_grad_()
         slope = unit * torch.autograd.grad(function(u).sum(), u, create_graph=True)[0]
+
+        def product(signs: Tensor | int) -> Tensor:
+            (found,) = torch.autograd.grad((slope * signs).sum(), u, retain_graph=True)
+            return signs * unit * found.nan_to_num(0.0, 0.0, 0.0)
+
         # Two products with the Hessian are exact if it is diagonal, and the right size otherwise.
         alternating = 1 - 2 * (torch.arange(u.shape[1], device=u.device) % 2)
-        first, second = (
-            signs
-            * unit
-            * torch.autograd.grad((slope * signs).sum(), u, retain_graph=True)[0].nan_to_num(
-                0.0, 0.0, 0.0
-            )
-            for signs in (1, alternating)
-        )
+        first = product(1)
+        second = product(alternating) if u.shape[1] > 1 else first
     return (
         slope.detach(),
         torch.maximum(first.abs(), second.abs()),

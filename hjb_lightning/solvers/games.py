@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 
 MOST_ROUNDS = 8
@@ -17,6 +18,8 @@ def saddle(respond: Callable[[Tensor], Tensor], u: Tensor, size: Tensor) -> Tens
     before = missed = None
     for _ in range(MOST_ROUNDS):
         first = respond(u)
+        if torch.equal(first, u):
+            break
         miss = (respond(first) - u) / size
         if ((first - u) / size - miss).abs().quantile(0.99) < SETTLED:
             return u + miss * size

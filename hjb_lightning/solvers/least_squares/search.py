@@ -40,7 +40,6 @@ def descend(
     slack: float,
 ) -> Found:
     """Projected Newton steps with H's diagonal. One may raise H by `slack`, its rounding error."""
-    cost = at(u)
     for step in range(steps + 1):
         output = policy.output_for(u)
         unit = policy.unit(output)
@@ -57,6 +56,8 @@ def descend(
         rounding = 1e-6 * (1 + output.abs().amax(-1, keepdim=True))
         if step == steps or surely((left < rounding).all()):
             break
+        if step == 0:
+            cost = at(u)
         waiting = torch.ones_like(cost, dtype=torch.bool)
         for shortening in TUNING.shortenings:
             tried = admissible(u - shortening * move)
