@@ -167,6 +167,10 @@ class Features(nn.Module):
                 features.normal[index] = one.normal
         return features
 
+    def walls_at(self, x: Tensor) -> Tensor:
+        """Whether each point of the boundary lies on each wall, (batch, walls)."""
+        return self._depth(self.scaled(self.entries(x))).abs() < 1e-6
+
     def entries(self, x: Tensor) -> Tensor:
         """What the other methods take for a state."""
         return self.chart(x) if self.chart else x

@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.extras import Product, base_of
 from hjb_lightning.sets import Domain
-from hjb_lightning.sets.domain import Wall, corners, is_bounded
+from hjb_lightning.sets.domain import Wall, corners, is_bounded, spread_over_walls
 from hjb_lightning.sets.draws import uniform
 
 KNOTS = 33
@@ -86,7 +86,7 @@ class Window(Domain):
 
     def sample_boundary(self, count: int, generator: Generator | None = None) -> Tensor:
         if self.bounded:
-            return self.whole.sample_boundary(count, generator)
+            return sample_walls(self.whole, count, generator)
         return self._keep(count, lambda size: self._toward_walls(size, generator), self._on_view)
 
     def _toward_walls(self, count: int, generator: Generator | None) -> Tensor:
@@ -186,9 +186,11 @@ def sample_typical(space: Domain, count: int, generator: Generator | None) -> Te
 
 def sample_walls(space: Domain, count: int, generator: Generator | None) -> Tensor:
     """There are no points if there is no wall."""
-    if count and space.has_walls:
+    if not (count and space.has_walls):
+        return torch.empty(0, space.dim, dtype=torch.float64)
+    if isinstance(space, Window | Product):  # time and parameters have no walls for a ray to meet
         return space.sample_boundary(count, generator)
-    return torch.empty(0, space.dim, dtype=torch.float64)
+    return spread_over_walls(space, count, generator)
 
 
 def is_unbounded(space: Domain) -> TypeGuard[Window]:

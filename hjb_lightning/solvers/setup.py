@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Generator
 
 from hjb_lightning.networks.architectures import Deep
@@ -12,6 +13,9 @@ from hjb_lightning.problem.dates import find_dates
 from hjb_lightning.problem.enrichments import gathered
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Reflect
+from hjb_lightning.problem.window import sample_walls
+from hjb_lightning.simulate.batches import seeded
 from hjb_lightning.simulate.starts import Mixed
 from hjb_lightning.solvers.particles.start import start_from_riccati
 from hjb_lightning.solvers.recipe import marches, wall_layer
@@ -44,7 +48,20 @@ def features_for(
 ) -> Features:
     reads_walls &= not len(scales.rest)  # a regulator's network reads the time in its own way
     layer = wall_layer(equation, probed, wide) if reads_walls else None
-    return Features.of(equation.space, scales, layer, wide)
+    features = Features.of(equation.space, scales, layer, wide)
+    if layer and wide and features.walls and equation.has_side(Reflect):
+        _widen_reflecting_layers(features, equation, probed, layer)
+    return features
+
+
+def _widen_reflecting_layers(
+    features: Features, equation: Equation, probed: Scales, thin: float
+) -> None:
+    """Other walls may need a thin layer. In one, V could bend unseen to meet a reflecting rule."""
+    x = sample_walls(equation.space, 1024, seeded(0))
+    reflects, on = equation.to(torch.float64).sides(x).reflects, features.walls_at(x)
+    only = on.any(0) & (reflects[:, None] | ~on).all(0)
+    features.layer[only & (features.layer == thin)] = wall_layer(equation, probed, False)
 
 
 def fresh_networks(

@@ -4,6 +4,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.scales import crossing_rate
+from hjb_lightning.problem.window import sample_walls
 from hjb_lightning.sets.draws import directions
 from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.solvers.residual import hjb_residual
@@ -39,7 +40,7 @@ def value_cause(
         return "push"
     equation, worst = loop.equation, gaps.exits[gaps.mismatches.abs().argmax()].double()
     near = worst + 0.05 * loop.scales.length.double() * directions(64, len(worst), generator)
-    walls = loop.domain.snap_to_boundary(near), loop.domain.sample_boundary(256, generator)
+    walls = loop.domain.snap_to_boundary(near), sample_walls(loop.domain, 256, generator)
     here, anywhere = (equation.boundary_cost(y.to(equation.dtype)) for y in walls)
     return "jump" if here.max() - here.min() > (anywhere.max() - anywhere.min()) / 2 > 0 else "wall"
 

@@ -10,7 +10,7 @@ from hjb_lightning.problem.enrichments.sources import WIDEST, find_sources, reso
 from hjb_lightning.problem.extras import base_of
 from hjb_lightning.problem.reach import reachable
 from hjb_lightning.problem.walls import Exit
-from hjb_lightning.problem.window import Window, sample_wanted
+from hjb_lightning.problem.window import Window, sample_walls, sample_wanted
 from hjb_lightning.sets.draws import directions, uniform
 from hjb_lightning.simulate.closed_loop import ClosedLoop
 from hjb_lightning.simulate.starts import Mixed
@@ -206,7 +206,7 @@ def _wall_mismatch(loop: ClosedLoop, generator: Generator) -> float:
     equation, networks = loop.equation, loop.networks
     if not (equation.has(Exit) and loop.domain.has_walls):
         return 0.0
-    x = loop.domain.sample_boundary(256, generator).to(equation.dtype)
+    x = sample_walls(loop.domain, 256, generator).to(equation.dtype)
     open_wall = reachable(equation, loop.scales, loop.control, x)
     return _rms(
         (equation.boundary_cost(x) - networks.value(x)) * open_wall * equation.sides(x).exits

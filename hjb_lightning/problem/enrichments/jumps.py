@@ -9,6 +9,7 @@ from hjb_lightning.problem.enrichments.enrichment import Angle, Enrichment, Quad
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Exit
+from hjb_lightning.problem.window import sample_walls
 from hjb_lightning.sets import Domain
 
 POINTS, NEIGHBOURS = 1024, 8  # enough neighbours that each point has one on either side
@@ -60,7 +61,7 @@ def ends_of_exits(equation: Equation, length: Tensor) -> Tensor:
 def _jumps(equation: Equation, length: Tensor, function: Callable[[Tensor], Tensor]) -> Tensor:
     """Halve the gap between neighbours. At a jump, their difference does not shrink."""
     domain = equation.domain
-    x = domain.sample_boundary(POINTS, torch.Generator().manual_seed(0))
+    x = sample_walls(domain, POINTS, torch.Generator().manual_seed(0))
     costs = function(x)
     least = LEAST_JUMP * (costs.max() - costs.min()) + 1e-5 * costs.abs().max()
     near = torch.cdist(x / length, x / length).topk(NEIGHBOURS + 1, largest=False).indices
