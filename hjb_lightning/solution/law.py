@@ -17,6 +17,7 @@ from torch.quasirandom import SobolEngine
 from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.value import ValueNetwork
+from hjb_lightning.problem.equation import variances
 from hjb_lightning.problem.window import is_unbounded, sample_walls
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.simulate.closed_loop import ClosedLoop
@@ -189,7 +190,7 @@ class Law:
         return self.equation.domain.project(acting + 1e-3 * way)
 
     def _edges(self, own: Stencil) -> Stencil:
-        """A window's ends reflect, or h could meet 𝓛h = 1 by growing there."""
+        """A window's ends reflect any path that gets there, or h could grow to meet 𝓛h = 1."""
         space, count = self.equation.space, 0
         rows = Stencil(*(part[:0] for part in own))
         if not is_unbounded(space):
@@ -204,7 +205,11 @@ class Law:
         side, axis = space.open_edges[torch.arange(count) % len(space.open_edges)].T
         across = nn.functional.one_hot(axis, space.dim).double()
         x = corners(space)[side].where(across > 0, rows.x)
-        way, zero = across * self.loop.scales.length * space.contains(x)[:, None], 0 * rows.mass
+        holds = space.contains(x)
+        inner, _ = self._inside(x.where(holds[:, None], rows.x))
+        leaving = inner.drift * (2 * side[:, None] - 1) > 0
+        crossed = (leaving | (variances(inner.diffusion) > 0)) & holds[:, None]
+        way, zero = across * self.loop.scales.length * crossed, 0 * rows.mass
         return Stencil(zero, x, way, 0 * rows.diffusion, zero, zero, rows.u)
 
     def _require_sound(self, mean_misfit: Tensor) -> None:

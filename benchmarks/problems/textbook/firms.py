@@ -21,9 +21,9 @@ from benchmarks.problems.textbook.shorthand import (
     chained,
     evenly,
     martingale_powers,
-    maximiser,
 )
 from benchmarks.problems.writing import LINE, column, written
+from benchmarks.references.chains import on_a_line
 
 PAYOUT = hjb.Push([-1.0], 1.0)
 
@@ -221,12 +221,19 @@ def bridge():
         region=between(-1, 1),
     )
 
-    def waiting(x):
-        return (x**2 / 2).exp() * ndtr(x)
+    def truth():
+        """It ends just before the pin, which Shepp's formula misses by 1e-3. So use a chain.
 
-    best = torch.tensor(maximiser(lambda x: x / waiting(torch.tensor(x)).item(), 0, 2))
-    level = (x := column(-1, 1))[:, 0].clamp(min=best)
-    return problem, Truth(x, level * waiting(x[:, 0]) / waiting(level), at=START)
+        With τ the time to the pin, V = √τ W(x / √τ), and W's clock is -log τ.
+        """
+        scaled = {"b": lambda x: -x / 2, "sigma": 1.0, "discount": 0.5, "maximize": True}
+        scaled |= dict.fromkeys(("terminal", "stop"), lambda x: x[:, 0])
+        nodes, root = evenly(-6, 2, 1601), 1.0001**0.5
+        value, _ = on_a_line(nodes, torch.zeros(1, 1), scaled | {"horizon": math.log(10001)})
+        wanted = abs(nodes) < 1
+        return Truth(root * torch.tensor(nodes)[wanted, None], root * value[0, wanted], at=START)
+
+    return problem, truth
 
 
 def soonest_rich():

@@ -177,7 +177,7 @@ def growth_trap():
         POSITIVE,
         POSITIVE,
         evenly(0, 1, 4097) ** 2 * 6,
-        column(0.002, 1, 1001) ** 2,
+        column(0.002, 1.5, 1501) ** 2,
         exits=[0],
         b=lambda x, u: x**2 / (1 + x**2) - 0.1 * x - u,
         sigma=lambda x, u: 0.05 * x,

@@ -156,16 +156,18 @@ def _shift_to_wall(depths: Tensor, chances: Tensor) -> Tensor:
     """Costs may jump at a wall. So the border of two nodes' cells moves to where that lies."""
     first, second = depths[:, :-1], depths[:, 1:]
     crosses, share = first * second < 0, first / (first - second)
-    crosses[:, [0, -1]] = False
+    crosses[:, [0, 1, -2, -1]] = False
     # Where exactly, by a parabola. Only then is the shift 0 on average over the rules.
     bends = nn.functional.pad(depths.diff(2), (1, 1)).unfold(1, 2, 1).mean(-1)
     share = (share + share * (1 - share) * bends / (second - first) / 2).clamp(0, 1)
     share = share.where(crosses, 0.5)
     moved = (share - 0.5) * chances[:, :-1].lerp(chances[:, 1:], share)
-    # Each side's cost at the wall itself follows from its two nearest nodes.
-    parts = -share, 1 + share, share - 2, 1 - share
+    # Each side's cost at the wall follows from its three nearest nodes: exactly if it is linear,
+    # and else with an error that does not grow with the share, which would bias the rules.
+    below, above = ([0.5 + 2 * gap, 1 - 3 * gap, gap - 0.5] for gap in (share, 1 - share))
+    parts = *reversed(below), *(-part for part in above)
     return sum(
-        nn.functional.pad(moved * part, (place, 3 - place))[:, 1:-1]
+        nn.functional.pad(moved * part, (place, 5 - place))[:, 2:-2]
         for place, part in enumerate(parts)
     )  # type: ignore[return-value]
 

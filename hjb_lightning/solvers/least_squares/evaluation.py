@@ -145,7 +145,7 @@ class PolicyEvaluation:
     def _with_offers(
         self, rows: ResidualSystem, own: Stencil, weight: Tensor, continuation: Continuation
     ) -> tuple[ResidualSystem, Tensor]:
-        """min(residual, gap) = 0, where each row is the smaller: a semismooth Newton step.
+        """min(residual, gap) = 0, by a semismooth Newton step. On a wall each row is the smaller.
 
         An intervention's row keeps a share of the residual: see the penalty method in
         `continuation.py`.
@@ -180,12 +180,19 @@ class PolicyEvaluation:
             pushes, continuation.softness
         )
         soft *= sharpness * own.mass * self._usual_weight
-        taken = (gaps < going).to(weight)
-        rows = rows.weighted(1 - taken + taken * soft / factor).plus(offered.weighted(taken))
+        speeds = offered.operator.velocity.norm(dim=-1)
+        offered = offered.plus(rows.weighted(soft / factor))
         # Beside a wall the inputs change fast, and a slope's error is less of one in V.
-        factor = factor / (factor * offered.operator.velocity.norm(dim=-1)).clamp(min=1)
-        weight = weight.lerp(factor / (1 + (soft / weight).nan_to_num(0.0)), taken)
-        return rows._replace(verdicts=verdicts.first(edges)), weight
+        factor = factor / (factor * speeds).clamp(min=1) / (1 + (soft / weight).nan_to_num(0.0))
+        blends = gaps.isfinite() & ~outside
+        blends[inside:] = False
+        taken = (gaps < going).to(weight)
+        smooth = _fischer_burmeister(going, factor * offered.errors)
+        of_going, of_offer = smooth.where(blends, torch.stack([1 - taken, taken]))
+        chosen = weight.lerp(factor, taken)
+        rows = rows.weighted(of_going * (weight / chosen).nan_to_num(1.0))
+        rows = rows.plus(offered.weighted(of_offer * (factor / chosen).nan_to_num(0.0, 0.0)))
+        return rows._replace(verdicts=verdicts.first(edges)), chosen
 
     @property
     def _usual_weight(self) -> float:
@@ -227,6 +234,15 @@ class PolicyEvaluation:
             modest = weights.modest(rows.errors * weight, edges, bool(equation.obstacle))
             weight[edges:] *= modest.where(at_edges != 1, 1.0)
         return weight
+
+
+def _fischer_burmeister(a: Tensor, b: Tensor) -> Tensor:
+    """The slopes of a + b - √(a² + b²), which is 0 where min(a, b) is, (2, rows).
+
+    The function is the sum of a and b times these. Its square is smooth, so rows cannot flip
+    between the two from step to step, as with the plain minimum.
+    """
+    return 1 - (torch.stack([a, b]) / a.hypot(b)).nan_to_num(0.0)
 
 
 def with_exits(equation: Equation, paths: Paths, boundary: Tensor) -> Tensor:

@@ -19,14 +19,11 @@ from hjb_lightning.support.waits import Reader, sent
 class LevenbergMarquardt(torch.optim.Optimizer):
     """The damping follows how well the linear model predicted the last step's gain."""
 
-    def __init__(
-        self, network: WideNetwork, goal: float, reader: Reader, sparse: bool = False
-    ) -> None:
+    def __init__(self, network: WideNetwork, goal: float, reader: Reader) -> None:
         state = {"damping": 1e-4, "diagonal": 0.0, "fitted": math.inf, "steps": 0}
         state["misfit"] = 0.0  # the size of the rows that the last full step left
         super().__init__(network.parameters(), state | {"prior": [1.0] * len(Family)})
         self.network, self.careful, self.reader = network, goal < TUNING.gram_floor, reader
-        self.sparse = sparse  # whether some places have so few rows that sharp units fit each
 
     def state_dict(self) -> dict[str, Any]:
         self.reader.now()
@@ -88,14 +85,20 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                 group["diagonal"] = system.size.item()
             state.pop("last_step", None)
             return
+        # Only fresh rows, under the new policy, show what the last step really did.
+        earlier, group["fresh"] = group.get("fresh", math.inf), loss / length**2
+        if group["fresh"] > TUNING.setback * earlier and len(last) == len(sizes):
+            trial.move(-state.pop("last_step") / sizes)
+            group["damping"] = min(TUNING.setback**0.5 * group["damping"], 1e6)
+            return
         trial.move(step)
         state["last_step"] = step * sizes
         if length < 1:
             return
         if not system.by_rows:  # with fewer rows than weights, the evidence is misleading
             group["prior"] = prior.revised(factors, system, straight, families, group["steps"])
-        few = count < 1.5 * len(sizes) or (self.sparse and network.placed > 0)
-        overfitted = few and loss > TUNING.overfitted * group["fitted"]
+        # The last step fitted its own rows and gained little: they were too few, or u flips about.
+        overfitted = loss > max(TUNING.overfitted * group["fitted"], earlier / 2)
         factor = 2.0 if overfitted or gain < 0.5 else 1.0 if gain < 0.8 else 0.4
         least = max(TUNING.noise_share * left / unit**2, 1e-20)
         group["damping"], group["fitted"] = max(factor * group["damping"], least), left

@@ -60,9 +60,7 @@ class PolicyIteration(Solver):
         self.evaluation = PolicyEvaluation(
             self.equation, self.scales, self.networks, critic.loss.boundary_weight, bool(self.swarm)
         )
-        self.critic_steps = LevenbergMarquardt(
-            self.network, self.settings.goal, self.reader, bool(self.swarm)
-        )
+        self.critic_steps = LevenbergMarquardt(self.network, self.settings.goal, self.reader)
         self.actor_steps = RegressionSteps(control.network, self.reader)
         self.optimizers = [self.critic_steps, self.actor_steps]
         self.continuation, self.refinement = Continuation(), self._first_refinement(trained_to)

@@ -36,6 +36,7 @@ class Tuning:
     momentum: float = 0.5  # more piles up the noise of what the network cannot represent
     lean_momentum: float = 0.8  # a lean prior leaves less of that noise
     overfitted: float = 20  # a fresh batch's loss, over that which the last step left on its own
+    setback: float = 100  # a loss that grows so much undoes the last step, and damps by its root
     noise_share: float = 1e-3  # the least damping, as a share of the loss, so noise moves little
     gram_floor: float = 2e-6  # the size under which the rounding of JᵀJ stops progress
     float32_ridge: float = 1e-4  # of JᵀJ's diagonal: a larger ridge hides float32's rounding
