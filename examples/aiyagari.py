@@ -58,5 +58,5 @@ if __name__ == "__main__":
     import gallery
 
     rate, solution = equilibrium()
-    print(f"Capital clears at the rate {rate:.5f}")  # REF by finite differences
+    print(f"Capital clears at the rate {rate:.5f}")  # 0.04630 by finite differences
     gallery.aiyagari(solution, rate)

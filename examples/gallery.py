@@ -206,3 +206,11 @@ def huggett(solution, rate):
     wealth.set(xlabel="wealth", ylabel="density")
     wealth.legend()
     figure.savefig("huggett.png", dpi=90)
+
+
+def aiyagari(solution, rate):
+    figure, (saving, law) = panels("Consumption", f"The long-run density at the rate {rate:.2%}")
+    grid, x = plane((0.05, 12), (0.5, 1.5))
+    shade(saving, grid, solution.control(x)[:, 0], ("wealth", "productivity"))
+    shade(law, grid, solution.density(x), ("wealth", "productivity"))
+    figure.savefig("aiyagari.png", dpi=90)

@@ -7,7 +7,9 @@ import torch
 from benchmarks.entry import Entry
 from benchmarks.problems.writing import own_truth
 from benchmarks.races import deepxde
+from benchmarks.references.savings import savings
 from examples import more_references, references
+from examples.aiyagari import Saver
 from examples.basket import Basket
 from examples.chain import Chain
 from examples.current import Current
@@ -42,6 +44,13 @@ def in_volume_and_radius(problem):
     return x, problem.exact_value(x), problem.exact_control(x)
 
 
+def of_saver(problem):
+    """The grid's nodes crowd toward the borrowing limit, as households do."""
+    found = savings(problem.interest, problem.wage)
+    x, value, control = (torch.tensor(part[1:-1:4]).flatten(0, 1) for part in found[:3])
+    return x, value, control[:, None]
+
+
 def entries(kind, families, truth):
     for family, make, dims in families:
         for dim in dims:
@@ -59,6 +68,7 @@ ENTRIES = [
     Entry("swing_up", "examples", SwingUp, more_references.pendulum),
     Entry("capped_growth", "examples", Growth, more_references.growth),
     Entry("household", "examples", Household, more_references.household),
+    Entry("saver", "examples", Saver, of_saver),
     Entry("execution", "examples", Execution, more_references.riccati_in_time),
     *(
         Entry(f"put_{dim}d", "examples", partial(Basket, dim), more_references.tree)

@@ -78,7 +78,7 @@ def _check(loop: ClosedLoop, starts: int, seed: int) -> Report:
     going = ~loop.acts(x)  # elsewhere the control is never used
     found = found._replace(
         saving=found.saving * going + _by_other_decisions(loop, x, found.best),
-        likely=found.likely.where((going & ~found.indifferent)[:, None], found.u),
+        likely=found.likely.where(going[:, None], found.u),
     )
     misses = (found.u - found.likely) * ~found.switching
     usual_control = max(_rms(found.best), 0.05 * _rms(loop.scales.control_size))

@@ -11,6 +11,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import hjb_lightning as hjb
+from hjb_lightning.problem.extras import Extras, extended
+from hjb_lightning.problem.window import sample_walls
 from hjb_lightning.simulate.increments import Bounded, Normal, Signs
 from hjb_lightning.simulate.starts import Mixed, toward_center
 
@@ -176,3 +178,12 @@ def test_increments_have_their_moments(law, fourth_moment):
 def test_bad_sets_are_named(make, words):
     with pytest.raises(ValueError, match=words):
         make()
+
+
+@pytest.mark.parametrize("horizon", [None, 1.0])
+@pytest.mark.parametrize("unit", [1e-6, 40, 1e6])
+def test_every_wall_gets_points_whatever_the_units(unit, horizon):
+    box = hjb.Box([0, 0], [unit, 1])
+    x = sample_walls(extended(box, Extras(horizon)), 2000, generator())[:, :2]
+    shares = [(x == side).double().mean(0) for side in box.bounds()]
+    assert torch.stack(shares).min() > 0.04 and box.contains(x).all()

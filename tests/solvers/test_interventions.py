@@ -203,7 +203,7 @@ def test_a_push_holds_the_long_run_law_within_its_band(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["dividends", "cash", "reordering"])
+@pytest.mark.parametrize("name", ["dividends", "cash", "reordering", "reinsurance", "strangle"])
 def test_a_problem_with_interventions_meets_its_target(name):
     entry = registry.find(name)
     solution = quick_solve(problem := entry.problem())

@@ -186,9 +186,17 @@ def test_a_control_of_where_a_jump_lands():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["merton_call", "market_making", "served_queue"])
+@pytest.mark.parametrize("name", ["merton_call", "market_making", "served_queue", "insurers_ruin"])
 def test_a_problem_with_jumps_meets_its_target(name):
     entry = registry.find(name)
     solution = quick_solve(problem := entry.problem())
     assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
     assert solution.check().verdict == "good"
+
+
+@pytest.mark.parametrize("surplus", [0.5, 1.0, 2.0, 3.0])
+def test_the_rules_are_right_on_average_where_jumps_cross_an_exit(surplus):
+    """A path meets dozens of claims, so a bias of 1e-4 in each would put V off by over 1e-3."""
+    equation, _ = examine(registry.find("insurers_ruin").problem(), torch.float64)
+    x, ruin = surplus + 1e-3 * POINTS, KnownValue(lambda x: (-x[:, 0] / 3).exp() / 1.5)
+    assert hjb_residual(equation, ruin, x, 0 * x).mean().abs() < 8e-5

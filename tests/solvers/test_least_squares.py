@@ -49,6 +49,28 @@ def test_a_jacobian_without_products_keeps_the_other_columns(dense):
     assert torch.allclose(value.network.jacobian(operator, products=False), kept)
 
 
+def test_a_step_is_undone_if_fresh_rows_show_that_it_did_harm():
+    solvers = []
+    keep = LambdaCallback(on_train_end=lambda _, module: solvers.append(module.solver))
+    quick_solve(Ridges(3), iterations=1, callbacks=[keep])
+    (solver,) = solvers
+    steps, network = solver.critic_steps, solver.network
+
+    def step(iteration, factor=1.0):
+        batch = solver.draw(iteration)
+        with torch.no_grad():
+            rows = solver.evaluation(solver.paths(batch), batch.boundary, 0, solver.continuation)
+        steps.step(
+            rows=rows._replace(errors=factor * rows.errors), ranks=Ranks(), length=1.0, lean=False
+        )
+        return torch.cat([part.flatten() for part in network.in_use()])
+
+    first, second = step(0), step(1)
+    damping = steps.param_groups[0]["damping"]
+    assert not torch.allclose(first, second) and torch.allclose(step(2, factor=1e3), first)
+    assert steps.param_groups[0]["damping"] > damping
+
+
 def test_a_careful_step_resolves_what_the_gram_matrix_rounds_away():
     x = torch.linspace(-1, 1, 400, dtype=torch.float64)
     jacobian = torch.sigmoid(x[:, None] - torch.linspace(-2, 2, 40))

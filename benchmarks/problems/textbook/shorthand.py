@@ -59,6 +59,9 @@ def chained(domain, controls, grid, levels=None, exits=(), **terms):
         x, at = torch.tensor(grid)[wanted, None], dict(START) if "horizon" in terms else {}
         if len(value) > 1:
             at["regime"] = torch.arange(len(value)).repeat_interleave(len(x))
+        beyond = controls and controls.project(2 * tried[-1:]) > tried[-1:]
+        if len(tried) > 400 and (beyond & (u[:, wanted] == tried[-1])).any():
+            raise ValueError("The chain's best control is the largest that it tried. Try more.")
         u = u[:, wanted].flatten(0, 1) if tried.shape[1] == 1 and len(tried) > 400 else None
         return Truth(x.repeat(len(value), 1), value[:, wanted].flatten(), u, at)
 
