@@ -12,7 +12,7 @@ import torch
 from torch import Generator, Tensor, nn
 
 from hjb_lightning.sets import Domain
-from hjb_lightning.sets.domain import Wall, corners, spread_over_walls
+from hjb_lightning.sets.domain import Wall, corners
 from hjb_lightning.sets.draws import uniform
 from hjb_lightning.support import arguments
 
@@ -147,7 +147,7 @@ class Product(Domain):
     def sample_boundary(self, count: int, generator: Generator | None = None) -> Tensor:
         if not self.base.has_walls:
             return self._at_end(self.sample(count, generator))
-        x = self._beside(spread_over_walls(self.base, count, generator), generator)
+        x = self._beside(self.base.sample_boundary(count, generator), generator)
         if self.horizon:
             x[::2] = self._at_end(self.sample(len(x[::2]), generator))
         return x

@@ -48,8 +48,6 @@ from hjb_lightning.sets.draws import uniform
 from hjb_lightning.sets.extent import typical_controls
 from hjb_lightning.support import arguments
 
-BATCH = 131  # points for each check
-
 
 def examine(
     problem: Problem,
@@ -76,21 +74,19 @@ def examine(
         raise ProblemError(f"{type(problem).__name__}.maximize is a method. Make it True or False.")
     arguments.flag("maximize", problem.maximize, optional=True)
     _check_domain(problem.domain)
-    read = partial(_read, problem, reach, known)
+    examined = partial(_examine, problem, reach, known)
     if dtype is not None:
-        return _measured(*read(dtype))
+        return examined(dtype)
     try:
-        precise = read(torch.float64)
-        if not _is_delicate(precise[0]):
-            with suppress(ProblemError):  # float64 may do, or else it shows the fault
-                equation, scales = _measured(*read(torch.float32))
-                if _fit_float32(scales):
-                    return equation, scales
-        return _measured(*precise)
+        precise = examined(torch.float64)
     except IllPosed:
         raise
     except ProblemError:  # perhaps only because it makes float32 tensors of its own
-        return _measured(*read(torch.float32))
+        return examined(torch.float32)
+    try:
+        return precise if _needs_float64(*precise) else examined(torch.float32)
+    except ProblemError:
+        return precise
 
 
 def survey(equation: Equation, scales: Scales) -> Scales:
@@ -109,18 +105,14 @@ def survey(equation: Equation, scales: Scales) -> Scales:
     return replace(scales, control_cells=cells, on_paths=on_paths, first_law=first_law)
 
 
-def _is_delicate(equation: Equation) -> bool:
-    """Whether it needs float64, whatever its scales."""
+def _needs_float64(equation: Equation, scales: Scales) -> bool:
     if any(habit.opaque for habit in equation.habits.values()):  # for finite differences
         return True
     # A power of a state that spans many decades may overflow, and kinks are found by differences.
     if equation.coordinates.curved or equation.statement.final_costs:
         return True
-    return bool(equation.interventions or equation.recursive)  # small gaps, and high powers of V
-
-
-def _fit_float32(scales: Scales) -> bool:
-    """Whether no size is extreme, and no offset hides the variation beside it."""
+    if equation.interventions or equation.recursive:  # for small gaps, and high powers of V
+        return True
     sizes = torch.cat(
         [
             scales.length,
@@ -131,22 +123,24 @@ def _fit_float32(scales: Scales) -> bool:
     offsets = torch.cat(
         [scales.center / scales.length, scales.control_center / scales.control_scale]
     )
-    level = max(abs(scales.value_offset), abs(scales.constant_cost) / scales.rate)
-    ordinary = (sizes.log10().abs() <= 9).all() and (offsets.abs() <= 100).all()
-    return bool(ordinary and level <= 1000 * scales.value_scale)
+    return bool(
+        (sizes.log10().abs() > 9).any()
+        or (offsets.abs() > 100).any()
+        or max(abs(scales.value_offset), abs(scales.constant_cost) / scales.rate)
+        > 1000 * scales.value_scale
+    )
 
 
-def _read(
+def _examine(
     problem: Problem, reach: Tensor | None, known: Coordinates | None, dtype: torch.dtype
-) -> tuple[Equation, Tensor, Tensor, Generator]:
-    """Check how its methods are written. Also gives points inside and on the boundary."""
+) -> tuple[Equation, Scales]:
     # A fixed seed: the scales belong to the problem, not to the run.
     generator, space = torch.Generator().manual_seed(0), first_space(problem)
     inside, boundary = _sample(space, generator)
     typed, statement = moved(problem, dtype, "cpu"), statement_of(problem)
     # A batch size that no other axis shares, so that a transposed result shows.
     taken = space.dim, problem.domain.dim, getattr(problem.controls, "dim", 0), statement.opposing
-    batch = next(size for size in (BATCH, 137, 139, 149, 151) if size not in taken)
+    batch = next(size for size in (131, 137, 139, 149, 151) if size not in taken)
     check_action(typed, inside.to(dtype))
     controls = moved(controls_of(problem), dtype, "cpu")
     _check_controls(controls, dtype)
@@ -185,15 +179,7 @@ def _read(
         clause.require_well_posed(equation, inside[:batch].to(dtype), u)
     if statement.interventions:
         require_no_free_loop(equation.to(torch.float64), inside[:batch], u.double())
-    return equation, inside, boundary, generator
 
-
-def _measured(
-    equation: Equation, inside: Tensor, boundary: Tensor, generator: Generator
-) -> tuple[Equation, Scales]:
-    """Probe for the scales, and check what only they can show."""
-    dtype, statement, controls = equation.dtype, equation.statement, equation.controls
-    typed, recursive = moved(equation.problem, dtype, "cpu"), equation.recursive
     scales = probe(equation, inside, boundary, generator)
     x = inside.to(dtype)
     u = typical_controls(controls, len(x), dtype, generator, scales.control_size)
@@ -202,7 +188,7 @@ def _measured(
     for name in OF_STATE_AND_CONTROL:
         require_finite(typed, name, stated, given, *[equation.read(x)] if name in recursive else [])
     if recursive:
-        statement.side = kept_side(equation, x[:BATCH], u[:BATCH], scales.value_scale)
+        statement.side = kept_side(equation, x[:batch], u[:batch], scales.value_scale)
     for name, clause in statement.owners.items():
         require_finite(typed, name, stated, *clause.example(x, given))
     for name in statement.final_costs | statement.event_functions:
@@ -210,7 +196,7 @@ def _measured(
     require_exit_cost(equation, scales, boundary.to(dtype), u[: len(boundary)])
     require_sound_walls(equation, scales, boundary.to(dtype), u[: len(boundary)])
     require_an_end(equation, scales, x, u, generator)
-    require_a_minimum(equation, scales, x[:BATCH], generator)
+    require_a_minimum(equation, scales, x[:batch], generator)
     return equation, scales
 
 
@@ -219,7 +205,7 @@ def check_action(problem: Problem, x: Tensor) -> None:
     controls, statement, nearest = problem.controls, statement_of(problem), None
     if isinstance(controls, VaryingBox):
         bounds = bounds_of(problem)
-        require_pointwise("The VaryingBox's function", lambda x: torch.cat(bounds(x), 1), x[:BATCH])
+        require_pointwise("The VaryingBox's function", lambda x: torch.cat(bounds(x), 1), x[:131])
         low, high = bounds(x)
         if (rows := ~(low <= high).all(-1)).any():
             raise ProblemError(
@@ -228,7 +214,7 @@ def check_action(problem: Problem, x: Tensor) -> None:
             )
         nearest = partial(torch.clamp, min=low, max=high)
     if statement.policy and (action := action_of(problem)):
-        require_pointwise("policy", lambda x: action(x, x), x[:BATCH])
+        require_pointwise("policy", lambda x: action(x, x), x[:131])
         u = action(x, x)
         misses = ((nearest or controls.project)(u) - u).norm(dim=-1)
         if (rows := ~(misses <= 1e-5 * u.nan_to_num().abs().max())).any():
@@ -262,7 +248,7 @@ def _check_walls(problem: Problem, equation: Equation, boundary: Tensor, batch: 
 def _check_domain(domain: Domain) -> None:
     """Before it is sampled, which a faulty distance would turn into some other complaint."""
     low, high = corners(domain).nan_to_num(posinf=1.0, neginf=-1.0)
-    x = low.lerp(high, uniform(BATCH, domain.dim, generator=torch.Generator().manual_seed(0)))
+    x = low.lerp(high, uniform(131, domain.dim, generator=torch.Generator().manual_seed(0)))
     with suppress(RuntimeError, IndexError, AttributeError):  # `_sample` names those
         require_pointwise(f"{type(domain).__name__}.signed_distance", domain.signed_distance, x)
 
@@ -291,6 +277,6 @@ def _check_controls(controls: ControlSet, dtype: torch.dtype) -> None:
     name = type(controls).__name__
     if not isinstance(getattr(controls, "dim", None), int):
         raise ProblemError(f"{name} must set `dim`, the number of controls.")
-    u = torch.randn(BATCH, controls.dim, generator=torch.Generator().manual_seed(0), dtype=dtype)
+    u = torch.randn(131, controls.dim, generator=torch.Generator().manual_seed(0), dtype=dtype)
     u *= torch.logspace(-2, 4, len(u), dtype=dtype)[:, None]
     require_pointwise(f"{name}.project", lambda u: controls.project(u.clone()), u)

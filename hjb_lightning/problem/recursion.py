@@ -132,16 +132,20 @@ def first_guess(equation: Equation) -> Reading:
 def _root(balance: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
     """Where the balance falls through 0, or else the first of 0, 1 and -1 where it is finite."""
     levels = torch.cat([-LEVELS.flip(0), LEVELS]).to(x).expand(len(x), -1)
-    shares, exists = torch.linspace(0, 1, len(LEVELS)).to(x), torch.zeros(len(x)).to(x) > 0
+    shares = torch.linspace(0, 1, len(LEVELS)).to(x)
+    low = high = torch.full_like(x[:, :1], torch.nan)
     for _ in range(1 + ZOOMS):
         found = balance(levels)
         falls = (found[:, :-1] > 0) & (found[:, 1:] <= 0)
-        first, exists = falls.byte().argmax(-1, keepdim=True), exists | falls.any(-1)
-        low, high = levels.gather(1, first), levels.gather(1, first + 1)
-        levels = low * (high / low).relu() ** shares
+        first, seen = falls.byte().argmax(-1, keepdim=True), falls.any(-1, keepdim=True)
+        low = levels.gather(1, first).where(seen, low)
+        high = levels.gather(1, first + 1).where(seen, high)
+        levels = (low * (high / low).relu() ** shares).nan_to_num(1.0)
+        levels[:, -1:] = high.nan_to_num(1.0)  # exactly, or rounding could lose a root right there
     plain = x.new_tensor([0, 1, -1]).expand(len(x), -1)
     usable = balance(plain - 1e-9 * (plain == 0)).isfinite() & balance(plain + 1e-9).isfinite()
-    return low[:, 0].where(exists, plain[0, usable.byte().argmax(-1)])
+    root = (low + high)[:, 0] / 2
+    return root.where(~root.isnan(), plain[0, usable.byte().argmax(-1)])
 
 
 def kept_side(equation: Equation, x: Tensor, u: Tensor, scale: float) -> float:

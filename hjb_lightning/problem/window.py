@@ -9,7 +9,7 @@ from torch import Generator, Tensor
 from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.extras import Product, base_of
 from hjb_lightning.sets import Domain
-from hjb_lightning.sets.domain import Wall, corners, is_bounded, spread_over_walls
+from hjb_lightning.sets.domain import Wall, corners, is_bounded
 from hjb_lightning.sets.draws import uniform
 
 KNOTS = 33
@@ -86,7 +86,7 @@ class Window(Domain):
 
     def sample_boundary(self, count: int, generator: Generator | None = None) -> Tensor:
         if self.bounded:
-            return sample_walls(self.whole, count, generator)
+            return self.whole.sample_boundary(count, generator)
         return self._keep(count, lambda size: self._toward_walls(size, generator), self._on_view)
 
     def _toward_walls(self, count: int, generator: Generator | None) -> Tensor:
@@ -185,12 +185,26 @@ def sample_typical(space: Domain, count: int, generator: Generator | None) -> Te
 
 
 def sample_walls(space: Domain, count: int, generator: Generator | None) -> Tensor:
-    """There are no points if there is no wall."""
+    """Every wall has its share, whatever each axis's unit. With no wall there are no points."""
     if not (count and space.has_walls):
         return torch.empty(0, space.dim, dtype=torch.float64)
-    if isinstance(space, Window | Product):  # time and parameters have no walls for a ray to meet
-        return space.sample_boundary(count, generator)
-    return spread_over_walls(space, count, generator)
+    x = space.sample_boundary(count, generator)
+    whole = space.whole if isinstance(space, Window) else space
+    states = base_of(whole)
+    if is_unbounded(space) or not states.has_walls:  # a window's own points are by rays already
+        return x
+    width = 2 * states.frame()[1]
+    if torch.allclose(width, width[0], atol=0):
+        return x
+    # By area alone the ends of a long box would have no points. Rays along each axis find them.
+    starts, ways = states.sample(count, generator), torch.cat([width.diag(), -width.diag()])
+    rays = 1.01 * ways[torch.randint(len(ways), (count,), generator=generator)]
+    share = states.share_before_leaving(starts, rays)
+    ends = states.snap_to_boundary(states.wrapped(starts + share[:, None] * rays))
+    taken = (share < 1) & (uniform(count, generator=generator) < 0.5)
+    taken &= ~whole.is_over(x) if isinstance(whole, Product) else True
+    x[taken, : states.dim] = ends[taken]
+    return x
 
 
 def is_unbounded(space: Domain) -> TypeGuard[Window]:

@@ -165,24 +165,6 @@ def is_bounded(domain: Domain) -> bool:
     return bool(corners(domain).isfinite().all())
 
 
-def spread_over_walls(domain: Domain, count: int, generator: Generator | None) -> Tensor:
-    """Points of the boundary, of which every wall has its share, whatever each axis's unit.
-
-    By area alone, the ends of a long box would have none. So where the widths differ, half of the
-    points are where a ray along one axis leaves the domain.
-    """
-    x, width = domain.sample_boundary(count, generator), 2 * domain.frame()[1]
-    rows = (torch.arange(count) % 4 >= 2).nonzero()[:, 0]
-    if not (len(rows) and is_bounded(domain)) or torch.allclose(width, width[0], atol=0):
-        return x
-    starts = domain.sample(len(rows), generator)
-    ways = torch.cat([torch.diag(width), -torch.diag(width)])
-    rays = 1.01 * ways[torch.randint(len(ways), (len(rows),), generator=generator)]
-    share = domain.share_before_leaving(starts, rays)
-    ends = domain.snap_to_boundary(domain.wrapped(starts + share[:, None] * rays))
-    return x.index_copy(0, rows[share < 1], ends[share < 1])
-
-
 def outward_normals(domain: Domain, x: Tensor, length: Tensor) -> Tensor:
     # Exactly on the boundary, a distance may have no slope.
     nudge = 1e-9 * length * torch.arange(1, x.shape[1] + 1, device=x.device).to(x).sin()

@@ -79,7 +79,9 @@ def _changed_since_version_3(plan: Plan, checkpoint: dict[str, Any]) -> list[str
     size = checkpoint["solution"]["scales"]["control_size"].cpu()
     u = typical_controls(equation.controls, 8, equation.dtype, generator, size)
     plain = equation.statement.only_exits
-    boundary = sample_walls(domain, 8 if plain else 256, generator).to(equation.dtype)
+    boundary = x[:0]
+    if domain.has_walls:
+        boundary = domain.sample_boundary(8 if plain else 256, generator).to(equation.dtype)
     walls = equation.exit_cost(boundary) if len(boundary) else x.new_zeros(1)
     if len(boundary) and not plain:
         normals = outward_normals(equation.domain, boundary, domain.frame()[1].to(x))

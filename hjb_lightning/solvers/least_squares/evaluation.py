@@ -180,18 +180,18 @@ class PolicyEvaluation:
             pushes, continuation.softness
         )
         soft *= sharpness * own.mass * self._usual_weight
-        speeds = offered.operator.velocity.norm(dim=-1)
-        offered = offered.plus(rows.weighted(soft / factor))
         # Beside a wall the inputs change fast, and a slope's error is less of one in V.
-        factor = factor / (factor * speeds).clamp(min=1) / (1 + (soft / weight).nan_to_num(0.0))
-        blends = gaps.isfinite() & ~outside
+        acting = factor / (factor * offered.operator.velocity.norm(dim=-1)).clamp(min=1)
+        acting /= 1 + (soft / weight).nan_to_num(0.0)
+        offered = offered.plus(rows.weighted(soft / factor))
+        taken, blends = (gaps < going).to(weight), gaps.isfinite() & ~outside
         blends[inside:] = False
-        taken = (gaps < going).to(weight)
-        smooth = _fischer_burmeister(going, factor * offered.errors)
+        smooth = _fischer_burmeister(going, acting * offered.errors)
         of_going, of_offer = smooth.where(blends, torch.stack([1 - taken, taken]))
-        chosen = weight.lerp(factor, taken)
+        # The caller weights each row as its smaller side. A wall out of reach has the weight 0.
+        chosen = weight.lerp(acting, taken)
         rows = rows.weighted(of_going * (weight / chosen).nan_to_num(1.0))
-        rows = rows.plus(offered.weighted(of_offer * (factor / chosen).nan_to_num(0.0, 0.0)))
+        rows = rows.plus(offered.weighted(of_offer * (acting / chosen).nan_to_num(0.0, 0.0)))
         return rows._replace(verdicts=verdicts.first(edges)), chosen
 
     @property

@@ -21,6 +21,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
     def __init__(self, network: WideNetwork, goal: float, reader: Reader) -> None:
         state = {"damping": 1e-4, "diagonal": 0.0, "fitted": math.inf, "steps": 0}
+        state["fresh"] = math.inf  # the last batch's loss before its step; "fitted" is that after
         state["misfit"] = 0.0  # the size of the rows that the last full step left
         super().__init__(network.parameters(), state | {"prior": [1.0] * len(Family)})
         self.network, self.careful, self.reader = network, goal < TUNING.gram_floor, reader
@@ -64,6 +65,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         trial = Trial(network, rows, sizes, ranks, rough, self.careful, moving)
         system, before = trial.system, trial.loss(trial.errors)
         group["steps"] += 1
+        earlier = group.get("fresh", math.inf)  # older checkpoints have none
 
         # With fewer rows than weights, the last step knows of directions that these rows miss.
         last, carried = state.get("last_step", sizes[:0]), torch.zeros_like(sizes)
@@ -77,6 +79,12 @@ class LevenbergMarquardt(torch.optim.Optimizer):
                 group["diagonal"], unit, loss, promised, left = self.reader.now(
                     system.size, magnitude, before, *losses
                 )
+                # Only fresh rows, under the new policy, show what the last step really did.
+                group["fresh"] = loss / length**2
+                if group["fresh"] > TUNING.setback * earlier and len(last) == len(sizes):
+                    trial.move(-state.pop("last_step") / sizes)
+                    group["damping"] = min(TUNING.setback**0.5 * group["damping"], 1e6)
+                    return
                 if (gain := (loss - left) / max(loss - promised, 1e-300)) > 0.05:
                     break
             group["damping"], carried = min(5 * group["damping"], 1e6), torch.zeros_like(sizes)
@@ -84,12 +92,6 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             if system.cholesky is None:  # so no try has read it
                 group["diagonal"] = system.size.item()
             state.pop("last_step", None)
-            return
-        # Only fresh rows, under the new policy, show what the last step really did.
-        earlier, group["fresh"] = group.get("fresh", math.inf), loss / length**2
-        if group["fresh"] > TUNING.setback * earlier and len(last) == len(sizes):
-            trial.move(-state.pop("last_step") / sizes)
-            group["damping"] = min(TUNING.setback**0.5 * group["damping"], 1e6)
             return
         trial.move(step)
         state["last_step"] = step * sizes
