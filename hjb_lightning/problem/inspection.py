@@ -41,7 +41,7 @@ from hjb_lightning.problem.probe import probe
 from hjb_lightning.problem.recursion import guessed, kept_side
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.statement import statement_of
-from hjb_lightning.problem.window import Window, sample_typical, sample_walls
+from hjb_lightning.problem.window import Window, is_unbounded, sample_typical, sample_walls
 from hjb_lightning.sets import ControlSet, Domain, VaryingBox
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.sets.draws import uniform
@@ -83,8 +83,10 @@ def examine(
         raise
     except ProblemError:  # perhaps only because it makes float32 tensors of its own
         return examined(torch.float32)
+    # Each window is examined anew, so a second probe would take much of a small problem's time.
+    probed = precise[1] if is_unbounded(precise[0].space) else None
     try:
-        return precise if _needs_float64(*precise) else examined(torch.float32)
+        return precise if _needs_float64(*precise) else examined(torch.float32, probed)
     except ProblemError:
         return precise
 
@@ -132,7 +134,11 @@ def _needs_float64(equation: Equation, scales: Scales) -> bool:
 
 
 def _examine(
-    problem: Problem, reach: Tensor | None, known: Coordinates | None, dtype: torch.dtype
+    problem: Problem,
+    reach: Tensor | None,
+    known: Coordinates | None,
+    dtype: torch.dtype,
+    probed: Scales | None = None,
 ) -> tuple[Equation, Scales]:
     # A fixed seed: the scales belong to the problem, not to the run.
     generator, space = torch.Generator().manual_seed(0), first_space(problem)
@@ -180,7 +186,7 @@ def _examine(
     if statement.interventions:
         require_no_free_loop(equation.to(torch.float64), inside[:batch], u.double())
 
-    scales = probe(equation, inside, boundary, generator)
+    scales = probed or probe(equation, inside, boundary, generator)
     x = inside.to(dtype)
     u = typical_controls(controls, len(x), dtype, generator, scales.control_size)
     stated, given = equation.coordinates.outward(x), equation.coordinates.outward_control(x, u)

@@ -103,3 +103,10 @@ def test_the_problems_tensors_follow_the_run_and_the_original_stays():
     equation, _ = examine(problem, torch.float64)
     assert equation.drift(*torch.ones(2, 3, 2).double()).dtype == torch.float64
     assert problem.held["gains"][0].dtype == torch.float32
+
+
+def test_float64_is_kept_where_float32_would_round_all_variation_away():
+    methods = {"running_cost": lambda self, x, u: 1e9 + (x**2 + u**2).sum(-1)}
+    methods["boundary_cost"] = lambda self, x: 1e9
+    equation, scales = examine(variant(hjb.Ball(2), hjb.Reals(2), **methods))
+    assert equation.dtype == torch.float64 and scales.value_scale < 10
