@@ -102,7 +102,8 @@ def _searched(
     steps: int,
 ) -> tuple[Found, Hamiltonian, Projection]:
     """The best control from each output, with H and the projection. Each cell has its own rows."""
-    slack = 10 * torch.finfo(equation.problem_dtype).eps * scales.value_scale * scales.rate
+    rounding = 10 * torch.finfo(equation.problem_dtype).eps
+    slack = rounding * scales.value_scale * scales.rate
     in_set: Projection = policy.admissible
     if isinstance(policy, BranchedControl):
         x, cells = x.repeat_interleave(len(policy.cells), 0), policy.cells.repeat(len(x), 1, 1)
@@ -118,10 +119,11 @@ def _searched(
     def about(present: Tensor) -> Hamiltonian:
         return regret(equation, lambda u: whole(u) / size, present)
 
+    def search(at: Hamiltonian, u: Tensor) -> Found:
+        return descend(at, policy, admissible, u, steps, slack, rounding)
+
     if equation.statement.opposing:
-        u = saddle(
-            lambda u: descend(about(u), policy, admissible, u, steps, slack).u, u, policy.scale
-        )
+        u = saddle(lambda u: search(about(u), u).u, u, policy.scale)
     at = about(u)
     if isinstance(policy, BranchedControl) or scales.controlled_diffusion:
         # V's curvature can make H concave, and then either end of an axis may be the best.
@@ -133,7 +135,7 @@ def _searched(
     if equation.controlled and not surely(moved := output.abs().amax(0).min() > TUNING.nudge):
         unit = policy.unit(policy.output_for(u))
         u = u.where(moved, dislodge(at, admissible, u, unit, slack))
-    return descend(at, policy, admissible, u, steps, slack), at, admissible
+    return search(at, u), at, admissible
 
 
 def best_controls(

@@ -19,12 +19,15 @@ from hjb_lightning.support.waits import Reader, sent
 class LevenbergMarquardt(torch.optim.Optimizer):
     """The damping follows how well the linear model predicted the last step's gain."""
 
-    def __init__(self, network: WideNetwork, goal: float, reader: Reader) -> None:
+    def __init__(
+        self, network: WideNetwork, goal: float, reader: Reader, sparse: bool = False
+    ) -> None:
         state = {"damping": 1e-4, "diagonal": 0.0, "fitted": math.inf, "steps": 0}
         state["fresh"] = math.inf  # the last batch's loss before its step; "fitted" is that after
         state["misfit"] = 0.0  # the size of the rows that the last full step left
         super().__init__(network.parameters(), state | {"prior": [1.0] * len(Family)})
         self.network, self.careful, self.reader = network, goal < TUNING.gram_floor, reader
+        self.sparse = sparse  # whether some places have so few rows that sharp units fit each
 
     def state_dict(self) -> dict[str, Any]:
         self.reader.now()
@@ -41,11 +44,19 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
     @torch.no_grad()
     def step(  # type: ignore[override]
-        self, closure: Any = None, *, rows: ResidualSystem, ranks: Ranks, length: float, lean: bool
+        self,
+        closure: Any = None,
+        *,
+        rows: ResidualSystem,
+        ranks: Ranks,
+        length: float,
+        lean: bool,
+        transient: bool = False,
     ) -> None:
         """min |length · errors + J·step|² + damping · rows · |step / prior scales|².
 
-        If no damping gives a step that helps, the weights stay as they are.
+        If no damping gives a step that helps, the weights stay as they are. A `transient` step is
+        one in pseudo-time, after which the next batch's loss need not be lower.
         """
         if closure:
             closure()
@@ -65,7 +76,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         trial = Trial(network, rows, sizes, ranks, rough, self.careful, moving)
         system, before = trial.system, trial.loss(trial.errors)
         group["steps"] += 1
-        earlier = group.get("fresh", math.inf)  # older checkpoints have none
+        earlier = math.inf if transient else group.get("fresh", math.inf)  # none in old checkpoints
 
         # With fewer rows than weights, the last step knows of directions that these rows miss.
         last, carried = state.get("last_step", sizes[:0]), torch.zeros_like(sizes)
@@ -99,8 +110,9 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             return
         if not system.by_rows:  # with fewer rows than weights, the evidence is misleading
             group["prior"] = prior.revised(factors, system, straight, families, group["steps"])
-        # The last step fitted its own rows and gained little: they were too few, or u flips about.
-        overfitted = loss > max(TUNING.overfitted * group["fitted"], earlier / 2)
+        few = count < 1.5 * len(sizes) or (self.sparse and network.placed > 0)
+        cycling = loss > earlier / 2  # as when the policy flips to and fro
+        overfitted = (few or cycling) and loss > TUNING.overfitted * group["fitted"]
         factor = 2.0 if overfitted or gain < 0.5 else 1.0 if gain < 0.8 else 0.4
         least = max(TUNING.noise_share * left / unit**2, 1e-20)
         group["damping"], group["fitted"] = max(factor * group["damping"], least), left

@@ -60,7 +60,9 @@ class PolicyIteration(Solver):
         self.evaluation = PolicyEvaluation(
             self.equation, self.scales, self.networks, critic.loss.boundary_weight, bool(self.swarm)
         )
-        self.critic_steps = LevenbergMarquardt(self.network, self.settings.goal, self.reader)
+        self.critic_steps = LevenbergMarquardt(
+            self.network, self.settings.goal, self.reader, bool(self.swarm)
+        )
         self.actor_steps = RegressionSteps(control.network, self.reader)
         self.optimizers = [self.critic_steps, self.actor_steps]
         self.continuation, self.refinement = Continuation(), self._first_refinement(trained_to)
@@ -212,7 +214,8 @@ class PolicyIteration(Solver):
         # A run that is resumed from its last checkpoint has nothing left to do.
         self.length = 0.0 if self.finished and progress.open_ended else self.refinement.step_length
         if self.length:
-            steps.step(rows=rows, ranks=ranks, length=self.length, lean=self.refinement.lean)
+            lean, transient = self.refinement.lean, self.continuation.is_transient
+            steps.step(rows=rows, ranks=ranks, length=self.length, lean=lean, transient=transient)
             blend(self.averaged.critic_parameters(), self.networks.critic_parameters(), 1.0)
         self.reader.now()  # the step has done so, if there was one
         if self.length and (contact := self.networks.contact_set) and self.averaged.contact_set:

@@ -38,8 +38,12 @@ def descend(
     u: Tensor,
     steps: int,
     slack: float,
+    rounding: float,
 ) -> Found:
-    """Projected Newton steps with H's diagonal. One may raise H by `slack`, its rounding error."""
+    """Projected Newton steps with H's diagonal.
+
+    One may raise H by `slack`, its rounding error. `rounding` is that of u, relative to its size.
+    """
     for step in range(steps + 1):
         output = policy.output_for(u)
         unit = policy.unit(output)
@@ -53,12 +57,12 @@ def descend(
             room = (u - policy.edge) * policy.softness.sign()
             move = move.where(move * policy.softness.sign() <= 0.9 * room, 0.9 * (u - policy.edge))
         left = ((admissible(u - move) - u) / unit).abs()
-        rounding = 1e-6 * (1 + output.abs().amax(-1, keepdim=True))
-        if step == steps or surely((left < rounding).all()):
+        enough = 1e-6 + rounding * output.abs().amax(-1, keepdim=True)
+        if step == steps or surely(settled := (left < enough).all()):
             break
         if step == 0:
             cost = at(u)
-        waiting = torch.ones_like(cost, dtype=torch.bool)
+        waiting = ~settled.expand_as(cost)  # a device goes on, but must end where the CPU does
         for shortening in TUNING.shortenings:
             tried = admissible(u - shortening * move)
             tried_cost = at(tried)
