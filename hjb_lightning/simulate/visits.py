@@ -21,11 +21,10 @@ from hjb_lightning.simulate.step_rules import ScaledStep
 from hjb_lightning.simulate.stepper import Policy
 
 PATHS, LEGS, LEG, STEP = 128, 24, 25, 0.05  # thirty times the time to cross the window
-HASTE = 2  # with no horizon paths are long, so their steps are so many times longer and fewer
 LOST = 2.0  # widths beyond the window, where the policy means nothing
 FAINT = 1e-8  # the discount factor at which a path is ended
 JUMPED_FROM = 256  # points, whose every jump counts as a visit
-KEPT = 3  # of those steps, every so many
+KEPT = 5  # of the steps, every so many, unless a horizon keeps paths short
 RARE = 1e-3  # the share of the cost that may arise beyond the edges, before their margin
 MARGIN = 1.5
 ENDLESS_MARGIN = 1.9  # with no horizon, a policy has time to head for a faulty edge
@@ -67,7 +66,9 @@ def visits(
     x = loosened(window, window.sample_region(paths, generator), generator)
     discount, found = x.new_ones(paths), []
     spreads: list[float] = []
-    haste, stride = (1, 1) if window.horizon else (HASTE, KEPT)
+    # In logarithms, drift and noise hardly vary, so half as many steps serve a long path.
+    haste = 2 if window.coordinates.side[: equation.states].all() and not window.horizon else 1
+    stride = 1 if window.horizon else KEPT // haste
     for index in range(LEGS):
         scheme = Scheme(len(x), LEG // haste, step_rule=ScaledStep(haste * size))
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
