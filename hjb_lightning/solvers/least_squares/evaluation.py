@@ -161,7 +161,9 @@ class PolicyEvaluation:
         factor *= sharpness
         gaps = (factor * offered.errors).where(best.offer.gap.isfinite(), torch.inf)
         going, moves = rows.errors * weight, best.kind >= 0
-        margin = 2 * torch.minimum(going, gaps)[:inside].abs().mean()
+        low, high = sent(edges_of(self.equation.space), going)
+        outside = moves & ((own.x < low) | (own.x > high)).any(-1)
+        margin = 2 * (torch.minimum(going, gaps) * ~outside)[:inside].abs().mean()
         # Where V lies on ψ nothing holds its curvature, so the residual may have either sign.
         lead = (going - gaps).where(moves, going.abs() - gaps - TUNING.contact_margin)
         # A push's lead grows slowly, so a margin would move its border. Its gap's sign needs none.
@@ -171,8 +173,6 @@ class PolicyEvaluation:
         if self.equation.interventions:
             gaps = gaps.where(self._is_progress(own.x, best.offer, slice(inside, edges)), torch.inf)
         # Once one pays at an edge or past it, it stays. A policy that put it off would never act.
-        low, high = sent(edges_of(self.equation.space), going)
-        outside = moves & ((own.x < low) | (own.x > high)).any(-1)
         going = going.clamp(min=TUNING.edge_margin).where(outside, going)
         going[edges:] = TUNING.edge_margin
         going[inside:edges].masked_fill_(weight[inside:edges] == 0, -torch.inf)  # out of reach
