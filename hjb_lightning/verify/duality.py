@@ -38,6 +38,7 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
     x = starts.repeat_interleave(REPEATS, 0)
     total, lifetime, weight = x.new_zeros(len(x)), x.new_zeros(len(x)), x.new_ones(len(x))
     ruled, least, settled = total + torch.nan, total + torch.inf, 0.0
+    unchecked = torch.zeros_like(total)
     most, crossings = min(2 * MOST_STEPS, round(CROSSINGS / finest)), 0.0
     for index, _, discount, leg in loop.legs(x, next_step, most, generator):
         crossings += LEG * next_step()
@@ -60,6 +61,9 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
         least[index] = least[index].minimum(gaps.amin(0))
         lifetime[index] += waiting * discount * leg.total(leg.discount * leg.duration)
         weight[index] = discount * leg.end_discount * ~leg.exited
+        # If a path is cut short here, only the network says that waiting is worth ψ - V.
+        worth = weight[index] * obstacle.gap(equation, value, leg.end)
+        unchecked[index] = worth.where(ruled[index].isnan(), 0.0)
         left = (weight * ruled.isnan() * (weight >= NEGLIGIBLE)).mean().item()
         settled = settled or crossings * (left < FADED / 4)
         if crossings >= (min(max(2 * settled, 1), most * finest) if settled else most * finest):
@@ -78,6 +82,7 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
         faded=len(x) * (1 - left),
         exits=x[:0],
         mismatches=x[:0, 0],
+        unchecked=unchecked.abs().view(-1, REPEATS).mean(-1).square().mean().sqrt().item(),
         bounds=(least.mean().item() - margins[0], ruled.mean().item() + margins[1]),
     )
 

@@ -42,9 +42,8 @@ class Gaps(NamedTuple):
     mismatches: Tensor  # g - V at each
     lost: float = 0.0  # the mean discount factor of the paths that ran off
     average: tuple[float, float] | None = None  # ρ's error, and the margin of that
-    bounds: tuple[float, float] | None = (
-        None  # under an obstacle: of the best cost less V, as means
-    )
+    bounds: tuple[float, float] | None = None  # under an obstacle: of the mean best cost less V
+    unchecked: float = 0.0  # the value of waiting on the paths that were cut short
 
     @property
     def gap(self) -> Tensor:
