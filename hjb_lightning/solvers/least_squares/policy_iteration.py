@@ -109,6 +109,8 @@ class PolicyIteration(Solver):
         if family or many or self.scales.continuous == 1:
             found.tolerated = TUNING.tolerated_goals * goal
         found.content = TUNING.content_goals * goal * bool(self.swarm)
+        # A threshold is off by the root of V's error, so it needs sharp units even near the goal.
+        found.must_enrich = bool(equation.interventions)
         # With several states a random unit seldom points the right way. A kink shows the way.
         found.learned_first = TUNING.learned_first * (equation.states > 2 and not network.ridges)
         if trained_to is not None:

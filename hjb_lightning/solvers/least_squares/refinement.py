@@ -20,6 +20,7 @@ class Refinement:
     final_steps: int = 0  # taken since the run began to end
     reached_goal: bool = False
     just_enriched: bool = False  # whether the last search for fixed units found any
+    must_enrich: bool = False  # whether one such search is due however small the loss is
     most_share: float = 1.0
     enough: float = 0.0  # a size of the rows that ends the run, as that of a warm start's source
     tolerated: float = 0.0  # a size of the rows that counts as close, whatever the goal
@@ -60,7 +61,7 @@ class Refinement:
         """
         self._record(loss, goal)
         if not ending and self._wants_enrichment(goal):
-            self.just_enriched, self.learned_first = enrich() > 0, 0.0
+            self.just_enriched, self.learned_first, self.must_enrich = enrich() > 0, 0.0, False
             if self.just_enriched:
                 self.log_losses = []
                 return
@@ -99,6 +100,7 @@ class Refinement:
         """Now and then, while the loss is far from the goal, and slow or just helped by it."""
         count, span = len(self.log_losses), TUNING.span
         far = min(self.log_losses[-span:]) > 2 * math.log(max(TUNING.close * goal, self.content))
+        far |= self.must_enrich
         if self.final_steps or self.before_growing is None or not far or self._learning_pays:
             return False
         return (self.just_enriched and count == span) or (count % (2 * span) == 0 and self._is_slow)
