@@ -120,7 +120,7 @@ def _scaled_to_paths(
     for stage in range(TUNING.swarm_fits):
         window, precise = equation.space, equation.to(torch.float64)
         assert isinstance(window, Window)
-        networks = rough_fit(precise, scales, stage, swarm := Swarm(window), first)
+        networks, _ = rough_fit(precise, scales, stage, swarm := Swarm(window), first)
         learned, reach = Extended(networks, window.edges), swarm.reach()
         lure = best_lure(precise, scales, window, learned, seeded(0))
         if lure is not None and _pays(problem, dtype, window, lure):
@@ -151,7 +151,7 @@ def _pays(problem: Problem, dtype: torch.dtype | None, window: Window, lure: Ten
     """Whether paths spend much of their time near that place, after a fit that holds it."""
     equation, scales = examine(problem, dtype, _holding(window, lure))
     precise, wider = equation.to(torch.float64), window.reaching(scales.reach)
-    learned = Extended(rough_fit(precise, scales, 0), wider.edges)
+    learned = Extended(rough_fit(precise, scales, 0)[0], wider.edges)
     seen, states = visits(precise, scales, learned, wider, seeded(0)), equation.states
     from_lure, from_start = (
         ((seen.x - place) / scales.length)[:, :states].norm(dim=-1)
@@ -197,7 +197,7 @@ def _settled(
         if not is_unbounded(window := equation.space):
             return (equation, scales), None
         precise = equation.to(torch.float64)
-        networks = rough_fit(precise, scales, stage, first=first)
+        networks, lost = rough_fit(precise, scales, stage, first=first)
         learned = Extended(networks, edges_of(window))
         seen = _followed(precise, scales, learned, window, generator)
         precise = around(precise, learned)
@@ -212,6 +212,8 @@ def _settled(
         slack = TUNING.window_slack * (1 + math.log(window.dim) / 2)
         settled = (grown < slack).all() and (new.diff(dim=0) > old.diff(dim=0) / 8).all()
         widths.append(new[1] - new[0])
+        if lost and equation.statement.opposing:  # a poor opponent lets any state be held
+            continue
         # A window that only wavers is no sign of an infinite cost. The check will judge the fit.
         if settled or (
             stage == TUNING.rough_fits - 1
@@ -237,8 +239,11 @@ def rough_fit(
     seed: int,
     swarm: Swarm | None = None,
     first: Rule | None = None,
-) -> Networks:
-    """The first iterations of a quick run: those in pseudo-time, and a few more."""
+) -> tuple[Networks, bool]:
+    """The first iterations of a quick run: those in pseudo-time, and a few more.
+
+    Also whether they ended far from any solution.
+    """
     space, scales = equation.space, enriched(equation, scales, [Kinks()])
     learns = (
         swarm
@@ -257,7 +262,7 @@ def rough_fit(
     )
     networks = fresh_networks(blueprint_of(critic, actor), equation, scales, scales, seeded(seed))
     if not learns:  # paths go where they go
-        return networks
+        return networks, False
     walls = critic.loss.boundary_points(critic.scheme.paths, space.dim)
     batches = Trajectories(space, scales, critic.scheme, actor.scheme, walls, seed)
     assignment = Assignment(
@@ -268,7 +273,7 @@ def rough_fit(
         with suppress(BrokenLossError):
             sweeps.update_critic(batch, sweeps.critic_steps, only := Progress(0, 1, True))
             sweeps.update_actor(batch, sweeps.actor_steps, only)
-        return networks
+        return networks, False
     solver, left = PolicyIteration(assignment, batches, seed), TUNING.rough_iterations
     most = recipe.default_iterations(critic, equation, scales, effort, "least_squares")
     with suppress(BrokenLossError):  # the paths will then show that the cost is infinite
@@ -284,7 +289,7 @@ def rough_fit(
                 left = TUNING.rough_iterations * bool(solver.enrich(iteration))
             if not swarm and (not left or solver.refinement.reached_goal):
                 break
-    return networks
+    return networks, solver.loss > TUNING.lost**2
 
 
 def _never_fades(equation: Equation, seen: Visits) -> bool:
