@@ -76,8 +76,12 @@ def reflected(
         sides, normals = equation.sides(wall), outward_normals(domain, wall, scales.length)
         direction, cost = equation.push(wall, normals)
         if 1 < domain.dim <= MIDWAY_UP_TO:
-            wall, normals = _midway(equation, scales, wall, normals, rest.detach(), direction)
-            direction, cost = equation.push(wall, normals)
+            middle, bent = _midway(equation, scales, wall, normals, rest.detach(), direction)
+            turned, price = equation.push(middle, bent)
+            # In a corner the user's direction may be that of the other wall.
+            alike = (turned * bent).sum(-1, True) < (direction * normals).sum(-1, True) / 2
+            wall, normals = middle.where(alike, wall), bent.where(alike, normals)
+            direction, cost = turned.where(alike, direction), price.where(alike[:, 0], cost)
         beyond = ((start + rest - wall) * normals).sum(-1).relu()
         amount = 2 * beyond / -(direction * normals).sum(-1) * sides.reflects
         rest = (rest + amount[:, None] * direction) * ~sides.exits[:, None]

@@ -18,7 +18,10 @@ import hjb_lightning as hjb
 from benchmarks.problems.endless import Investor, Queues, Regulator
 from benchmarks.problems.staged import UncertainVolatility
 from hjb_lightning import parts
+from hjb_lightning.problem.inspection import examine
 from hjb_lightning.simulate import closed_loop
+from hjb_lightning.simulate.reflection import reflected
+from hjb_lightning.simulate.wall_rules import Move
 
 
 @pytest.mark.parametrize(
@@ -216,6 +219,17 @@ def test_the_check_sees_a_jump_in_the_last_moments(stopping):
     network.place(unit[None], torch.ones(1))
     assert solution.value([0.0], t=[0, 5]) == pytest.approx([1.1, 1], abs=2e-3)
     assert solution.check().value_error == pytest.approx(0.1, rel=0.2)
+
+
+def test_a_step_that_grazes_a_corner_is_turned_by_each_wall_in_turn():
+    # In the corner itself, this gives the direction of the second axis's wall.
+    walls = hjb.Reflect(direction=lambda x: torch.eye(2).to(x)[(x[:, 1] <= x[:, 0]).long()])
+    quadrant = hjb.Box([0, 0], [math.inf] * 2)
+    problem = kinds.stated(quadrant, discount=1, boundary=walls, region=[1, 1])
+    equation, scales = examine(problem, torch.float64)
+    x, end = torch.tensor([[[0.1, 0.1]], [[-0.3, -1e-5]]], dtype=torch.float64)
+    move, _ = reflected(equation, scales, x, Move(end, *torch.ones(2, 1), torch.tensor([False])))
+    assert torch.allclose(move.end, end.abs(), atol=1e-7)
 
 
 def test_oblique_pushes_in_many_dimensions_balance_the_drift():
