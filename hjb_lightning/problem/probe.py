@@ -1,6 +1,7 @@
 """Measure a problem's scales from its coefficients alone."""
 
 import math
+from functools import lru_cache
 from typing import NamedTuple
 
 import torch
@@ -123,6 +124,7 @@ def probe(
     def idle(size: Tensor) -> Tensor:
         return controls.project(shape.center(size / 1e3).expand(len(x), -1))
 
+    @lru_cache(1)
     def guess(size: Tensor) -> float:
         """The size of V's first guess, which f must be read at. It is 0 if there is none."""
         if not equation.reading or equation.extras.horizon:

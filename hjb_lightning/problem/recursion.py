@@ -7,6 +7,7 @@ paths follow it too, since an error in V spreads as that equation says.
 """
 
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any
 
 import torch
@@ -108,23 +109,24 @@ def first_guess(equation: Equation) -> Reading:
     def reading(x: Tensor) -> tuple[Tensor, Tensor]:
         if horizon := plain.extras.horizon:
             return plain.terminal_cost(plain.at_time(x, horizon)), torch.zeros_like(x)
-        u = plain.statement.first_control
-        u = (
-            (shape := extent(plain.stated_controls, torch.float64)).center(shape.size)
-            if u is None
-            else u
-        )
+        return staying(x, plain.statement.first_control), torch.zeros_like(x)
+
+    @lru_cache(2)  # a search calls f at 170 levels
+    def staying(x: Tensor, u: Tensor | None) -> Tensor:
+        distinct, rows = x.unique(dim=0, return_inverse=True)
+        if u is None:
+            u = (shape := extent(plain.stated_controls, torch.float64)).center(shape.size)
 
         def balance(values: Tensor) -> Tensor:
             """For a row of them at each point."""
-            y, flat = x.repeat_interleave(values.shape[1], 0), values.flatten()
+            y, flat = distinct.repeat_interleave(values.shape[1], 0), values.flatten()
             given, v = (
                 plain.reads(lambda _: (flat, torch.zeros_like(y))),
                 u.to(x).expand(len(y), -1),
             )
             return (given.running_cost(y, v) - given.discount(y, v) * flat).view_as(values)
 
-        return _root(balance, x), torch.zeros_like(x)
+        return _root(balance, distinct)[rows]
 
     return reading
 
