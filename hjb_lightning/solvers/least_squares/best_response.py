@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from hjb_lightning.networks.policy import BranchedControl, GuidedControl
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.problem.hamiltonian import regret
+from hjb_lightning.problem.hamiltonian import regret, with_fixed_reading
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
 from hjb_lightning.simulate.scheme import Draw, Scheme
@@ -103,7 +103,6 @@ def _searched(
 ) -> tuple[Found, Hamiltonian, Projection]:
     """The best control from each output, with H and the projection. Each cell has its own rows."""
     rounding = 10 * torch.finfo(equation.problem_dtype).eps
-    slack = rounding * scales.value_scale * scales.rate
     in_set: Projection = policy.admissible
     if isinstance(policy, BranchedControl):
         x, cells = x.repeat_interleave(len(policy.cells), 0), policy.cells.repeat(len(x), 1, 1)
@@ -115,6 +114,9 @@ def _searched(
 
     u = admissible(policy.in_units(output))
     whole, size = both_players(equation, scales, value, x, u), value.size(x)
+    # H's rounding error. Far out its terms are large, though they cancel.
+    cost = with_fixed_reading(equation, x).running_cost(x, u).nan_to_num(0.0, 0.0, 0.0)
+    slack = rounding * (scales.value_scale * scales.rate + cost.abs() / size)
 
     def about(present: Tensor) -> Hamiltonian:
         return regret(equation, lambda u: whole(u) / size, present)

@@ -37,7 +37,7 @@ def descend(
     admissible: Projection,
     u: Tensor,
     steps: int,
-    slack: float,
+    slack: Tensor,
     rounding: float,
 ) -> Found:
     """Projected Newton steps with H's diagonal.
@@ -78,7 +78,7 @@ def descend(
 
 
 def dislodge(
-    at: Hamiltonian, admissible: Projection, u: Tensor, unit: Tensor, slack: float
+    at: Hamiltonian, admissible: Projection, u: Tensor, unit: Tensor, slack: Tensor
 ) -> Tensor:
     """A better control, where H's slope at u says nothing of where one lies.
 
@@ -102,7 +102,7 @@ def dislodge(
 
 
 def scan(
-    at: Hamiltonian, admissible: Projection, u: Tensor, low: Tensor, high: Tensor, slack: float
+    at: Hamiltonian, admissible: Projection, u: Tensor, low: Tensor, high: Tensor, slack: Tensor
 ) -> Tensor:
     """The best of u and a few levels from low to high, on each axis in turn where they differ."""
     cost = at(u)
