@@ -63,7 +63,7 @@ def _check(loop: ClosedLoop, starts: int, seed: int) -> Report:
     if cut_short:  # exits too rare to be seen would bring in what V misses of g
         high += fine.unfinished * UNSEEN / (UNSEEN + fine.faded) * _wall_mismatch(loop, generator)
         high += max(0.0, mean_gap(coarse.gap)[1] - error)  # longer steps see twice as far
-        high += coarse.unchecked
+    high += coarse.unchecked  # even a few paths may hold much of V
     spread = value(Mixed().sample(space, POINTS, generator).to(x)).double().std().item()
     bounds = fine.bounds and _bounds(loop, fine.bounds, seed)
     least_growth, most_growth = _growth(loop, x)
