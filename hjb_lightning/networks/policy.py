@@ -175,10 +175,29 @@ class GuidedControl(ControlNetwork):
     """u(x) = head(network(features(x), ∇V(x))), which follows the critic without being told."""
 
     network: WideRegression
+    link: Tensor
 
-    def __init__(self, value: ValueNetwork, *arguments: Any) -> None:
-        super().__init__(value.features, *arguments)
+    def __init__(
+        self,
+        value: ValueNetwork,
+        network: nn.Module,
+        head: Head,
+        controls: ControlSet,
+        scales: Scales,
+    ) -> None:
+        super().__init__(value.features, network, head, controls, scales)
         self._guide = (value,)  # in a tuple, so that V's weights do not join the actor's
+        self.register_buffer("link", scales.control_link.clone(), persistent=False)
+
+    def in_units(self, output: Tensor) -> Tensor:
+        return super().in_units(_interpolated(output, self.link)[0])
+
+    def output_for(self, u: Tensor) -> Tensor:
+        return _interpolated(super().output_for(u), self.link.flip(0))[0]
+
+    def unit(self, output: Tensor) -> Tensor:
+        plain, slope = _interpolated(output, self.link)
+        return super().unit(plain) * slope
 
     def inputs(self, x: Tensor, slope: Tensor | None = None) -> Tensor:
         """`slope` is ∇V at x, if that is at hand."""
@@ -199,6 +218,20 @@ class GuidedControl(ControlNetwork):
         if isinstance(critic, TimedNetwork):
             return output + critic.correction(inputs[:, : self.features.size])
         return output
+
+
+def _interpolated(z: Tensor, table: Tensor) -> tuple[Tensor, Tensor | float]:
+    """The broken line through (2, d_u, knots) at z, (batch, d_u), and its slope. z if empty."""
+    if not table.numel():
+        return z, 1.0
+    knots, heights = table
+    if torch.compiler.is_exporting():  # ONNX has no binary search
+        piece = (z.T[:, :, None] > knots[:, None, 1:-1]).sum(-1)
+    else:
+        piece = torch.searchsorted(knots[:, 1:-1].contiguous(), z.T.contiguous())
+    start, height = knots.gather(1, piece), heights.gather(1, piece)
+    slope = (heights.gather(1, piece + 1) - height) / (knots.gather(1, piece + 1) - start)
+    return (height + slope * (z.T - start)).T, slope.T
 
 
 class BranchedControl(GuidedControl):

@@ -1,6 +1,7 @@
 """Measure a problem's scales from its coefficients alone."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from hjb_lightning.problem.hamiltonian import (
     made_up_terms,
     with_fixed_reading,
 )
+from hjb_lightning.problem.marginal import marginal_costs
 from hjb_lightning.problem.scales import Scales, crossing_rate
 from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.walls import Exit, Reflect
@@ -190,7 +192,7 @@ def probe(
     cells = torch.zeros(0, 4, 0)
     if isinstance(controls, Choices):
         cells = controls.points.double()[:, None].repeat(1, 4, 1)
-    return Scales(
+    scales = Scales(
         center=center,
         length=length,
         rate=rate,
@@ -219,6 +221,8 @@ def probe(
         control_cells=cells,
         average=equation.statement.average,
     )
+    link = marginal_costs(equation, scales, inside.to(dtype), Generator().manual_seed(0))
+    return replace(scales, control_link=link)
 
 
 def _constant_cost(equation: Equation, x: Tensor, u: Tensor) -> float:
