@@ -6,12 +6,13 @@ from scipy.optimize import brentq
 import hjb_lightning as hjb
 
 
-def saved(interest):
-    return hjb.solve(Household(interest), check=False, logger=False, enable_progress_bar=False)
+def saved(interest, seed=0):
+    quiet = {"check": False, "logger": False, "enable_progress_bar": False}
+    return hjb.solve(Household(interest), seed=seed, **quiet)
 
 
-def mean_wealth(interest):
-    return saved(interest).long_run_mean(lambda x: x[:, 0])
+def mean_wealth(interest, seed=0):
+    return saved(interest, seed).long_run_mean(lambda x: x[:, 0])
 
 
 if __name__ == "__main__":
