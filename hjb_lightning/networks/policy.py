@@ -189,15 +189,12 @@ class GuidedControl(ControlNetwork):
         self._guide = (value,)  # in a tuple, so that V's weights do not join the actor's
         self.register_buffer("link", scales.control_link.clone(), persistent=False)
 
-    def in_units(self, output: Tensor) -> Tensor:
-        return super().in_units(_interpolated(output, self.link)[0])
+    def linked(self, marginal: Tensor) -> Tensor:
+        """The output, from the network's own: each control's marginal cost ψ."""
+        return _interpolated(marginal, self.link)
 
-    def output_for(self, u: Tensor) -> Tensor:
-        return _interpolated(super().output_for(u), self.link.flip(0))[0]
-
-    def unit(self, output: Tensor) -> Tensor:
-        plain, slope = _interpolated(output, self.link)
-        return super().unit(plain) * slope
+    def unlinked(self, output: Tensor) -> Tensor:
+        return _interpolated(output, self.link.flip(0))
 
     def inputs(self, x: Tensor, slope: Tensor | None = None) -> Tensor:
         """`slope` is ∇V at x, if that is at hand."""
@@ -214,16 +211,16 @@ class GuidedControl(ControlNetwork):
         return self.output_at(self.inputs(x))
 
     def output_at(self, inputs: Tensor) -> Tensor:
-        output, critic = self.network(inputs), self._guide[0].network
+        marginal, critic = self.network(inputs), self._guide[0].network
         if isinstance(critic, TimedNetwork):
-            return output + critic.correction(inputs[:, : self.features.size])
-        return output
+            marginal = marginal + critic.correction(inputs[:, : self.features.size])
+        return self.linked(marginal)
 
 
-def _interpolated(z: Tensor, table: Tensor) -> tuple[Tensor, Tensor | float]:
-    """The broken line through (2, d_u, knots) at z, (batch, d_u), and its slope. z if empty."""
+def _interpolated(z: Tensor, table: Tensor) -> Tensor:
+    """The broken line through (2, d_u, knots) at z, (batch, d_u). An empty table gives z."""
     if not table.numel():
-        return z, 1.0
+        return z
     knots, heights = table
     if torch.compiler.is_exporting():  # ONNX has no binary search
         piece = (z.T[:, :, None] > knots[:, None, 1:-1]).sum(-1)
@@ -231,7 +228,7 @@ def _interpolated(z: Tensor, table: Tensor) -> tuple[Tensor, Tensor | float]:
         piece = torch.searchsorted(knots[:, 1:-1].contiguous(), z.T.contiguous())
     start, height = knots.gather(1, piece), heights.gather(1, piece)
     slope = (heights.gather(1, piece + 1) - height) / (knots.gather(1, piece + 1) - start)
-    return (height + slope * (z.T - start)).T, slope.T
+    return (height + slope * (z.T - start)).T
 
 
 class BranchedControl(GuidedControl):

@@ -104,6 +104,8 @@ def survey(equation: Equation, scales: Scales) -> Scales:
         scales = probe(equation, *_sample(equation.space, generator), generator, unseen)
         scales = enriched(precise, scales)  # in the new lengths
     cells = control_cells(precise, scales, equation.space.sample(128, generator), generator)
+    if len(cells):  # H then has several minima, and ψ = -a·∇V does not say which is least
+        scales = replace(scales, control_link=scales.control_link[:, :0, :0])
     return replace(scales, control_cells=cells, on_paths=on_paths, first_law=first_law)
 
 

@@ -26,6 +26,8 @@ def marginal_costs(equation: Equation, scales: Scales, x: Tensor, generator: Gen
     controls, none = equation.controls, torch.zeros(2, 0, 0, dtype=torch.float64)
     if not (equation.controlled and is_separable(controls)) or scales.controlled_diffusion:
         return none
+    if equation.states == 1:  # on a line, the actor's ladder holds any u
+        return none
     center, size, scale = scales.control_center, scales.control_size, scales.control_scale
     high, low = extremes(controls, center.to(x)).diagonal(dim1=1, dim2=2).double()
     ends = ((torch.stack([low, high]) - center) / size).clamp(-REACH, REACH).asinh()
@@ -46,7 +48,9 @@ def marginal_costs(equation: Equation, scales: Scales, x: Tensor, generator: Gen
         return ((one - other).abs() <= ALIKE * (other.abs() + size / scale)).all(-2)
 
     table = tables[0]
-    bent = alike(tables, table).all(0) & (table.diff(dim=0) > 0).all(0) & ~alike(table, plain)
+    slopes = table.diff(dim=0) / plain.diff(dim=0)
+    bent = alike(tables, table).all(0) & (slopes > 0).all(0) & ~alike(table, plain)
+    bent &= (slopes[[0, -1]] > 1 / REACH).all(0)  # where ψ levels off, an error throws u far
     bent &= scales.control_softness == 0  # a singular edge has a map of its own
     # An axis whose two bounds are equal has no knots that rise.
     plain = plain.where(high > low, torch.arange(KNOTS)[:, None])

@@ -30,7 +30,7 @@ class Scales:
     controlled_diffusion: bool
     # Boxes of controls, each with one minimum of the Hamiltonian. See `control_cells`.
     control_cells: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
-    # What the actor's output stands for, if not for the control itself. See `marginal_costs`.
+    # The controls' marginal costs, if they are not linear. See `marginal_costs`.
     control_link: Tensor = field(default_factory=lambda: torch.zeros(2, 0, 0))
     # Narrow sources, and corners: a center and a width in each row. See `PointSingularities`.
     spots: Tensor = field(default_factory=lambda: torch.zeros(0, 1))

@@ -80,7 +80,7 @@ def _changed_since_version_3(plan: Plan, checkpoint: dict[str, Any]) -> list[str
     u = typical_controls(equation.controls, 8, equation.dtype, generator, size)
     plain = equation.statement.only_exits
     boundary = x[:0]
-    if domain.has_walls:
+    if domain.has_walls:  # by area, as then: `sample_walls` draws others in a long box
         boundary = domain.sample_boundary(8 if plain else 256, generator).to(equation.dtype)
     walls = equation.exit_cost(boundary) if len(boundary) else x.new_zeros(1)
     if len(boundary) and not plain:

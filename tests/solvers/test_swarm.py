@@ -127,6 +127,14 @@ def test_an_error_in_the_far_tail_is_not_called_good(monkeypatch):
     assert entry.errors(solution, Truth(*entry.truth(problem)))[0] < 1e-2 or not solution.check().ok
 
 
+@pytest.mark.slow
+def test_an_error_on_a_few_valuable_paths_is_not_called_good():
+    """Those that the check cuts short weigh under 2%, and hold a third of V."""
+    entry = registry.find("fresh_8_7")
+    solution = quick_solve(problem := entry.problem(), seed=11)
+    assert entry.errors(solution, Truth(*entry.truth(problem)))[0] < 1e-2 or not solution.check().ok
+
+
 def test_chosen_starts_are_kept():
     critic = parts.Critic(starts=parts.Uniform())
     solution = quick_solve(integrators()[0], method="least_squares", critic=critic, **SHORT)

@@ -71,7 +71,7 @@ class BestResponse(ActorLoss):
     ) -> Targets:
         inputs = policy.inputs(draw.starts)
         basis = policy.network.basis(inputs)
-        output = basis @ policy.network.last
+        output = policy.linked(marginal := basis @ policy.network.last)
         if isinstance(policy, BranchedControl):
             outputs, scores = policy.split(output)
             output, cells = outputs.flatten(0, 1), policy.cells.repeat(len(inputs), 1, 1)
@@ -81,6 +81,11 @@ class BestResponse(ActorLoss):
             equation, scales, value, policy, draw.starts, output, steps
         )
         targets = Targets(inputs, basis, *_misses(policy, admissible, found, output))
+        if policy.link.numel():
+            # Where H is flat, Newton's step points far beyond the set from a u that is inside it.
+            held = admissible(policy.in_units(wanted := output + targets.miss)) == found.u
+            wanted = wanted.where(held, policy.output_for(found.u))
+            targets = targets._replace(miss=policy.unlinked(wanted) - marginal)
         # Near a singularity a few targets are wild.
         squares = (targets.weighted(targets.miss) * targets.miss).sum(-1, keepdim=True)
         robust = huber_weights(squares, 100 * squares.quantile(0.9))

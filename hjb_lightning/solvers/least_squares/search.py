@@ -70,6 +70,8 @@ def descend(
             u, cost = torch.where(better[:, None], tried, u), torch.where(better, tried_cost, cost)
             if surely(~(waiting := waiting & ~better).any()):
                 break
+            # Where H is as flat as u⁴ at 0, any share of Newton's step would be too long.
+            move = move.clamp(-(reach := LEASH * unit * (1 + output.abs())), reach)
     # A wrong V can leave H with no minimum, and the policy would run off for good.
     runaway = open_axes(policy.controls, policy.center) & (output.abs() > LEASH)
     runaway &= (left > 0.1 * output.abs()) | (convexity < 0)

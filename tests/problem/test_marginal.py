@@ -1,0 +1,74 @@
+"""Controls whose cost is not quadratic."""
+
+import kinds
+import numpy as np
+import onnxruntime
+import pytest
+import torch
+from helpers import error, generator, quick_solve
+
+import hjb_lightning as hjb
+from hjb_lightning.problem.inspection import examine
+
+BALL = hjb.Ball(6)
+
+
+def priced(cost, controls=None, drift=lambda self, x, u: u):
+    methods = {
+        "drift": drift,
+        "running_cost": lambda self, x, u: 1 + cost(x, u),
+        "boundary_cost": lambda self, x: 0.5,
+    }
+    return kinds.stated(BALL, controls or hjb.Reals(6), methods=methods)
+
+
+def by_power(power, limit=np.inf):
+    """f is Σ|u|ᵖ/p, and what makes V = |x|²/2. Also the best control."""
+
+    def best(x):
+        return (-x.sign() * x.abs() ** (1 / (power - 1))).clamp(-limit, limit)
+
+    def cost(x, u):
+        return ((u.abs() ** power - best(x).abs() ** power) / power - x * best(x)).sum(-1) - 4
+
+    return priced(cost, hjb.Box([-limit] * 6, [limit] * 6)), best
+
+
+@pytest.mark.parametrize(("power", "limit"), [(1.5, np.inf), (4, np.inf), (4, 0.7)])
+def test_a_power_cost_gives_its_control_in_a_file_and_a_graph_too(power, limit, tmp_path):
+    problem, best = by_power(power, limit)
+    quick_solve(problem, effort="quick").save(tmp_path / "power.hjb")
+    solution, x = hjb.load(tmp_path / "power.hjb"), BALL.sample(500, generator())
+    assert error(solution.value(x), x.square().sum(-1) / 2) < 1e-4
+    assert error(solution.control(x), best(x)) < 2e-3
+    solution.export(tmp_path / "power.onnx")
+    session = onnxruntime.InferenceSession(tmp_path / "power.onnx")
+    assert error(torch.tensor(session.run(None, {"x": x.float().numpy()})[1]), best(x)) < 2e-3
+
+
+def test_only_the_bent_axes_stand_for_their_marginal_cost():
+    def drift(self, x, u):  # the first control acts by its cube, and costs the square of that
+        return (2 + x[:, :1]) * torch.cat([u[:, :1] + u[:, :1] ** 3, u[:, 1:]], dim=1)
+
+    problem = priced(
+        lambda x, u: (u[:, 0] + u[:, 0] ** 3) ** 2 + (u[:, 1:] ** 2).sum(-1), None, drift
+    )
+    scales = examine(problem)[1]
+    outputs, plain = scales.control_link
+    u = scales.control_scale[0] * plain[0]
+    assert np.corrcoef(outputs[0], u + u**3)[0, 1] == pytest.approx(1, abs=1e-9)
+    assert torch.equal(outputs[1:], plain[1:])
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        lambda x, u: (u**2).sum(-1),
+        lambda x, u: (u**2).sum(-1) ** 2,
+        lambda x, u: (u**2 + x**2 * u**4).sum(-1),
+        lambda x, u: (u**2 / 1e4 + (1 + u**2).sqrt()).sum(-1),
+    ],
+    ids=["quadratic", "coupled", "another shape at each x", "levels off"],
+)
+def test_other_costs_leave_the_control_as_it_is(cost):
+    assert not examine(priced(cost))[1].control_link.numel()
