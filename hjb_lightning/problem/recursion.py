@@ -75,6 +75,7 @@ def around(equation: Equation, value: Any) -> Equation:
     if not equation.recursive:
         return equation
     side, last = equation.statement.side, list[Tensor]()
+    sloped = equation.reads_gradient or "drift" in equation.recursive  # else c and q need no ∇V
 
     @torch.no_grad()
     def reading(x: Tensor) -> tuple[Tensor, Tensor]:
@@ -82,7 +83,7 @@ def around(equation: Equation, value: Any) -> Equation:
             found = value(x)
             if side:  # a step may overshoot
                 found = side * (found / side).maximum(FLOOR * value.size(x))
-            last[:] = x, found, value.gradient(x)
+            last[:] = x, found, value.gradient(x) if sloped else torch.zeros_like(x)
         return last[1], last[2]
 
     return Linearised(equation, reading, value.hessian)
