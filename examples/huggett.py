@@ -6,18 +6,20 @@ from scipy.optimize import brentq
 import hjb_lightning as hjb
 
 
-def saved(interest, seed=0):
-    quiet = {"check": False, "logger": False, "enable_progress_bar": False}
-    return hjb.solve(Household(interest), seed=seed, **quiet)
+def equilibrium(seed=0):
+    solution, quiet = None, {"check": False, "logger": False, "enable_progress_bar": False}
 
+    def mean_wealth(interest):
+        nonlocal solution
+        solution = hjb.solve(Household(interest), start_from=solution, seed=seed, **quiet)
+        return solution.long_run_mean(lambda x: x[:, 0])
 
-def mean_wealth(interest, seed=0):
-    return saved(interest, seed).long_run_mean(lambda x: x[:, 0])
+    return brentq(mean_wealth, 0.02, 0.045, xtol=2e-5), solution
 
 
 if __name__ == "__main__":
     import gallery
 
-    rate = brentq(mean_wealth, 0.02, 0.045, xtol=2e-5)
+    rate, solution = equilibrium()
     print(f"Bonds clear at the rate {rate:.5f}")  # 0.03606 by finite differences
-    gallery.huggett(saved(rate), rate)
+    gallery.huggett(solution, rate)

@@ -8,21 +8,15 @@ import time
 
 import aiyagari
 import huggett
-from scipy.optimize import brentq
-
-ECONOMIES = {
-    "Huggett": lambda seed: brentq(huggett.mean_wealth, 0.02, 0.045, (seed,), xtol=2e-5),
-    "Aiyagari": lambda seed: aiyagari.equilibrium(seed)[0],
-}
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seeds", type=int, nargs="+", default=[21, 22, 23])
     seeds = parser.parse_args().seeds
-    for name, cleared in ECONOMIES.items():
+    for name, economy in ("Huggett", huggett), ("Aiyagari", aiyagari):
         for seed in seeds:
-            start, rate = time.perf_counter(), cleared(seed)
+            start, rate = time.perf_counter(), economy.equilibrium(seed)[0]
             print(
                 f"| {name} | {seed} | {rate:.6f} | {time.perf_counter() - start:.0f} |", flush=True
             )

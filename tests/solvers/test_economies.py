@@ -6,7 +6,6 @@ import aiyagari
 import huggett
 import pytest
 from helpers import quick_solve
-from scipy.optimize import brentq
 
 import hjb_lightning as hjb
 from benchmarks.problems.writing import written
@@ -16,7 +15,7 @@ pytestmark = pytest.mark.slow
 
 
 def test_bonds_clear_at_the_rate_of_finite_differences():
-    assert brentq(huggett.mean_wealth, 0.03, 0.04, xtol=2e-5) == pytest.approx(0.036057, abs=1e-4)
+    assert huggett.equilibrium()[0] == pytest.approx(0.036057, abs=1e-4)
 
 
 def test_capital_clears_at_the_rate_of_finite_differences():
