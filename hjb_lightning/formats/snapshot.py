@@ -110,6 +110,10 @@ class Snapshot:
             raise ValueError("It has too many regimes or parameters.")
         if not all(1 <= size <= MOST_DIMENSIONS for size in scales.interventions.tolist()):
             raise ValueError("An intervention's size has too many dimensions.")
+        if (link := scales.control_link).numel() and not (
+            link.shape[:-1] == (2, controls.dim) and link.shape[-1] > 1 and (link.diff() > 0).all()
+        ):
+            raise ValueError("Its table of marginal costs does not rise along each control.")
         # Built without memory, so that a file cannot claim more of it than its own size.
         with torch.device("meta"):
             features = Features.shaped_for(data["weights"])

@@ -222,10 +222,10 @@ def _interpolated(z: Tensor, table: Tensor) -> Tensor:
     if not table.numel():
         return z
     knots, heights = table
-    if torch.compiler.is_exporting():  # ONNX has no binary search
-        piece = (z.T[:, :, None] > knots[:, None, 1:-1]).sum(-1)
-    else:
-        piece = torch.searchsorted(knots[:, 1:-1].contiguous(), z.T.contiguous())
+    piece, last = torch.zeros_like(z.T, dtype=torch.long), knots.shape[1] - 2
+    for power in reversed(range(last.bit_length())):  # ONNX has no binary search of its own
+        later = (piece + 2**power).clamp(max=last)
+        piece = later.where(knots.gather(1, later) < z.T, piece)
     start, height = knots.gather(1, piece), heights.gather(1, piece)
     slope = (heights.gather(1, piece + 1) - height) / (knots.gather(1, piece + 1) - start)
     return (height + slope * (z.T - start)).T

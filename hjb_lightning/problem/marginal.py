@@ -12,16 +12,18 @@ from hjb_lightning.problem.hamiltonian import with_fixed_reading
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.extent import extremes, is_separable
 
-KNOTS, POINTS = 1025, 4
+KNOTS, POINTS = 1024, 4  # an even count has no knot at the center, where a slope may be NaN
 REACH = 30.0  # times the control's usual size
+CORE = 0.03  # of that size: the knots are even within it, and their gaps grow beyond
 ALIKE = 1e-3  # the relative difference within which two tables of ψ count as one
 
 
 def marginal_costs(equation: Equation, scales: Scales, x: Tensor, generator: Generator) -> Tensor:
     """A table of ψ and one of u, (2, d_u, knots), both rising and in units of the actor's output.
 
-    ψ is u itself on an axis where it does not rise, or has another shape at each x or beside other
-    controls. If it is so on all, the result is empty.
+    ψ is u itself on an axis where it falls, levels off or is singular, or has another shape at each
+    x or beside other controls. If it is so on all, the result is empty. It is also empty unless the
+    controls are a box that leaves the noise alone.
     """
     controls, none = equation.controls, torch.zeros(2, 0, 0, dtype=torch.float64)
     if not (equation.controlled and is_separable(controls)) or scales.controlled_diffusion:
@@ -30,12 +32,15 @@ def marginal_costs(equation: Equation, scales: Scales, x: Tensor, generator: Gen
         return none
     center, size, scale = scales.control_center, scales.control_size, scales.control_scale
     high, low = extremes(controls, center.to(x)).diagonal(dim1=1, dim2=2).double()
-    ends = ((torch.stack([low, high]) - center) / size).clamp(-REACH, REACH).asinh()
-    moves = size * ends[0].lerp(ends[1], torch.linspace(0, 1, KNOTS).to(ends)[:, None]).sinh()
+    ends = (((torch.stack([low, high]) - center) / size).clamp(-REACH, REACH) / CORE).asinh()
+    moves = (
+        CORE * size * ends[0].lerp(ends[1], torch.linspace(0, 1, KNOTS).to(ends)[:, None]).sinh()
+    )
     # Each axis has its knots in an order of its own, so that a coupling of two shows as noise.
     order = torch.rand(POINTS, *moves.shape, generator=generator).argsort(1)
-    u = (center + moves).expand_as(order).gather(1, order).flatten(0, 1)
-    ratios = _ratios(equation, x[:POINTS].repeat_interleave(KNOTS, 0), u.to(x), scales, generator)
+    u = controls.project((center + moves).expand_as(order).gather(1, order).flatten(0, 1).to(x))
+    slope = (torch.randn(x.shape[1], generator=generator) / scales.length).to(x)
+    ratios = cost_over_effect(equation, x[:POINTS].repeat_interleave(KNOTS, 0), u, slope)
     ratios = ratios.double().view(order.shape).gather(1, order.argsort(1))
 
     # At each point, ψ is scaled to agree with u at the usual size below and above the center.
@@ -57,16 +62,13 @@ def marginal_costs(equation: Equation, scales: Scales, x: Tensor, generator: Gen
     return torch.stack([table.where(bent, plain), plain]).mT.contiguous() if bent.any() else none
 
 
-def _ratios(
-    equation: Equation, x: Tensor, u: Tensor, scales: Scales, generator: Generator
-) -> Tensor:
-    """∂f/∂u over p·∂b/∂u for a random p, (batch, d_u)."""
+def cost_over_effect(equation: Equation, x: Tensor, u: Tensor, slope: Tensor) -> Tensor:
+    """∂f/∂u over slope·∂b/∂u, (batch, d_u). At each x it is linear in ψ(u)."""
     fixed = with_fixed_reading(equation, x)
-    slope = (torch.randn(x.shape[1], generator=generator) / scales.length).to(x)
     with torch.enable_grad():
-        u = u.requires_grad_()
+        u = u.detach().requires_grad_()
         cost, effect = (
             torch.autograd.grad(part.sum() + 0 * u.sum(), u)[0]
-            for part in (fixed.running_cost(x, u), fixed.drift(x, u) @ slope)
+            for part in (fixed.running_cost(x, u), fixed.drift(x, u) * slope)
         )
     return cost / effect

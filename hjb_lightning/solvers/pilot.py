@@ -211,9 +211,8 @@ def _settled(
         # Each axis is another chance to grow by luck.
         slack = TUNING.window_slack * (1 + math.log(window.dim) / 2)
         settled = (grown < slack).all() and (new.diff(dim=0) > old.diff(dim=0) / 8).all()
+        settled &= not (lost and equation.statement.opposing)  # a poor opponent is easily held
         widths.append(new[1] - new[0])
-        if lost and equation.statement.opposing:  # a poor opponent lets any state be held
-            continue
         # A window that only wavers is no sign of an infinite cost. The check will judge the fit.
         if settled or (
             stage == TUNING.rough_fits - 1
@@ -242,7 +241,7 @@ def rough_fit(
 ) -> tuple[Networks, bool]:
     """The first iterations of a quick run: those in pseudo-time, and a few more.
 
-    Also whether they ended far from any solution.
+    Also whether they ended far from any solution, which a sweep never does.
     """
     space, scales = equation.space, enriched(equation, scales, [Kinks()])
     learns = (
@@ -289,7 +288,8 @@ def rough_fit(
                 left = TUNING.rough_iterations * bool(solver.enrich(iteration))
             if not swarm and (not left or solver.refinement.reached_goal):
                 break
-    return networks, solver.loss > TUNING.lost**2
+        return networks, solver.loss > TUNING.lost**2
+    return networks, True
 
 
 def _never_fades(equation: Equation, seen: Visits) -> bool:

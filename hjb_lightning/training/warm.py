@@ -91,6 +91,7 @@ def scales_for(source: Snapshot, probed: Scales, problem: Problem) -> Scales:
     If a bound has moved, V is stretched with the domain: beyond the old one it means nothing.
     """
     old = source.networks.scales
+    probed = replace(probed, control_link=old.control_link)  # which the actor's weights stand for
     is_raw = old.value_scale == 1 and bool((old.length == 1).all())  # as with normalize=False
     if not is_raw and not torch.allclose(corners(source.domain), corners(problem.domain)):
         return probed

@@ -46,6 +46,18 @@ def test_a_power_cost_gives_its_control_in_a_file_and_a_graph_too(power, limit, 
     assert error(torch.tensor(session.run(None, {"x": x.float().numpy()})[1]), best(x)) < 2e-3
 
 
+def test_a_proportional_cost_leaves_the_control_at_0_until_it_pays():
+    def best(x):
+        return -x.sign() * (x.abs() - 0.3).relu()
+
+    def price(u):
+        return 0.3 * u.abs() + u**2 / 2
+
+    problem = priced(lambda x, u: (price(u) - price(best(x)) - x * best(x)).sum(-1) - 4)
+    x = BALL.sample(500, generator())
+    assert error(quick_solve(problem, effort="quick").control(x), best(x)) < 2e-3
+
+
 def test_only_the_bent_axes_stand_for_their_marginal_cost():
     def drift(self, x, u):  # the first control acts by its cube, and costs the square of that
         return (2 + x[:, :1]) * torch.cat([u[:, :1] + u[:, :1] ** 3, u[:, 1:]], dim=1)
@@ -72,3 +84,12 @@ def test_only_the_bent_axes_stand_for_their_marginal_cost():
 )
 def test_other_costs_leave_the_control_as_it_is(cost):
     assert not examine(priced(cost))[1].control_link.numel()
+
+
+def test_a_stored_table_that_does_not_rise_is_refused(tmp_path):
+    quick_solve(by_power(4)[0], iterations=1).save(path := tmp_path / "power.hjb")
+    content = torch.load(path)
+    content["solution"]["scales"]["control_link"][0, 0, 5] = 1e9
+    torch.save(content, path)
+    with pytest.raises(ValueError, match="does not rise"):
+        hjb.load(path)

@@ -11,6 +11,7 @@ from hjb_lightning.networks.policy import BranchedControl, GuidedControl
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.hamiltonian import regret, with_fixed_reading
+from hjb_lightning.problem.marginal import cost_over_effect
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
 from hjb_lightning.simulate.scheme import Draw, Scheme
@@ -34,7 +35,7 @@ from hjb_lightning.support.waits import surely
 
 
 class Targets(NamedTuple):
-    """What the actor's output misses at each point, and how much each direction matters."""
+    """What the actor's network misses at each point, and how much each direction matters."""
 
     inputs: Tensor
     basis: Tensor
@@ -82,10 +83,13 @@ class BestResponse(ActorLoss):
         )
         targets = Targets(inputs, basis, *_misses(policy, admissible, found, output))
         if policy.link.numel():
-            # Where H is flat, Newton's step points far beyond the set from a u that is inside it.
-            held = admissible(policy.in_units(wanted := output + targets.miss)) == found.u
-            wanted = wanted.where(held, policy.output_for(found.u))
-            targets = targets._replace(miss=policy.unlinked(wanted) - marginal)
+            wanted = policy.unlinked(output + targets.miss)
+            exact = _best_marginal(equation, value, policy, draw.starts, wanted)
+            # Jumps or a discount that follow u are no part of that formula, so H decides.
+            tried = at(admissible(policy.in_units(policy.linked(exact))))
+            searched, idle = at(found.u), at(admissible(policy.center.expand_as(found.u)))
+            near = tried - searched <= TUNING.nudge * (idle - searched)
+            targets = targets._replace(miss=exact.where(near[:, None], wanted) - marginal)
         # Near a singularity a few targets are wild.
         squares = (targets.weighted(targets.miss) * targets.miss).sum(-1, keepdim=True)
         robust = huber_weights(squares, 100 * squares.quantile(0.9))
@@ -119,9 +123,13 @@ def _searched(
 
     u = admissible(policy.in_units(output))
     whole, size = both_players(equation, scales, value, x, u), value.size(x)
-    # H's rounding error. Far out its terms are large, though they cancel.
-    cost = with_fixed_reading(equation, x).running_cost(x, u).nan_to_num(0.0, 0.0, 0.0)
-    slack = rounding * (scales.value_scale * scales.rate + cost.abs() / size)
+
+    def rounding_of(u: Tensor) -> Tensor:
+        """H's. Far out its terms are large, though they cancel."""
+        cost = with_fixed_reading(equation, x).running_cost(x, u).nan_to_num(0.0, 0.0, 0.0)
+        return rounding * (scales.value_scale * scales.rate + cost.abs() / size)
+
+    slack = rounding_of(u)
 
     def about(present: Tensor) -> Hamiltonian:
         return regret(equation, lambda u: whole(u) / size, present)
@@ -138,11 +146,29 @@ def _searched(
     if not equation.enclosed:  # the start may be worse than none
         center = admissible(policy.center.expand_as(u))
         u = center.where((at(center) < at(u) - slack)[:, None], u)
+        slack = rounding_of(u)
     # A control that has not moved at any point may only be held by H's slope there.
     if equation.controlled and not surely(moved := output.abs().amax(0).min() > TUNING.nudge):
         unit = policy.unit(policy.output_for(u))
         u = u.where(moved, dislodge(at, admissible, u, unit, slack))
     return search(at, u), at, admissible
+
+
+def _best_marginal(
+    equation: Equation, value: ValueNetwork, policy: GuidedControl, x: Tensor, otherwise: Tensor
+) -> Tensor:
+    """ψ where ∂f/∂u + ∇V·∂b/∂u = 0, on each axis that has a table, (batch, d_u).
+
+    A search would not do: at a kink of the cost, or where it is flat, u does not tell ψ.
+    """
+    count, gradient = policy.link.shape[-1], value.gradient(x)
+    marginals, outputs = policy.link[:, :, [count // 4, 3 * count // 4]].mT
+    first, second = (
+        cost_over_effect(equation, x, policy.in_units(one.expand_as(otherwise)), gradient)
+        for one in outputs
+    )
+    found = marginals[0].lerp(marginals[1], (1 + first) / (first - second))
+    return found.where(found.isfinite() & torch.ne(*policy.link).any(-1), otherwise)
 
 
 def best_controls(
