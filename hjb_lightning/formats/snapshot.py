@@ -40,6 +40,13 @@ class Snapshot:
     region: Domain | None = None  # where the answer is wanted, unless that is one point or all
     outcome: Action | None = None  # where interventions lead: see `outcome_of`
     stalled: bool = False  # whether the residual had stopped falling
+    holding: Action | None = None  # the control on a confining wall: see `holding_of`
+
+    def stored_holding(self) -> StoredAction | None:
+        if self.holding is None or isinstance(self.holding, StoredAction):
+            return self.holding
+        points = self.outline.coordinates.inward(self.outline.example(64))
+        return StoredAction.of(self.holding, points, self.networks.control(points).detach())
 
     def to_data(self) -> dict[str, Any]:
         networks, blueprint = self.networks, self.networks.blueprint
@@ -60,7 +67,9 @@ class Snapshot:
             kinds = torch.arange(64)[:, None] % (len(scales.interventions) + 1) - 1
             sizes = decided[:, KINDS + len(scales.interventions) :]
             outcome = StoredAction.of(outcome, points, torch.cat([kinds, sizes], dim=1))
+        holding = self.stored_holding()
         return {
+            "holding": holding.program if holding else False,
             "outcome": outcome.program if isinstance(outcome, StoredAction) else False,
             "action": action.program if isinstance(action, StoredAction) else False,
             "loss": self.loss,
@@ -131,6 +140,7 @@ class Snapshot:
             raise ValueError("Its region does not fit its domain.")
         if program is False and max(outline.controls, 1) + outline.disturbances != controls.dim:
             raise ValueError("Its number of controls is wrong.")
+        holding = data.get("holding", False)
         return cls(
             networks,
             domain,
@@ -145,4 +155,5 @@ class Snapshot:
             if len(scales.interventions)
             else None,
             bool(data.get("stalled", False)),
+            None if holding is False else StoredAction(controls.dim, holding),
         )

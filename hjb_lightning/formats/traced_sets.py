@@ -17,12 +17,13 @@ from hjb_lightning.sets.domain import Domain
 # All that a stored set may do. None of these reaches outside its tensors.
 _NAMES = """
     abs acos add addcmul alias all amax amin any arange argmax argmin asin atan atan2
-    bitwise_and bitwise_not bitwise_or cat clamp clamp_max clamp_min clone cos cosh cumsum
-    detach div eq exp expand flip full_like gather ge gt hypot index le lerp lift_fresh_copy
-    linalg_vector_norm log logical_and logical_not logical_or logsumexp lt max maximum mean min
-    minimum mm mul mv ne neg ones_like permute pow prod reciprocal relu round rsqrt rsub select
-    sigmoid sign sin sinh slice softplus sort split split_with_sizes sqrt squeeze stack sub sum
-    t tan tanh topk transpose unbind unsqueeze view where zeros_like _to_copy _unsafe_view
+    bitwise_and bitwise_not bitwise_or cat clamp clamp_max clamp_min clone constant_pad_nd cos
+    cosh cumsum detach div eq exp expand flip full_like gather ge gt hypot index index_copy le
+    lerp lift_fresh_copy linalg_vector_norm log logical_and logical_not logical_or logsumexp lt
+    max maximum mean min minimum mm mul mv nan_to_num ne neg new_full ones_like permute pow prod
+    reciprocal relu round rsqrt rsub select sigmoid sign sin sinh slice softplus sort split
+    split_with_sizes sqrt squeeze stack sub sum t tan tanh topk transpose unbind unsqueeze view
+    where zeros_like _to_copy _unsafe_view
 """
 OPERATIONS = frozenset(_NAMES.split())
 # Those on tensors. Others of the same names repeat lists, or write into an argument.
@@ -60,11 +61,9 @@ def trace(function: Callable[[Tensor], Tensor], example: Tensor) -> Program | No
                 )
             else:
                 program.append({node.op: encode(node.args)})
-        return (
-            program
-            if torch.allclose(run(program, example).double(), function(example).double())
-            else None
-        )
+        found, wanted = run(program, example).double(), function(example).double()
+        rounding = 1e-4 * wanted.abs().amax(0) + 1e-8  # the function may work in float32
+        return program if ((found == wanted) | ((found - wanted).abs() <= rounding)).all() else None
     except Exception:  # a loop or a branch on the data, or an operation that is not listed
         return None
 
@@ -86,6 +85,12 @@ def _most_made(name: str, arguments: list[Any]) -> float:
     if name == "arange":
         start, end, step = (*([0] if len(arguments) == 1 else []), *arguments, 1)[:3]
         return abs((float(end) - float(start)) / float(step))
+    if name == "new_full":
+        return math.prod(max(size, 1) for size in arguments[1])
+    if name == "constant_pad_nd":
+        pads = [max(pad, 0) for pad in arguments[1]]
+        padded = zip_longest(reversed(arguments[0].shape), pads[::2], pads[1::2], fillvalue=0)
+        return math.prod(max(sum(axis), 1) for axis in padded)
     flat = [one for item in arguments for one in (item if isinstance(item, list) else [item])]
     tensors = [item for item in flat if isinstance(item, Tensor)]
     if name in ("cat", "stack", "gather"):
@@ -208,3 +213,8 @@ class StoredAction:
                 "call your own policy."
             )
         return run(self.program, self._table(points, u))[:, -self.controls :]
+
+
+def is_lost(action: Action | None) -> bool:
+    """Whether it was one that could not be stored."""
+    return isinstance(action, StoredAction) and action.program is None

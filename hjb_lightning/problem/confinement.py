@@ -1,19 +1,23 @@
 """Controls that respect a state constraint."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from hjb_lightning.problem.calling import Action
 from hjb_lightning.problem.equation import Equation, across
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.sets.domain import outward_normals
+from hjb_lightning.problem.walls import Confine
+from hjb_lightning.problem.window import Window
+from hjb_lightning.sets.domain import corners, outward_normals
 from hjb_lightning.sets.extent import is_separable
 from hjb_lightning.support.waits import surely
 
 ROUNDS = 12  # one is enough where b and σ are linear in u, and the control set is not in the way
+LAST_ROUNDS = 3  # for a trained policy, which is nearly admissible
+Measure = Callable[[Tensor], Tensor]  # a number for each row
 
 
 class Limit(NamedTuple):
@@ -36,23 +40,44 @@ def confined(
     It need not be the best such control. Where the constraint binds, the solution's own best
     control just meets it, so the choice does not change where training ends.
     """
-
-    def drift(wall: Limit, u: Tensor) -> Tensor:
-        return (equation.drift(x, u) * wall.normals).sum(-1) - wall.drift
-
-    def noise(wall: Limit, u: Tensor) -> Tensor:
-        variance = across(wall.normals, equation.diffusion(x, u), wall.normals)[0]
-        return (variance + torch.finfo(u.dtype).tiny).sqrt() - wall.noise
-
     u = (limited := equation.limiter(x))(u)
     for _ in range(ROUNDS):
         before = u
         for wall in walls:
-            for excess in (noise, drift) if scales.controlled_diffusion else (drift,):
-                u = limited(_newton_step(equation, scales, partial(excess, wall), u))
+            for excess in _excesses(equation, scales, x, wall):
+                u = limited(_newton_step(equation, scales, u, *_with_slope(excess, u)))
         if surely(((u - before).abs() <= 1e-6 * scales.control_size.to(u)).all()):
             break
     return u
+
+
+def holding_of(equation: Equation, scales: Scales) -> Action | None:
+    """`confined` for a solution's points of the boundary. None if no control is confined.
+
+    A network is smooth, and so misses the root that u has beside a wall where the constraint binds.
+    This has no branch and takes its slopes by differences, so that a file or a graph can hold it.
+    """
+    confines = any(isinstance(rule, Confine) for rule in equation.statement.walls)
+    if not (confines and equation.controlled and equation.space.has_walls):
+        return None
+    domain, length = equation.space, scales.length.double()
+    steps = 1e-2 * scales.control_size.double()  # the drift may be in float32
+    low, high = corners(domain.whole if isinstance(domain, Window) else domain)
+
+    def holding(x: Tensor, u: Tensor) -> Tensor:
+        limited = equation.limiter(x)
+        for _ in range(LAST_ROUNDS):
+            # In a corner, the wall that counts is the one through which the drift leads.
+            ahead = x + 1e-5 * length * _unit(equation.drift(x, u) / length)
+            beyond, normals = _by_differences(domain.signed_distance, ahead, 1e-9 * length)
+            there = ahead.where(beyond[:, None] > 0, x).clamp(low, high)
+            wall = Limit(_unit(normals) * equation.sides(there).confines[:, None])
+            for excess in _excesses(equation, scales, x, wall):
+                found = _by_differences(excess, u, steps)
+                u = limited(_newton_step(equation, scales, u, *found))
+        return u
+
+    return holding
 
 
 def on_confining_walls(
@@ -78,24 +103,52 @@ def on_confining_walls(
     return x, confined(equation, scales, x, policy(x), [first, second])
 
 
+def _excesses(equation: Equation, scales: Scales, x: Tensor, wall: Limit) -> list[Measure]:
+    """By how much a control's noise and drift across the wall pass its limits."""
+
+    def drift(u: Tensor) -> Tensor:
+        return (equation.drift(x, u) * wall.normals).sum(-1) - wall.drift
+
+    def noise(u: Tensor) -> Tensor:
+        variance = across(wall.normals, equation.diffusion(x, u), wall.normals)[0]
+        return (variance + torch.finfo(u.dtype).tiny).sqrt() - wall.noise
+
+    return [noise, drift] if scales.controlled_diffusion else [drift]
+
+
+def _with_slope(function: Measure, u: Tensor) -> tuple[Tensor, Tensor]:
+    with torch.enable_grad():
+        varied = u.detach().requires_grad_()
+        found = function(varied)
+        return found.detach(), torch.autograd.grad(found.sum() + 0 * varied.sum(), varied)[0]
+
+
+def _by_differences(function: Measure, at: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
+    """The function, (batch,), and its slope along each axis."""
+    found, axes = function(at), torch.arange(len(steps))
+    rises = [function(at + steps * (axes == axis)) - found for axis in range(len(steps))]
+    return found, torch.stack(rises, dim=1) / steps
+
+
+def _unit(vectors: Tensor) -> Tensor:
+    return vectors / vectors.norm(dim=-1, keepdim=True).clamp(min=1e-30)
+
+
 def _newton_step(
-    equation: Equation, scales: Scales, excess: Callable[[Tensor], Tensor], u: Tensor
+    equation: Equation, scales: Scales, u: Tensor, found: Tensor, slope: Tensor
 ) -> Tensor:
+    """Toward a root of an excess, wherever that is above 0."""
     controls, center, size = (
         equation.controls,
         scales.control_center.to(u),
         scales.control_size.to(u),
     )
-    with torch.enable_grad():
-        varied = u.detach().requires_grad_()
-        found = excess(varied)
-        (slope,) = torch.autograd.grad(found.sum() + 0 * varied.sum(), varied)
     slope = slope.nan_to_num(0.0, 0.0, 0.0)
     move = slope * (size if is_separable(controls) else size.mean()) ** 2
     move = move / (move / size).norm(dim=-1, keepdim=True).clamp(min=1e-30)
     # Only the part of the move that the control set allows can help.
     allowed = u - controls.project(u - 1e-2 * move)
-    length = found.detach().relu() / (allowed * slope).sum(-1)
+    length = found.relu() / (allowed * slope).sum(-1)
     moved = controls.project(u - length.nan_to_num(0.0, 0.0, 0.0).relu()[:, None] * allowed)
     if scales.control_margin:  # its edge is singular
         near_edge = controls.project(center + (moved - center) / (1 - scales.control_margin))

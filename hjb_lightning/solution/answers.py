@@ -9,14 +9,17 @@ import torch
 from torch import Tensor, nn
 
 from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.formats.traced_sets import is_lost
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.decisions import is_on_wall
 from hjb_lightning.networks.value import KnownValue
 from hjb_lightning.problem.placement import moved
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.solution.coverage import covered
+from hjb_lightning.support.warning import warn
 
 ROWS_AT_ONCE = 512  # so that a thousand units stay in cache, which halves the time
+ROUNDING = 1e-6  # of the domain's length: a point so near a wall may be on it in float32
 TYPES = {"stops": torch.bool, "intervention": torch.long}
 
 
@@ -65,6 +68,7 @@ class Answers(nn.Module):
             "after": [f"{name}_after" for name in self._changeable(self.outline.inputs)],
         }
         self.outcome, self.domain = snapshot.outcome, snapshot.domain
+        self.holding = snapshot.holding
 
     def _changeable(self, inputs: list[Any]) -> list[Any]:
         """Those of the states and of the regime."""
@@ -102,8 +106,26 @@ class Answers(nn.Module):
 
     def _stated_control(self, x: Tensor, y: Tensor, wanted: Tensor) -> Tensor:
         """y is x in the solver's coordinates."""
-        u = self.outline.coordinates.outward_control(y, self._projected(x, wanted))
+        u = self._projected(x, self._held(x, y, wanted))
+        u = self.outline.coordinates.outward_control(y, u)
         return self.action(x, u) if self.action else u[:, : self.outline.controls]
+
+    def _held(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
+        """On a confining wall and beyond it, a control that does not lead out."""
+        if not self.holding:
+            return u
+        states, scales = x[:, : self.states].double(), self.extended.networks.scales
+        on_wall = is_on_wall(self.domain, states, scales, ROUNDING)
+        if not (torch.compiler.is_exporting() or on_wall.any()):
+            return u
+        if is_lost(self.holding):
+            warn(
+                "This solution's drift could not be stored, so on a confining wall its control may "
+                "point out a little. Load it with its problem, as in hjb.load(path, problem)."
+            )
+            return u
+        held = self.holding(y.double(), self._projected(y, u).double())
+        return held.to(u).where(on_wall[:, None], u)
 
     def disturbance(self, x: Tensor) -> Tensor:
         both = self._projected(x, self.extended.wanted_control(self._inward(x)))

@@ -1,15 +1,18 @@
 """A solution as a self-contained graph: ONNX or torch.export."""
 
 import warnings
+from dataclasses import replace
 from importlib.util import find_spec
 from pathlib import Path
 
 import torch
 
 from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.formats.traced_sets import is_lost
 from hjb_lightning.solution.answers import Answers
 from hjb_lightning.support import files
 from hjb_lightning.support.logs import only_errors
+from hjb_lightning.support.warning import warn
 
 
 def export(snapshot: Snapshot, path: Path) -> None:
@@ -18,6 +21,12 @@ def export(snapshot: Snapshot, path: Path) -> None:
         raise ValueError(f"{path} must end in .onnx, or in .pt2 for torch.export.")
     if path.suffix == ".onnx" and not (find_spec("onnx") and find_spec("onnxscript")):
         raise ImportError("ONNX needs two more packages: pip install onnx onnxscript")
+    # A drift that no graph can hold must not cost the whole export.
+    snapshot = replace(snapshot, holding=snapshot.stored_holding())
+    if is_lost(snapshot.holding):
+        warn(
+            "No graph can hold this drift, so on a confining wall `control` may point out a little."
+        )
     graph = Answers(snapshot, snapshot.networks.blueprint.working_dtype(snapshot.dtype)).eval()
     example = snapshot.outline.example(3).to(snapshot.dtype)
     quiet = only_errors("torch.onnx", "onnxscript", "onnx_ir")

@@ -14,8 +14,10 @@ from torch import Tensor, nn
 
 from hjb_lightning.formats import archive
 from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.formats.traced_sets import is_lost
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.calling import controls_of
+from hjb_lightning.problem.confinement import holding_of
 from hjb_lightning.problem.constraints.intervention import outcome_of
 from hjb_lightning.problem.enrichments.sources import find_sources
 from hjb_lightning.problem.inspection import examine
@@ -75,10 +77,11 @@ class Solution:
             networks.control.controls = moved(controls_of(problem), torch.float64, "cpu")
             action = kept_action(problem, snapshot.dtype, snapshot.outline.learned)
             snapshot = replace(snapshot, action=action or snapshot.action)
-        if problem is not None and getattr(snapshot.outcome, "program", True) is None:
+        if problem is not None and any(map(is_lost, (snapshot.outcome, snapshot.holding))):
             known = networks.scales.reach, snapshot.outline.coordinates
-            equation = examine(problem, snapshot.dtype, *known)[0]
-            snapshot = replace(snapshot, outcome=outcome_of(equation))
+            equation, scales = examine(problem, snapshot.dtype, *known)
+            holding = snapshot.holding and holding_of(equation, scales)
+            snapshot = replace(snapshot, outcome=outcome_of(equation), holding=holding)
         self.snapshot, self._problem = replace(snapshot, networks=networks), problem
         self._answers = Answers(self.snapshot, torch.float64)
         if networks.scales.average:

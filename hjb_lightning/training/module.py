@@ -21,6 +21,7 @@ from hjb_lightning.networks.value import (
     ValueNetwork,
 )
 from hjb_lightning.problem import Problem
+from hjb_lightning.problem.confinement import holding_of
 from hjb_lightning.problem.constraints.intervention import outcome_of
 from hjb_lightning.problem.outline import Outline
 from hjb_lightning.problem.placement import kept_action
@@ -140,6 +141,7 @@ class ActorCritic(LightningModule):
                 region if isinstance(region, Domain) else None,
                 outcome_of(self.plan.equation),
                 self.curves.stalled(),
+                holding_of(self.plan.equation, self.plan.probed),
             ),
             problem,
         )

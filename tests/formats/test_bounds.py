@@ -76,6 +76,8 @@ ONE = {"constant": torch.ones(1)}
             {"constant": torch.zeros(1000, dtype=torch.int64)},
             call("index.Tensor", {"step": 2}, [{"step": 3}]),
         ],
+        [ONE, call("new_full.default", FIRST, [HUGE], 0.0)],
+        [ONE, call("constant_pad_nd.default", FIRST, [0, HUGE])],
         [call("mul.left_t", [1], HUGE)],
     ],
 )
