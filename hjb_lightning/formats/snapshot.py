@@ -4,9 +4,10 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from hjb_lightning.formats import sets
-from hjb_lightning.formats.traced_sets import StoredAction
+from hjb_lightning.formats.traced_sets import Storable, StoredAction
 from hjb_lightning.networks.architectures import Deep, Gated, Residual, Timed, Wide
 from hjb_lightning.networks.bundle import Blueprint, Networks
 from hjb_lightning.networks.decisions import KINDS
@@ -42,19 +43,23 @@ class Snapshot:
     stalled: bool = False  # whether the residual had stopped falling
     holding: Action | None = None  # the control on a confining wall: see `holding_of`
 
+    def __post_init__(self) -> None:
+        if self.holding and not isinstance(self.holding, StoredAction | Storable):
+            points = self.outline.coordinates.inward(self.outline.example(64))
+            self.holding = Storable(self.holding, points, self._some_controls())
+
+    def _some_controls(self) -> Tensor:
+        """All around the usual one, and so also beyond the set."""
+        center, size = self.networks.scales.control_center, self.networks.scales.control_size
+        spread = torch.randn(64, len(size), generator=torch.Generator().manual_seed(0))
+        return center.cpu() + 2 * size.cpu() * spread
+
     def stored_holding(self) -> StoredAction | None:
-        if self.holding is None or isinstance(self.holding, StoredAction):
-            return self.holding
-        points = self.outline.coordinates.inward(self.outline.example(64))
-        return StoredAction.of(self.holding, points, self.networks.control(points).detach())
+        return self.holding.stored if isinstance(self.holding, Storable) else self.holding  # type: ignore[return-value]
 
     def to_data(self) -> dict[str, Any]:
         networks, blueprint = self.networks, self.networks.blueprint
-        scales = networks.scales
-        spread = torch.randn(
-            64, len(scales.control_size), generator=torch.Generator().manual_seed(0)
-        )
-        example = scales.control_center + 2 * scales.control_size * spread
+        scales, example = networks.scales, self._some_controls()
         action = self.action
         if action and not isinstance(action, StoredAction):
             action = StoredAction.of(

@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Callable
+from functools import cached_property
 from itertools import zip_longest
 from typing import Any
 
@@ -191,9 +192,10 @@ class StoredAction:
         self.controls, self.program = controls, program
 
     @classmethod
-    def of(cls, action: Action, points: Tensor, u: Tensor) -> "StoredAction":
-        controls, ends = action(points, u).shape[1], [points.shape[1], points.shape[1] + u.shape[1]]
-        stored = cls(controls, None)
+    def of(cls, action: Action, points: Tensor, u: Tensor, width: int = 0) -> "StoredAction":
+        """`width` is that of the action's result, if it is known."""
+        ends = [points.shape[1], points.shape[1] + u.shape[1]]
+        stored = cls(width or action(points, u).shape[1], None)
 
         def in_place(table: Tensor) -> Tensor:  # a program's result has its argument's shape
             known = table[:, : ends[1]]
@@ -213,6 +215,23 @@ class StoredAction:
                 "call your own policy."
             )
         return run(self.program, self._table(points, u))[:, -self.controls :]
+
+
+class Storable:
+    """A change of u that calls the user's code. A pickle gets its stored form, as a file does."""
+
+    def __init__(self, action: Action, points: Tensor, u: Tensor) -> None:
+        self.action, self.example = action, (points, u)
+
+    def __call__(self, points: Tensor, u: Tensor) -> Tensor:
+        return self.action(points, u)
+
+    @cached_property
+    def stored(self) -> StoredAction:
+        return StoredAction.of(self.action, *self.example, self.example[1].shape[1])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return StoredAction, (self.stored.controls, self.stored.program)
 
 
 def is_lost(action: Action | None) -> bool:

@@ -18,11 +18,11 @@ def outputs_for(scales: Scales) -> int:
     return KINDS + count + int(scales.interventions.sum()) if count else 0
 
 
-def is_on_wall(domain: Domain, states: Tensor, scales: Scales, near: float = 1e-4) -> Tensor:
+def is_on_wall(domain: Domain, states: Tensor, scales: Scales) -> Tensor:
     """For the user's own states, or so near that a path may start there in its place."""
     if not domain.has_walls:
         return torch.zeros_like(states[:, 0], dtype=torch.bool)
-    return domain.signed_distance(states) > -near * scales.length[: domain.dim].min().to(states)
+    return domain.signed_distance(states) > -1e-4 * scales.length[: domain.dim].min().to(states)
 
 
 def kind_chosen(outputs: Tensor, count: int, on_wall: Tensor) -> Tensor:

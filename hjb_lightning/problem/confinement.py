@@ -52,29 +52,36 @@ def confined(
 
 
 def holding_of(equation: Equation, scales: Scales) -> Action | None:
-    """`confined` for a solution's points of the boundary. None if no control is confined.
+    """`confined` for a solution's points of the boundary, if it has controls to confine.
 
-    A network is smooth, and so misses the root that u has beside a wall where the constraint binds.
+    Where the constraint binds, u varies like √(distance to the wall), which a network rounds off.
     This has no branch and takes its slopes by differences, so that a file or a graph can hold it.
     """
     confines = any(isinstance(rule, Confine) for rule in equation.statement.walls)
-    if not (confines and equation.controlled and equation.space.has_walls):
+    reads_value = {"drift", "diffusion"} & set(equation.recursive)
+    if reads_value or not (confines and equation.controlled and equation.space.has_walls):
         return None
     domain, length = equation.space, scales.length.double()
-    steps = 1e-2 * scales.control_size.double()  # the drift may be in float32
     low, high = corners(domain.whole if isinstance(domain, Window) else domain)
+    steps = 1e-2 * scales.control_size.double()  # the drift may be in float32
+    steps[len(steps) - equation.statement.opposing :] = 0  # an opponent does not help
 
     def holding(x: Tensor, u: Tensor) -> Tensor:
         limited = equation.limiter(x)
+
+        def admissible(u: Tensor) -> Tensor:
+            return limited(equation.controls.project(u))
+
+        u = admissible(u)
         for _ in range(LAST_ROUNDS):
             # In a corner, the wall that counts is the one through which the drift leads.
             ahead = x + 1e-5 * length * _unit(equation.drift(x, u) / length)
-            beyond, normals = _by_differences(domain.signed_distance, ahead, 1e-9 * length)
-            there = ahead.where(beyond[:, None] > 0, x).clamp(low, high)
-            wall = Limit(_unit(normals) * equation.sides(there).confines[:, None])
+            normals = _unit(_differences(domain.signed_distance, ahead, 1e-9 * length))
+            there = ahead.where(domain.signed_distance(ahead)[:, None] > 0, x).clamp(low, high)
+            wall = Limit(normals * equation.sides(there).confines[:, None])
             for excess in _excesses(equation, scales, x, wall):
-                found = _by_differences(excess, u, steps)
-                u = limited(_newton_step(equation, scales, u, *found))
+                slope = _differences(excess, u, steps, admissible)
+                u = limited(_newton_step(equation, scales, u, excess(u), slope))
         return u
 
     return holding
@@ -123,11 +130,16 @@ def _with_slope(function: Measure, u: Tensor) -> tuple[Tensor, Tensor]:
         return found.detach(), torch.autograd.grad(found.sum() + 0 * varied.sum(), varied)[0]
 
 
-def _by_differences(function: Measure, at: Tensor, steps: Tensor) -> tuple[Tensor, Tensor]:
-    """The function, (batch,), and its slope along each axis."""
-    found, axes = function(at), torch.arange(len(steps))
-    rises = [function(at + steps * (axes == axis)) - found for axis in range(len(steps))]
-    return found, torch.stack(rises, dim=1) / steps
+def _differences(
+    function: Measure, at: Tensor, steps: Tensor, within: Callable[[Tensor], Tensor] = torch.clone
+) -> Tensor:
+    """The slope along each axis, (batch, axes), from points that `within` has moved into a set."""
+    slopes = []
+    for axis in range(len(steps)):
+        step = steps * (torch.arange(len(steps)) == axis)
+        ahead, behind = within(at + step), within(at - step)
+        slopes.append((function(ahead) - function(behind)) / (ahead - behind)[:, axis])
+    return torch.stack(slopes, dim=1).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _unit(vectors: Tensor) -> Tensor:

@@ -1,6 +1,7 @@
 """V, u and ∇V in the user's coordinates and sign. Queries and exported graphs share them."""
 
 import copy
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -106,17 +107,26 @@ class Answers(nn.Module):
 
     def _stated_control(self, x: Tensor, y: Tensor, wanted: Tensor) -> Tensor:
         """y is x in the solver's coordinates."""
-        u = self._projected(x, self._held(x, y, wanted))
+        u = self._projected(x, self._held(x, wanted))
         u = self.outline.coordinates.outward_control(y, u)
         return self.action(x, u) if self.action else u[:, : self.outline.controls]
 
-    def _held(self, x: Tensor, y: Tensor, u: Tensor) -> Tensor:
-        """On a confining wall and beyond it, a control that does not lead out."""
+    def _held(self, x: Tensor, u: Tensor) -> Tensor:
+        """On a confining wall, and beyond one of a box, a control that does not lead out."""
         if not self.holding:
             return u
-        states, scales = x[:, : self.states].double(), self.extended.networks.scales
-        on_wall = is_on_wall(self.domain, states, scales, ROUNDING)
-        if not (torch.compiler.is_exporting() or on_wall.any()):
+        low, high = corners(self.domain)
+        states = x[:, : self.states].double().maximum(low).minimum(high)
+        # A geometric axis has no wall where it ends.
+        plain = self.outline.coordinates.side[: self.states] == 0
+        depth = self.domain.signed_distance(states.where(plain, self.outline.wanted.mean(0)))
+        on_wall = depth.abs() < ROUNDING * self.extended.networks.scales.length[: self.states].min()
+        y = self.outline.coordinates.inward(torch.cat([states, x[:, self.states :].double()], 1))
+        rows = None
+        if not torch.compiler.is_exporting():
+            with suppress(RuntimeError):  # under vmap, points have no values
+                rows = on_wall.nonzero()[:, 0]
+        if rows is not None and not len(rows):
             return u
         if is_lost(self.holding):
             warn(
@@ -124,8 +134,9 @@ class Answers(nn.Module):
                 "point out a little. Load it with its problem, as in hjb.load(path, problem)."
             )
             return u
-        held = self.holding(y.double(), self._projected(y, u).double())
-        return held.to(u).where(on_wall[:, None], u)
+        if rows is None:
+            return self.holding(y, u.double()).detach().to(u).where(on_wall[:, None], u)
+        return u.index_copy(0, rows, self.holding(y[rows], u[rows].double()).to(u))
 
     def disturbance(self, x: Tensor) -> Tensor:
         both = self._projected(x, self.extended.wanted_control(self._inward(x)))

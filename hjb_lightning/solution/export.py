@@ -8,11 +8,22 @@ from pathlib import Path
 import torch
 
 from hjb_lightning.formats.snapshot import Snapshot
-from hjb_lightning.formats.traced_sets import is_lost
+from hjb_lightning.formats.traced_sets import StoredAction
 from hjb_lightning.solution.answers import Answers
 from hjb_lightning.support import files
 from hjb_lightning.support.logs import only_errors
 from hjb_lightning.support.warning import warn
+
+ONLY_FLOAT32 = {
+    "acos",
+    "asin",
+    "atan",
+    "atan2",
+    "cosh",
+    "sinh",
+    "softplus",
+    "tan",
+}  # in ONNX Runtime
 
 
 def export(snapshot: Snapshot, path: Path) -> None:
@@ -21,12 +32,7 @@ def export(snapshot: Snapshot, path: Path) -> None:
         raise ValueError(f"{path} must end in .onnx, or in .pt2 for torch.export.")
     if path.suffix == ".onnx" and not (find_spec("onnx") and find_spec("onnxscript")):
         raise ImportError("ONNX needs two more packages: pip install onnx onnxscript")
-    # A drift that no graph can hold must not cost the whole export.
-    snapshot = replace(snapshot, holding=snapshot.stored_holding())
-    if is_lost(snapshot.holding):
-        warn(
-            "No graph can hold this drift, so on a confining wall `control` may point out a little."
-        )
+    snapshot = replace(snapshot, holding=_holding_for(snapshot, path))
     graph = Answers(snapshot, snapshot.networks.blueprint.working_dtype(snapshot.dtype)).eval()
     example = snapshot.outline.example(3).to(snapshot.dtype)
     quiet = only_errors("torch.onnx", "onnxscript", "onnx_ir")
@@ -47,3 +53,14 @@ def export(snapshot: Snapshot, path: Path) -> None:
                 external_data=False,
                 verbose=False,
             )
+
+
+def _holding_for(snapshot: Snapshot, path: Path) -> StoredAction | None:
+    """A drift that the graph cannot hold must not cost the whole export."""
+    if not (holding := snapshot.stored_holding()):
+        return None
+    calls = {step.get("call", "").partition(".")[0] for step in holding.program or ()}
+    if calls and not (path.suffix == ".onnx" and calls & ONLY_FLOAT32):
+        return holding
+    warn("The graph cannot hold this drift, so its control may point out of a confining wall.")
+    return None

@@ -88,14 +88,14 @@ def framed(
         return found
     # Once more, from a window that holds that place. If paths do not go there, it did not pay.
     with suppress(ProblemError):
-        wider = examine(problem, dtype, _holding(equation.space, lure))
+        wider = examine(problem, dtype, _widened_to(equation.space, lure))
         other, _ = _settled(problem, dtype, *wider, generator)
         if isinstance(window := other[0].space, Window) and not window.beyond(lure[None]).any():
             return other
     return found
 
 
-def _holding(window: Domain, lure: Tensor) -> Tensor:
+def _widened_to(window: Domain, lure: Tensor) -> Tensor:
     """The table of a wider window, which is evenly filled and holds that place."""
     assert isinstance(window, Window)
     ends = torch.stack([window.reach[0].minimum(lure), window.reach[-1].maximum(lure)])
@@ -149,7 +149,7 @@ def _followed(
 
 def _pays(problem: Problem, dtype: torch.dtype | None, window: Window, lure: Tensor) -> bool:
     """Whether paths spend much of their time near that place, after a fit that holds it."""
-    equation, scales = examine(problem, dtype, _holding(window, lure))
+    equation, scales = examine(problem, dtype, _widened_to(window, lure))
     precise, wider = equation.to(torch.float64), window.reaching(scales.reach)
     learned = Extended(rough_fit(precise, scales, 0)[0], wider.edges)
     seen, states = visits(precise, scales, learned, wider, seeded(0)), equation.states

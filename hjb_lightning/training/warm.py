@@ -8,6 +8,7 @@ import torch
 
 from hjb_lightning.formats.sets import ARGUMENTS
 from hjb_lightning.formats.snapshot import Snapshot
+from hjb_lightning.networks.architectures import Timed
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.problem import Problem
 from hjb_lightning.problem.equation import Equation
@@ -91,7 +92,8 @@ def scales_for(source: Snapshot, probed: Scales, problem: Problem) -> Scales:
     If a bound has moved, V is stretched with the domain: beyond the old one it means nothing.
     """
     old = source.networks.scales
-    probed = replace(probed, control_link=old.control_link)  # which the actor's weights stand for
+    if not isinstance(source.networks.blueprint.critic, Timed):  # the actor's weights go on
+        probed = replace(probed, control_link=old.control_link)
     is_raw = old.value_scale == 1 and bool((old.length == 1).all())  # as with normalize=False
     if not is_raw and not torch.allclose(corners(source.domain), corners(problem.domain)):
         return probed

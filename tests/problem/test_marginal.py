@@ -58,6 +58,36 @@ def test_a_proportional_cost_leaves_the_control_at_0_until_it_pays():
     assert error(quick_solve(problem, effort="quick").control(x), best(x)) < 2e-3
 
 
+def test_a_discount_that_follows_the_control_counts_too():
+    def best(x):
+        return -x
+
+    def discount(u):
+        return 1 + u.sum(-1) / 20
+
+    def running_cost(self, x, u):  # V = |x|²/2, and the term linear in u makes u = -x the best
+        value = x.square().sum(-1, keepdim=True) / 2
+        price = value / 20 - x - best(x) - best(x) ** 3
+
+        def paid(u):
+            return (u**4 / 4 + u**2 / 2 + price * u).sum(-1)
+
+        rest = paid(best(x)) + (x * best(x)).sum(-1) + 2 - discount(best(x)) * value[:, 0]
+        return paid(u) - rest
+
+    methods = {
+        "drift": lambda self, x, u: u,
+        "diffusion": lambda self, x, u: 2**0.5,
+        "running_cost": running_cost,
+        "boundary_cost": lambda self, x: 0.5,
+        "discount": lambda self, x, u: discount(u),
+    }
+    problem = kinds.stated(hjb.Ball(2), hjb.Box([-3, -3], [3, 3]), methods=methods)
+    solution, x = quick_solve(problem, effort="quick"), problem.domain.sample(500, generator())
+    assert solution.snapshot.networks.scales.control_link.numel()
+    assert error(solution.control(x), best(x)) < 2e-3
+
+
 def test_only_the_bent_axes_stand_for_their_marginal_cost():
     def drift(self, x, u):  # the first control acts by its cube, and costs the square of that
         return (2 + x[:, :1]) * torch.cat([u[:, :1] + u[:, :1] ** 3, u[:, 1:]], dim=1)

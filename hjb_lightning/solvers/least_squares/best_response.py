@@ -85,11 +85,11 @@ class BestResponse(ActorLoss):
         if policy.link.numel():
             wanted = policy.unlinked(output + targets.miss)
             exact = _best_marginal(equation, value, policy, draw.starts, wanted)
-            # Jumps or a discount that follow u are no part of that formula, so H decides.
-            tried = at(admissible(policy.in_units(policy.linked(exact))))
-            searched, idle = at(found.u), at(admissible(policy.center.expand_as(found.u)))
-            near = tried - searched <= TUNING.nudge * (idle - searched)
-            targets = targets._replace(miss=exact.where(near[:, None], wanted) - marginal)
+            # That formula leaves out jumps or a discount that follow u, so the search must agree.
+            u = admissible(policy.in_units(policy.linked(exact)))
+            agrees = (u - found.u).abs() <= TUNING.nudge * policy.scale
+            agrees |= (at(u) <= at(found.u))[:, None]
+            targets = targets._replace(miss=exact.where(agrees, wanted) - marginal)
         # Near a singularity a few targets are wild.
         squares = (targets.weighted(targets.miss) * targets.miss).sum(-1, keepdim=True)
         robust = huber_weights(squares, 100 * squares.quantile(0.9))
@@ -167,6 +167,7 @@ def _best_marginal(
         cost_over_effect(equation, x, policy.in_units(one.expand_as(otherwise)), gradient)
         for one in outputs
     )
+    # The ratio is linear in ψ, and -1 at the best control.
     found = marginals[0].lerp(marginals[1], (1 + first) / (first - second))
     return found.where(found.isfinite() & torch.ne(*policy.link).any(-1), otherwise)
 
