@@ -22,6 +22,9 @@ plugins:
 nav:
   - index.md
   - guide.md
+  - economist.md
+  - quant.md
+  - engineer.md
   - kinds.md
   - moves.md
   - recursive.md

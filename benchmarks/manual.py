@@ -1,8 +1,8 @@
 """The manual's tables, written from the stored results.
 
 In a page, the text between <!-- score: WORDS --> and <!-- end --> is replaced. The words are
-"headline", "fresh" or "further" for drawn problems; "kinds", "races", "effort" or "check"; or else
-the names of kinds, whose entries are listed, or summed up if "medians" comes first.
+"headline", "fresh" or "further" for drawn problems; "kinds", "samples", "races", "effort" or
+"check"; or else the names of kinds, whose entries are listed, or summed up after "medians".
 """
 
 import math
@@ -17,10 +17,32 @@ from benchmarks.reports import NEGLIGIBLE, figure, headline, is_far_off, table, 
 from benchmarks.running import OUTCOMES, Result, read
 from hjb_lightning.benchmarks.published import BENCHMARKS
 
-PAGES = "README.md", "docs/performance.md"
+PAGES = "README.md", "docs/kinds.md", "docs/performance.md"
 BLOCK = re.compile(r"(<!-- score: (.+?) -->\n).*?(<!-- end -->)", re.DOTALL)
 EFFORTS = "quick", "default", "precise"
 SIZES = {"1": 1, "2 to 3": 3, "4 to 8": 8, "9 to 32": 32}
+# Each kind of problem, how to state it, and an entry that shows it.
+SAMPLES = (
+    ("[Exits](guide.md)", "`boundary_cost(x)`", "current"),
+    ("[Reflecting walls](#walls)", "`boundary=hjb.Reflect()`", "queue_smooth_discounted"),
+    ("[A state constraint](#walls)", "`boundary=hjb.Confine()`", "capped_growth"),
+    ("[Open space](#open-space)", "`region=`", "log_utility"),
+    ("[A regulator](#regulators)", "`region=`, with no discount", "plain_regulator"),
+    ("[The long-run average](#the-long-run)", "`average=True`", "queue_smooth"),
+    ("[A horizon](#time-regimes-and-parameters)", "`horizon=T`, `terminal_cost(x)`", "execution"),
+    ("[Stopping](#stopping)", "`stopping=True`, `stopping_cost(x)`", "american_put"),
+    ("[Stopping on dates](#dates)", "`stopping=[0.5, 1]`", "bermudan_put"),
+    ("[Moves on dates](#dates)", "`events=`", "dividend_call"),
+    ("[Regimes](#time-regimes-and-parameters)", "`regimes=`", "household"),
+    ("[Parameters](#time-regimes-and-parameters)", '`parameters={"price": (0.5, 4)}`', "family"),
+    ("No control, as for a price", "`controls=None`", "bond"),
+    ("[Jumps](moves.md#jumps)", "`jumps=hjb.Jump(…)`", "market_making"),
+    ("[Singular control](moves.md#interventions)", "`interventions=hjb.Push(…)`", "dividends"),
+    ("[Impulses](moves.md#interventions)", "`interventions=hjb.Impulse(…)`", "reordering"),
+    ("[Switching](moves.md#interventions)", "`interventions=hjb.Switch(…)`", "entry_and_exit"),
+    ("[V in the coefficients](recursive.md)", "`recursive=True`", "epstein_zin"),
+    ("[An opponent](recursive.md#an-opponent)", "`disturbances=`", "small_game"),
+)
 
 
 def stored(root: Path) -> tuple[list[Result], list[Result]]:
@@ -48,6 +70,8 @@ def filled(text: str, drawn: list[Result], fixed: list[Result]) -> str:
             return "\n\n".join([headline(drawn), *parts, _origin(drawn)])
         if words == "kinds":
             return f"{tally(usual, 'Kind', _kind)}\n\n{_origin(usual)}"
+        if words == "samples":
+            return _samples({result["name"]: result for result in usual})
         if words == "races":
             return _races([result for result in usual if "rival_laps" in result])
         if words == "effort":
@@ -112,6 +136,15 @@ def _entries(results: list[Result]) -> str:
         "Outcome",
     )
     return table(header, map(row, results))
+
+
+def _samples(results: dict[str, Result]) -> str:
+    def row(kind: str, stated: str, name: str) -> list[str]:
+        error, seconds = results[name]["value_error"], results[name]["fit_seconds"]
+        return [kind, stated, f"`{name}`", figure(error), f"{seconds:.0f}"]
+
+    header = "Kind", "Write", "Example", "Its error in V", "Fit, s"
+    return table(header, (row(*sample) for sample in SAMPLES))
 
 
 def _medians(results: list[Result]) -> str:

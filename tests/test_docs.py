@@ -61,6 +61,31 @@ def test_the_page_on_other_kinds_gives_the_numbers_that_it_states():
     assert names["upright"].control([0.1, 0.0]) == pytest.approx(-0.1 * (1 + 2**0.5), abs=3e-3)
 
 
+@pytest.mark.slow
+def test_the_economists_page_gives_the_numbers_that_it_states():
+    names = executed("docs/economist.md")
+    assert names["rate"] == pytest.approx(0.036057, abs=1e-4)  # by finite differences
+    assert names["household"].long_run_mean(lambda x, u: u[:, 0]) == pytest.approx(0.15, abs=1e-4)
+
+
+@pytest.mark.slow
+def test_the_quants_page_gives_the_numbers_of_a_binomial_tree():
+    names = executed("docs/quant.md")
+    prices = names["put"].value([[90.0], [100.0], [110.0]], t=0)
+    assert prices == pytest.approx([10.7265, 4.8206, 1.8282], rel=3e-4)
+    greeks = [names[name].item() for name in ("delta", "gamma", "theta", "vega", "boundary")]
+    assert greeks == pytest.approx([-0.427, 0.0296, -1.90, 38.3, 84], rel=1e-2)
+    assert names["report"].ok
+
+
+@pytest.mark.slow
+def test_the_engineers_loop_costs_what_v_says():
+    names = executed("docs/engineer.md")
+    assert names["solution"].value(names["start"]) == pytest.approx(names["learned"], rel=1e-3)
+    assert names["learned"] == pytest.approx(names["linear"], rel=1e-2)
+    assert names["torque"] == pytest.approx(-0.432, abs=3e-3)
+
+
 def test_the_lightning_page_runs():
     names = executed("docs/lightning.md")
     assert names["again"].solution.value([0.1] * 5) == pytest.approx(
