@@ -50,6 +50,7 @@ def trace(function: Callable[[Tensor], Tensor], example: Tensor) -> Program | No
 
     try:
         graph = make_fx(lambda x: function(x))(example[torch.arange(ROWS) % len(example)])
+        graph.graph.eliminate_dead_code()  # torch.export fails on a constant that nothing reads
         order = {node: index for index, node in enumerate(graph.graph.nodes)}
         program: Program = []
         for node in order:

@@ -67,21 +67,21 @@ def holding_of(equation: Equation, scales: Scales) -> Action | None:
     steps[len(steps) - equation.statement.opposing :] = 0  # an opponent does not help
 
     def holding(x: Tensor, u: Tensor) -> Tensor:
-        limited = equation.limiter(x)
-
-        def admissible(u: Tensor) -> Tensor:
-            return limited(equation.controls.project(u))
-
-        u = admissible(u)
+        copies = 2 * len(steps) + 1
+        limited, all_limited = (
+            equation.limiter(x),
+            equation.limiter(all_x := torch.cat([x] * copies)),
+        )
+        u = limited(equation.controls.project(u))
         for _ in range(LAST_ROUNDS):
             # In a corner, the wall that counts is the one through which the drift leads.
             ahead = x + 1e-5 * length * _unit(equation.drift(x, u) / length)
-            normals = _unit(_differences(domain.signed_distance, ahead, 1e-9 * length))
-            there = ahead.where(domain.signed_distance(ahead)[:, None] > 0, x).clamp(low, high)
-            wall = Limit(normals * equation.sides(there).confines[:, None])
-            for excess in _excesses(equation, scales, x, wall):
-                slope = _differences(excess, u, steps, admissible)
-                u = limited(_newton_step(equation, scales, u, excess(u), slope))
+            beyond, normals = _differences(domain.signed_distance, _around(ahead, 1e-9 * length))
+            there = ahead.where(beyond[:, None] > 0, x).clamp(low, high)
+            normals = _unit(normals) * equation.sides(there).confines[:, None]
+            for excess in _excesses(equation, scales, all_x, Limit(torch.cat([normals] * copies))):
+                near = all_limited(equation.controls.project(_around(u, steps)))
+                u = limited(_newton_step(equation, scales, u, *_differences(excess, near)))
         return u
 
     return holding
@@ -130,16 +130,21 @@ def _with_slope(function: Measure, u: Tensor) -> tuple[Tensor, Tensor]:
         return found.detach(), torch.autograd.grad(found.sum() + 0 * varied.sum(), varied)[0]
 
 
-def _differences(
-    function: Measure, at: Tensor, steps: Tensor, within: Callable[[Tensor], Tensor] = torch.clone
-) -> Tensor:
-    """The slope along each axis, (batch, axes), from points that `within` has moved into a set."""
-    slopes = []
-    for axis in range(len(steps)):
-        step = steps * (torch.arange(len(steps)) == axis)
-        ahead, behind = within(at + step), within(at - step)
-        slopes.append((function(ahead) - function(behind)) / (ahead - behind)[:, axis])
-    return torch.stack(slopes, dim=1).nan_to_num(0.0, 0.0, 0.0)
+def _around(at: Tensor, steps: Tensor) -> Tensor:
+    """The rows, then with a step up each axis, then with one down: ((2 axes + 1) batch, axes)."""
+    axes = torch.arange(len(steps))
+    moves = steps * (axes[:, None] == axes)
+    return (at + torch.cat([0 * moves[:1], moves, -moves])[:, None]).view(-1, len(steps))
+
+
+def _differences(function: Measure, points: Tensor) -> tuple[Tensor, Tensor]:
+    """The function and its slopes, from the points of `_around`, which may have been projected."""
+    count, axes = points.shape[1], torch.arange(points.shape[1])
+    found, points = function(points).view(2 * count + 1, -1), points.view(2 * count + 1, -1, count)
+    runs = ((points[1 : count + 1] - points[count + 1 :]) * (axes[:, None, None] == axes)).sum(-1)
+    return found[0], ((found[1 : count + 1] - found[count + 1 :]) / runs).T.nan_to_num(
+        0.0, 0.0, 0.0
+    )
 
 
 def _unit(vectors: Tensor) -> Tensor:
