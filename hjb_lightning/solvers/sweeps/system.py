@@ -47,11 +47,11 @@ class System:
 
     def solve(self, targets: Tensor) -> tuple[Tensor, Tensor]:
         """The coefficients, (regimes, size), whose rows are nearest, and the errors left."""
-        # V's level is taken out first, or the ridge would bend V to make a large one smaller.
+        # A level beyond the prior's scale is taken out first, or the ridge would bend V against it.
         ones = slice(self.network.dim * self.sheets, (self.network.dim + 1) * self.sheets)
         flat = self.matrix[:, ones].sum(-1)
         along, size = self.ranks.sum(torch.stack([targets, flat]) @ flat)
-        level = (along / size).nan_to_num(0.0)
+        level = (along / size).nan_to_num(0.0).hardshrink(1.0)
         targets = targets - level * flat
         found = solved(self.cholesky, self.ranks.sum(targets @ self.matrix)[:, None])[:, 0]
         self.penalty, errors = found.square().sum(), targets - self.matrix @ found
