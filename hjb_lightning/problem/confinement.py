@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import normalize
 
 from hjb_lightning.problem.calling import Action
 from hjb_lightning.problem.equation import Equation, across
@@ -57,9 +58,10 @@ def holding_of(equation: Equation, scales: Scales) -> Action | None:
     Where the constraint binds, u varies like √(distance to the wall), which a network rounds off.
     This has no branch and takes its slopes by differences, so that a file or a graph can hold it.
     """
-    confines = any(isinstance(rule, Confine) for rule in equation.statement.walls)
     reads_value = {"drift", "diffusion"} & set(equation.recursive)
-    if reads_value or not (confines and equation.controlled and equation.space.has_walls):
+    if reads_value or not (
+        equation.has(Confine) and equation.controlled and equation.space.has_walls
+    ):
         return None
     domain, length = equation.space, scales.length.double()
     low, high = corners(domain.whole if isinstance(domain, Window) else domain)
@@ -75,10 +77,10 @@ def holding_of(equation: Equation, scales: Scales) -> Action | None:
         u = limited(equation.controls.project(u))
         for _ in range(LAST_ROUNDS):
             # In a corner, the wall that counts is the one through which the drift leads.
-            ahead = x + 1e-5 * length * _unit(equation.drift(x, u) / length)
+            ahead = x + 1e-5 * length * normalize(equation.drift(x, u) / length, eps=1e-30)
             beyond, normals = _differences(domain.signed_distance, _around(ahead, 1e-9 * length))
             there = ahead.where(beyond[:, None] > 0, x).clamp(low, high)
-            normals = _unit(normals) * equation.sides(there).confines[:, None]
+            normals = normalize(normals) * equation.sides(there).confines[:, None]
             for excess in _excesses(equation, scales, all_x, Limit(torch.cat([normals] * copies))):
                 near = all_limited(equation.controls.project(_around(u, steps)))
                 u = limited(_newton_step(equation, scales, u, *_differences(excess, near)))
@@ -145,10 +147,6 @@ def _differences(function: Measure, points: Tensor) -> tuple[Tensor, Tensor]:
     return found[0], ((found[1 : count + 1] - found[count + 1 :]) / runs).T.nan_to_num(
         0.0, 0.0, 0.0
     )
-
-
-def _unit(vectors: Tensor) -> Tensor:
-    return vectors / vectors.norm(dim=-1, keepdim=True).clamp(min=1e-30)
 
 
 def _newton_step(

@@ -121,7 +121,6 @@ class Answers(nn.Module):
         plain = self.outline.coordinates.side[: self.states] == 0
         depth = self.domain.signed_distance(states.where(plain, self.outline.wanted.mean(0)))
         on_wall = depth.abs() < ROUNDING * self.extended.networks.scales.length[: self.states].min()
-        y = self.outline.coordinates.inward(torch.cat([states, x[:, self.states :].double()], 1))
         rows = None
         if not torch.compiler.is_exporting():
             with suppress(RuntimeError):  # under vmap, points have no values
@@ -134,6 +133,7 @@ class Answers(nn.Module):
                 "point out a little. Load it with its problem, as in hjb.load(path, problem)."
             )
             return u
+        y = self.outline.coordinates.inward(torch.cat([states, x[:, self.states :].double()], 1))
         if rows is None:
             return self.holding(y, u.double()).detach().to(u).where(on_wall[:, None], u)
         return u.index_copy(0, rows, self.holding(y[rows], u[rows].double()).to(u))

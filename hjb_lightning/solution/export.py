@@ -14,16 +14,8 @@ from hjb_lightning.support import files
 from hjb_lightning.support.logs import only_errors
 from hjb_lightning.support.warning import warn
 
-ONLY_FLOAT32 = {
-    "acos",
-    "asin",
-    "atan",
-    "atan2",
-    "cosh",
-    "sinh",
-    "softplus",
-    "tan",
-}  # in ONNX Runtime
+# ONNX Runtime has these in no other type.
+ONLY_FLOAT32 = {"acos", "asin", "atan", "atan2", "cosh", "sinh", "softplus", "tan"}
 
 
 def export(snapshot: Snapshot, path: Path) -> None:

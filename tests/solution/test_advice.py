@@ -125,16 +125,21 @@ def test_a_corner_of_the_parameters_where_v_vanishes_is_no_fault():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "kind",
-    [{"discount": 1.0}, {"average": True}, {"horizon": 1.0, "terminal": 0.0}],
-    ids=["discount", "average", "horizon"],
+    ("kind", "constant"),
+    [
+        ({"discount": 1.0}, 1e7),
+        ({"average": True}, 1e7),
+        ({"horizon": 1.0, "terminal": 0.0}, 1e3),
+        ({"horizon": 1.0, "terminal": 0.0}, 1e7),
+    ],
+    ids=["discount", "average", "horizon", "horizon, larger"],
 )
-def test_a_constant_in_f_changes_neither_u_nor_the_verdict(kind):
+def test_a_constant_in_f_changes_neither_u_nor_the_verdict(kind, constant):
     def solved_with(level):
         terms = {"b": lambda x, u: u + x.sin(), "f": lambda x, u: level + (x**2 + u**2)[:, 0]}
         return quick_solve(written(LINE, LINE, sigma=0.7, region=INTERVAL, **terms, **kind))
 
-    plain, raised = solved_with(0.0), solved_with(1e7)
+    plain, raised = solved_with(0.0), solved_with(constant)
     at = {"t": 0.0} if "horizon" in kind else {}
     assert raised.control([0.5], **at) == pytest.approx(plain.control([0.5], **at), rel=2e-3)
     assert raised.check().ok
