@@ -157,7 +157,7 @@ class Problem(ABC):
         """f(x, u), (batch,)."""
 
     def boundary_cost(self, x: Tensor) -> Tensor:
-        """g(x), (batch,). It is called on the boundary only, and is needed only if a wall exits."""
+        """g(x), (batch,). It is needed if a wall exits, there and where any jumps land outside."""
         raise NotImplementedError
 
 

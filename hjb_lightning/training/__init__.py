@@ -1,1 +1,1 @@
-"""Lightning: the module, its batches, the trainer and a whole fit."""
+"""Lightning: the module, its callbacks, the trainer and a whole fit."""
