@@ -61,8 +61,10 @@ def greedy(product: Tensor, most: int, least: float) -> tuple[list[int], float]:
     rows, chosen = product.new_zeros(most, len(norms)), []
     going = torch.ones_like(loss, dtype=torch.bool)
     for number in range(most):
-        gain, best = (matches.square() / norms).max(0, keepdim=True)
-        if surely(~(going := going & (least * loss < gain) & (gain < loss))):
+        gains = matches.square() / norms
+        # Rounding can make one that is all but spanned promise more than there is to explain.
+        gain, best = gains.where(gains < loss, 0.0).max(0, keepdim=True)
+        if surely(~(going := going & (least * loss < gain))):
             break
         root = norms[best].sqrt()
         known = rows[:number, best][:, 0] @ rows[:number]
