@@ -10,6 +10,7 @@ from hjb_lightning.networks.architectures import Architecture, Deep, Gated, Time
 from hjb_lightning.networks.contact import ContactSet
 from hjb_lightning.networks.decisions import outputs_for
 from hjb_lightning.networks.envelope import Envelope
+from hjb_lightning.networks.exponential import ExponentialValue
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.modulation import Gains, Modulated, degree_for, gain_degree
 from hjb_lightning.networks.policy import BranchedControl, ControlNetwork, GuidedControl, Head
@@ -50,6 +51,14 @@ class Blueprint:
 
     def working_dtype(self, of_problem: torch.dtype) -> torch.dtype:
         return torch.float64 if self.least_squares else of_problem
+
+
+def _value_of(features: Features, layer: nn.Module, scales: Scales) -> ValueNetwork:
+    if scales.exponential:
+        return ExponentialValue(features, layer, scales.exponential, scales.value_scale)
+    envelope = Envelope(scales.growth, scales.center) if scales.growth.any() else None
+    sizes = scales.value_offset, scales.value_scale, scales.rate * scales.average
+    return ValueNetwork(features, layer, *sizes, envelope)
 
 
 class Networks(nn.Module):
@@ -94,14 +103,7 @@ class Networks(nn.Module):
             layer, self.stopping = deep, None  # type: ignore[assignment]
         else:
             layer, self.stopping = build(blueprint.critic, 1), None  # type: ignore[assignment]
-        self.value = ValueNetwork(
-            features,
-            layer,
-            scales.value_offset,
-            scales.value_scale,
-            scales.rate * scales.average,
-            Envelope(scales.growth, scales.center) if scales.growth.any() else None,
-        )
+        self.value = _value_of(features, layer, scales)
         self.gradient: GradientNetwork | TiedGradient = TiedGradient(self.value)
         if own := blueprint.gradient_network:
             network = build(blueprint.critic if own is True else own, features.dim)

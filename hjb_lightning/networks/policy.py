@@ -200,7 +200,7 @@ class GuidedControl(ControlNetwork):
         """`slope` is ∇V at x, if that is at hand."""
         (value,) = self._guide
         features, slope = self.features, value.gradient(x) if slope is None else slope
-        slope = slope / value.envelope(x)[:, None] if value.envelope else slope
+        slope = slope / value.size(x)[:, None]
         if self.states < x.shape[1]:  # the best control never depends on V's slope along an extra
             slope = nn.functional.pad(slope[:, : self.states], (0, x.shape[1] - self.states))
         if chart := features.chart:

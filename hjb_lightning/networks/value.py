@@ -120,6 +120,14 @@ class ValueNetwork(Value):
     def size(self, x: Tensor) -> Tensor:
         return self.envelope(x) if self.envelope else torch.ones_like(x[:, 0])
 
+    def unit(self, x: Tensor) -> Tensor:
+        """What a row's error is divided by, to be one of the network's output, (batch,)."""
+        return self.scale * self.size(x)
+
+    def output_for(self, values: Tensor, x: Tensor) -> Tensor:
+        """The network's output, if V is to have these values at x."""
+        return (values - self.offset) / self.unit(x)
+
     def average(self) -> Tensor | float:
         if not self.average_rate:
             return 0.0

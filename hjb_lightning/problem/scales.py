@@ -55,6 +55,7 @@ class Scales:
     decay: float = 0.0
     # Of any other plant that would not stay at its rest, `Rest.law`. It is the first policy.
     first_law: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
+    exponential: float = 0.0  # V's sign, if the network is its logarithm. See `exponential_sign`
     constant_cost: float = 0.0  # f's level, if that dwarfs its variation
     extras: int = 0  # time and the parameters
     timed: bool = False

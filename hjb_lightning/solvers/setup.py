@@ -21,6 +21,7 @@ from hjb_lightning.solvers.particles.start import start_from_riccati
 from hjb_lightning.solvers.recipe import marches, wall_layer
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
 from hjb_lightning.solvers.settings import Critic
+from hjb_lightning.solvers.sweeps.logarithm import exponential_sign
 from hjb_lightning.solvers.sweeps.pieces import find_pieces
 
 
@@ -29,7 +30,7 @@ def blueprint_of(critic: CriticRecipe, actor: ActorRecipe) -> Blueprint:
 
 
 def for_sweeps(equation: Equation, scales: Scales, critic: Critic) -> Scales:
-    """If the run goes by sweeps: with every date, and the payoff's pieces.
+    """If the run goes by sweeps: with every date, and the payoff's pieces or V's logarithm.
 
     No kinks stay among the ridges, since a sweep's own units resolve those. A pool replaces all.
     """
@@ -40,7 +41,8 @@ def for_sweeps(equation: Equation, scales: Scales, critic: Critic) -> Scales:
         return scales
     kinks = scales.ridges[:, 1::2].flatten(1).any(-1)
     ridges = scales.ridges[:0] if len(pieces) else scales.ridges[~kinks]
-    return replace(scales, ridges=ridges, dates=find_dates(equation, scales), pieces=pieces)
+    dates, sign = find_dates(equation, scales), exponential_sign(equation, scales)
+    return replace(scales, ridges=ridges, dates=dates, pieces=pieces, exponential=sign)
 
 
 def features_for(

@@ -38,14 +38,14 @@ class Collocation:
         self.value, self.network = value, value.network
         self.ranks, self.generator, self.turning = ranks, generator, turning
         self.x, self.inside = torch.cat([inside, walls]), len(inside)
-        self.unit = value.scale * value.size(self.x)
+        self.unit = value.unit(self.x)
         self.inputs = value.features(value.features.entries(self.x))
         self.spread, self.weight, self.futile = 0.1, torch.ones_like(self.unit), 0.0
         self._interpolation: System | None = None
         self._basis = self.inputs[:, :0]
 
     def scaled(self, values: Tensor) -> Tensor:
-        return (values - self.value.offset) / self.unit
+        return self.value.output_for(values, self.x)
 
     def values(self, coefficients: Tensor) -> Tensor:
         if self._basis.shape[1] != self.network.size:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from hjb_lightning.networks.exponential import ExponentialValue
 from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.value import KnownValue, Value, ValueNetwork
 from hjb_lightning.networks.wide import Operator
@@ -17,6 +18,7 @@ from hjb_lightning.solvers.least_squares.offers import Verdicts, best_offer
 from hjb_lightning.solvers.least_squares.stencils import Stencil
 from hjb_lightning.solvers.residual import further_terms
 from hjb_lightning.solvers.sweeps.collocation import Collocation
+from hjb_lightning.solvers.sweeps.logarithm import for_exponent
 from hjb_lightning.solvers.sweeps.tuning import TUNING
 
 
@@ -59,6 +61,8 @@ def step_rows(
         balance = TUNING.wall_weight * (inside / len(walls)) ** 0.5 * max(1.0, h * scales.rate)
         weight[inside:] *= holds * torch.where(outer.mass > 0, 1.0, balance)
         own = stencils.joined([own, outer])
+    if isinstance(value, ExponentialValue):
+        own = for_exponent(own, value)
     mass, weight = weight * own.mass, weight * torch.where(own.mass > 0, h, 1.0)
     rows = _weighted(points, own, stencils.of_terms(equation, value, own), weight)
     rows.operator.decay.add_(mass)

@@ -1,0 +1,55 @@
+"""The Cole-Hopf transformation: a sweep solves for N = log |V|.
+
+Expected power or exponential utility, a risk-sensitive cost and a bond's price are means of
+exponentials. They span many decades, while N is often a quadratic in the state.
+"""
+
+import torch
+
+from hjb_lightning.networks.envelope import by_column
+from hjb_lightning.networks.exponential import ExponentialValue
+from hjb_lightning.problem.equation import Equation, noise
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.walls import Reflect
+from hjb_lightning.problem.window import sample_walls
+from hjb_lightning.sets.extent import typical_controls
+from hjb_lightning.solvers.least_squares.stencils import Stencil
+
+POINTS = 256
+ROUNDING = 1e-5  # of a logarithm, even if the user's cost is in float32
+
+
+def exponential_sign(equation: Equation, scales: Scales) -> float:
+    """V's sign if its terminal cost is ± the exponential of a quadratic, and else 0.
+
+    Any running cost must have that sign too, and nothing else may be paid.
+    """
+    statement, space = equation.statement, equation.space
+    if statement.clauses or statement.events or equation.obstacle or equation.recursive:
+        return 0.0
+    equation, generator = equation.to(torch.float64), torch.Generator().manual_seed(0)
+    charges = equation.is_written("boundary_cost") or equation.has(Reflect)
+    if charges and not equation.is_over(sample_walls(space, POINTS, generator)).all():
+        return 0.0
+    x, other = space.sample(2 * POINTS, generator).chunk(2)
+    line = space.project(torch.cat([x.lerp(other, share / 3) for share in range(4)]))
+    g = equation.terminal_cost(equation.at_time(line, equation.extras.horizon or 0.0)).view(4, -1)
+    sign = g[0, 0].sign()
+    logs = (sign * g).log()
+    u = typical_controls(equation.controls, POINTS, x.dtype, generator, scales.control_size)
+    f = sign * equation.running_cost(x, u)
+    # Beside a constant g, it is f that shapes V, and V is then seldom an exponential.
+    agrees = (f == 0).all() or ((f >= 0).all() and logs.std() > ROUNDING)
+    return sign.item() if agrees and (logs.diff(n=3, dim=0).abs() < ROUNDING).all() else 0.0
+
+
+def for_exponent(own: Stencil, value: ExponentialValue) -> Stencil:
+    """The rows 𝓛V - γV + f over V, as rows for N, linearised about the present N₀.
+
+    They are 𝓛N + ½ |σᵀ∇N|² - γ + f/V. The errors of both are those of the function 0.
+    """
+    x, diffusion = own.x, own.diffusion
+    tilt, source = by_column(value.exponent_gradient(x), diffusion), own.errors / value(x)
+    constant = source * (1 + value.exponent(x)) - tilt.square().sum(-1) / 2 - own.decay
+    drift = own.drift + noise(diffusion, tilt)
+    return own._replace(errors=value.scale * constant, drift=drift, decay=source)
