@@ -1,12 +1,15 @@
 """Sigmoid units that might join the basis."""
 
+import math
+
 import torch
-from torch import Generator, Tensor
+from torch import Generator, Tensor, nn
 
 from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.solvers.sweeps.tuning import TUNING
 
 EACH = 8  # units along one direction, which share the sorting of the points
+TAIL = 14.0  # so far below its middle, a sigmoid is an exponential to six digits
 
 
 def candidates(
@@ -41,6 +44,16 @@ def candidates(
     units[:, :, network.dim] = torch.randn(lines, EACH, generator=generator) / 2 - centers / width
     sizes = (width / spread).clamp(max=3) ** TUNING.smoothness
     return units.flatten(0, 1).to(network.units), sizes.flatten().to(network.units)
+
+
+def powers(y: Tensor, dim: int, rates: Tensor) -> tuple[Tensor, Tensor]:
+    """Units that stand for exp(rate·y), for each row of `rates`, and their prior scales.
+
+    On a logarithmic axis these are powers of the state itself, in which V is often a polynomial.
+    """
+    units = nn.functional.pad(rates, (0, y.shape[1] - rates.shape[1]))
+    units[:, dim] = -(y @ units.T).amax(0) - TAIL
+    return units, y.new_full((len(units),), TUNING.polynomial_size * math.exp(TAIL))
 
 
 def _directions(

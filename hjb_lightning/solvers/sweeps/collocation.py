@@ -9,7 +9,7 @@ from hjb_lightning.networks.timed import TimedNetwork
 from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.networks.wide import Operator
 from hjb_lightning.solvers.ranks import Ranks
-from hjb_lightning.solvers.sweeps.candidates import candidates
+from hjb_lightning.solvers.sweeps.candidates import candidates, powers
 from hjb_lightning.solvers.sweeps.polish import polished
 from hjb_lightning.solvers.sweeps.system import System
 from hjb_lightning.solvers.sweeps.tuning import TUNING
@@ -33,6 +33,7 @@ class Collocation:
         ranks: Ranks,
         generator: Generator,
         turning: bool,
+        logarithmic: Tensor,
     ) -> None:
         assert isinstance(value.network, TimedNetwork)
         self.value, self.network = value, value.network
@@ -43,6 +44,8 @@ class Collocation:
         self.spread, self.weight, self.futile = 0.1, torch.ones_like(self.unit), 0.0
         self._interpolation: System | None = None
         self._basis = self.inputs[:, :0]
+        slopes = value.features.length.diag()[logarithmic.nonzero()[:, 0].to(self.x.device)]
+        self._rates = torch.cat([power * slopes for power in TUNING.powers])
 
     def scaled(self, values: Tensor) -> Tensor:
         return self.value.output_for(values, self.x)
@@ -115,7 +118,8 @@ class Collocation:
         y, errors_of_all, slopes = map(ranks.stack, (self.inputs, errors, slopes))
         pooled = RUNGS if self.value.features.pool else 0
         given = y, errors_of_all, slopes, max(256, 8 * count), self.generator, pooled
-        units, sizes = candidates(network, *given)
+        found = candidates(network, *given), powers(y, network.dim, self._rates)
+        units, sizes = map(torch.cat, zip(*found, strict=True))
         chosen, gain = system.best_units(system.columns(units, sizes), errors, count)
         units, sizes = units[chosen], sizes[chosen]
         if chosen and self.turning:

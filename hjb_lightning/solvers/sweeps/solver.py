@@ -106,7 +106,8 @@ class Sweeps(RecordingSolver):
         # other regimes than the one that they were made for.
         noisy = len(self.scales.pieces) > TUNING.large_pool or equation.obstacle or network.flags
         turning = network.is_sparse and not noisy
-        points = Collocation(self.networks.value, *given, seeded(seed, iteration), turning)
+        drawing = seeded(seed, iteration), turning, equation.coordinates.side
+        points = Collocation(self.networks.value, *given, *drawing)
         return March(self.assignment, points, tolerance, units, rough)
 
     @torch.no_grad()

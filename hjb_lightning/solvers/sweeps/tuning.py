@@ -37,6 +37,7 @@ class Tuning:
     chance: float = 8.0  # the best candidate explains about this many rows' worth of pure noise
     narrowest: int = 4  # points that a unit spans in one state
     narrowest_share: float = 1 / 40  # in more states, of all points, or it would fit single ones
+    powers: tuple[int, ...] = (-1, 1, 2)  # of a state that is solved in its logarithm
     polish: int = 20  # steps of L-BFGS on new units
     leash: float = 1e-3  # the price of their moves, against the logarithm of the squared errors
     large_pool: int = 12  # pieces, beside more of which no units turn
