@@ -75,7 +75,7 @@ class March:
                 self.points.pin(self.nodes[-1].coefficients)
             if not self.nodes[-1].order:  # a date at 0, before which V needs a step to stand on
                 self.nodes.append(self.nodes[-1]._replace(time=-PAST * self.horizon))
-            self._store()
+            self.store()
         except BaseException:  # as an interrupt, after which a checkpoint is written
             network.load_state_dict(before)
             raise
@@ -242,7 +242,8 @@ class March:
         found = max(wanted, noise * self.points.norm(errors / self.points.weight))
         return found * max(1.0, self._tries / usual) ** 8
 
-    def _store(self) -> None:
+    def store(self) -> None:
+        """Write the nodes into the network, for its present basis."""
         padded, nodes, features = self.points.padded, self.nodes, self.points.value.features
         clock, coefficients = self.network.clock, [padded(node.coefficients) for node in nodes]
         nowhere = torch.zeros_like(coefficients[0])

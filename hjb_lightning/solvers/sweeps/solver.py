@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from itertools import pairwise
 
 import torch
 from torch import Generator, Tensor
@@ -162,16 +161,11 @@ class Sweeps(RecordingSolver):
         tables: tuple[list[Tensor], list[Tensor]] = [], []
         misfits = last.new_zeros(2)
         try:
-            for node, following in pairwise([*march.nodes, None]):
-                assert node
-                ends = following is None or not following.order
-                t = march.after(node.time, node.time) if ends else node.time
-                points.pin(node.coefficients)
-                targets = self._targets(draw._replace(starts=self.equation.at_time(points.x, t)))
-                misses = targets.weighted(targets.miss).nan_to_num(0.0, 0.0, 0.0)
-                limit = 10 * self.ranks.mean(misses.abs().quantile(0.95, dim=0))
-                misses = misses.clamp(-limit, limit)  # near a singularity a few are wild
-                for way, wanted in enumerate((misses, misses + targets.basis @ last)):
+            if self.finished:
+                self._enrich(draw, march)
+            for index in range(len(march.nodes)):
+                misses, basis = self._misses(draw, march, index)
+                for way, wanted in enumerate((misses, misses + basis @ last)):
                     coefficients, left = points.fitted(wanted)
                     tables[way].append(coefficients.flatten(0, 1))
                     misfits[way] += (left.square().mean() + self.goal**2).log()
@@ -181,3 +175,25 @@ class Sweeps(RecordingSolver):
         self.network.corrections = torch.stack(tables[alone])
         last.mul_(1 - alone)
         self.averaged.value.load_state_dict(self.networks.value.state_dict())
+
+    def _enrich(self, draw: Draw, march: March) -> None:
+        """A simple V leaves few units, though u may need more. They are chosen at a few nodes."""
+        points, most = march.points, TUNING.actor_share * march.most_units
+        for index in range(len(march.nodes))[:: -len(march.nodes) // TUNING.actor_nodes]:
+            if len(self.network.units) >= most:
+                return
+            errors, points.futile = points.fitted(self._misses(draw, march, index)[0])[1], 0.0
+            worst = errors[self.ranks.sum(errors.square().sum(-1)).argmax()]
+            system = points.interpolation(TUNING.side_ridge)
+            if points.enriched(system, worst, None, TUNING.good_actor / points.spread, most):
+                march.store()
+
+    def _misses(self, draw: Draw, march: March, index: int) -> tuple[Tensor, Tensor]:
+        """What the actor misses at the points at that node, to which V is pinned; and its basis."""
+        node, *later = march.nodes[index : index + 2]
+        t = node.time if later and later[0].order else march.after(node.time, node.time)
+        march.points.pin(node.coefficients)
+        targets = self._targets(draw._replace(starts=self.equation.at_time(march.points.x, t)))
+        misses = targets.weighted(targets.miss).nan_to_num(0.0, 0.0, 0.0)
+        limit = 10 * self.ranks.mean(misses.abs().quantile(0.95, dim=0))
+        return misses.clamp(-limit, limit), targets.basis  # near a singularity a few are wild

@@ -15,6 +15,8 @@ class Tuning:
     actor_batches: int = 2  # in a step, since the points must cover all times
     good_actor: float = 1e-4  # the misfit from which V's basis corrects the actor
     rough_actor: float = 3e-2  # the same after a rough sweep
+    actor_share: float = 0.4  # of the units: up to so many, more are added for what it misses
+    actor_nodes: int = 6  # at which they are chosen
 
     # The points.
     cloud_paths: int = 512
