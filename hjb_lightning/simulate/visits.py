@@ -21,6 +21,9 @@ from hjb_lightning.simulate.step_rules import ScaledStep
 from hjb_lightning.simulate.stepper import Policy
 
 PATHS, LEGS, LEG, STEP = 128, 24, 25, 0.05  # thirty times the time to cross the window
+PATIENCE = 3  # times as many legs, while a slow state remembers and the discount has not faded
+FADED = 0.1  # the mean discount factor that is meant
+MEMORY = 0.4  # the correlation that is. A random walk has 0.7 with itself halfway
 LOST = 2.0  # widths beyond the window, where the policy means nothing
 FAINT = 1e-8  # the discount factor at which a path is ended
 JUMPED_FROM = 256  # points, whose every jump counts as a visit
@@ -66,10 +69,11 @@ def visits(
     x = loosened(window, window.sample_region(paths, generator), generator)
     discount, found = x.new_ones(paths), []
     spreads: list[float] = []
+    ends_of_legs: list[Tensor] = []
     # In logarithms, drift and noise hardly vary, so half as many steps serve a long path.
     haste = 2 if window.coordinates.side[: equation.states].all() and not window.horizon else 1
     stride = 1 if window.horizon else KEPT // haste
-    for index in range(LEGS):
+    for index in range(PATIENCE * LEGS):
         scheme = Scheme(len(x), LEG // haste, step_rule=ScaledStep(haste * size))
         draw = scheme.draw_from(x, scales.noise_dim, generator).to(x.dtype, x.device)
         leg = rollout(equation, scales, rule or policy, scheme, draw, ends=ends, decide=decide)
@@ -84,10 +88,22 @@ def visits(
         spreads.append(((x - scales.center) / scales.length).square().mean().item())
         halfway = spreads[len(spreads) // 2 - 1]
         steady = len(spreads) >= 8 and math.isclose(spreads[-1], halfway, rel_tol=0.15)
-        if not len(x) or (steady and going.all()):
+        ends_of_legs = [*(earlier[going] for earlier in ends_of_legs), x]
+        slow = (
+            _remembers(window, ends_of_legs[len(spreads) // 2 - 1], x) and discount.mean() > FADED
+        )
+        if not len(x) or (not slow and (index + 1 >= LEGS or (steady and going.all()))):
             break
     seen = Visits(*map(torch.cat, zip(*found, strict=True)))
     return _with_landings(equation, seen, seen.time.sum().item() / paths)
+
+
+def _remembers(window: Window, before: Tensor, now: Tensor) -> bool:
+    """Whether paths are still where they were, along some open axis. Faster ones would hide it."""
+    before, now = ((x - x.mean(0)) / window.frame()[1] for x in (before, now))
+    noise = 3 / max(len(now), 1) ** 0.5
+    kept = (before * now).mean(0) / (now.square().mean(0) + INSET**2)
+    return bool((kept > max(MEMORY, noise))[window.edges.isfinite().any(0)].any())
 
 
 def stops_at_will(equation: Equation) -> bool:
