@@ -13,6 +13,7 @@ from hjb_lightning import parts
 from hjb_lightning.benchmarks import LQR, Eikonal, Ridges, VanDerPol, VariableDiffusionLQR
 from hjb_lightning.benchmarks.published import BENCHMARKS
 from hjb_lightning.networks.wide import Family, WideNetwork
+from hjb_lightning.solvers.least_squares.enrichment import greedy
 from hjb_lightning.solvers.least_squares.linear_algebra import LeastSquares
 from hjb_lightning.solvers.least_squares.refinement import Refinement
 from hjb_lightning.solvers.least_squares.tuning import TUNING
@@ -166,8 +167,22 @@ def test_the_actors_units_learn_what_its_last_layer_cannot(monkeypatch):
 @pytest.mark.parametrize(("power", "end"), [(1, 50), (4, None)])
 def test_long_work_goes_on_only_while_it_pays(power, end):
     refinement = Refinement(1.0)
-    spent = (step for step in range(1, 400) if refinement.is_spent(step**-power, 2.0, 100.0))
+    spent = (step for step in range(1, 400) if refinement.is_spent(step**-power, 1e-9, 2, 100))
     assert next(spent, None) == end
+
+
+def test_long_work_ends_once_it_is_close_for_what_it_has_cost():
+    """The size step⁻² falls under 25 goals × step / 50 at step 100, though it still falls fast."""
+    refinement = Refinement(1.0)
+    spent = (step for step in range(1, 400) if refinement.is_spent(step**-4, 2e-6, 2, 100))
+    assert next(spent) == 101  # for two steps in a row
+
+
+def test_greedy_selection_passes_over_a_candidate_that_rounding_has_spoilt():
+    columns = torch.tensor([[1.0, 0, 3], [0, 1, 1], [0, 0, 1]], dtype=torch.float64)
+    product = columns.T @ columns
+    product[1, 1] = 1e-30
+    assert greedy(product, 2, 1e-3) == ([0], pytest.approx(11 / 2))
 
 
 def test_a_bounded_control_whose_effect_is_not_linear():

@@ -265,8 +265,7 @@ class PolicyIteration(Solver):
             if not self.swarm:
                 return
             self.refinement.keep_up(self._misfit, self.loss)
-        grown = self.refinement.share >= self.refinement.most_share
-        if self.refinement.is_spent(self.loss, work, self._allowed_work) and grown:
+        if self.refinement.is_spent(self.loss, self.settings.goal, work, self._allowed_work):
             ending |= open_ended
         self.refinement.observe(
             self.loss,

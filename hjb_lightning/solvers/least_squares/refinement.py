@@ -70,15 +70,21 @@ class Refinement:
         else:
             self._adapt(loss, goal, patience, waiting)
 
-    def is_spent(self, loss: float, work: float, allowed: float) -> bool:
-        """After an iteration: whether, past the allowed work, its later half has gained little."""
+    def is_spent(self, loss: float, goal: float, work: float, allowed: float) -> bool:
+        """After an iteration: whether, past the allowed work, more would not pay.
+
+        What counts as close to the goal then grows with the work. A run also ends if it has all
+        its units, and the later half of its work has gained little.
+        """
         self.works.append(work + sum(self.works[-1:]))
         self.history.append(math.log(max(loss, 1e-300)))
         halfway, span = bisect(self.works, self.works[-1] / 2), TUNING.span
-        if self.works[-1] < allowed or self.lean or halfway < span:
+        if (overrun := self.works[-1] / allowed) < 1 or self.lean or halfway < span:
             return False
+        if max(self.history[-2:]) < 2 * math.log(TUNING.close * goal * overrun):
+            return True
         gain = fmean(self.history[halfway - span : halfway]) - fmean(self.history[-span:])
-        return gain < math.log(TUNING.slow_gain)
+        return self.share >= self.most_share and gain < math.log(TUNING.slow_gain)
 
     def keep_up(self, misfit: float, loss: float) -> None:
         """In pseudo-time, double the first units at once if a step leaves half of its rows."""
