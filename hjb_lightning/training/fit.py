@@ -65,7 +65,7 @@ def _fit(
     config: str | None,
 ) -> Solution:
     """One rank's work."""
-    path, resumed = None, None
+    path, resumed, started = None, None, time.monotonic()
     talks = options.get("enable_progress_bar", True) or config
     _announce(talks, f"Inspecting {type(module.problem).__name__}.")
     with machine.threads(1), machine.quiet():
@@ -89,7 +89,7 @@ def _fit(
             request = plan.request if resumed else module.request
             return config or rerun.config_text(request, plan, options, check)
 
-        started, tolerance = time.monotonic(), plan.request.tolerance
+        tolerance = plan.request.tolerance
         with _truthful_status(run):
             begin, brief = partial(record.begin, run, config_text), plan.open_ended and ranks == 1
             run.open(run_name or _name(module), bool(run_name), resumed, begin, brief)
@@ -158,7 +158,7 @@ def _last_checkpoint(run: Run, resumable: bool = True) -> str:
         return "No checkpoint was written."
     return (
         f"The last good checkpoint is {run.checkpoint}."
-        + " Continue with --ckpt_path last." * resumable
+        + ' Continue with --ckpt_path last, or in Python ckpt_path="last".' * resumable
     )
 
 

@@ -113,6 +113,7 @@ class ActorCritic(LightningModule):
             method=method,
         )
         self.errors, self.curves = Errors(), Curves()
+        self._unfinished = False  # as after `max_time`, when more training may well help
         self.open_ended = False  # whether the run may end before max_steps, once it gains no more
 
     @property
@@ -140,7 +141,7 @@ class ActorCritic(LightningModule):
                 self.solver.loss**0.5 if hasattr(self, "solver") else 0.0,
                 region if isinstance(region, Domain) else None,
                 outcome_of(self.plan.equation),
-                self.curves.stalled(),
+                self.curves.stalled() and not self._unfinished,
                 holding_of(self.plan.equation, self.plan.probed),
             ),
             problem,
@@ -173,8 +174,9 @@ class ActorCritic(LightningModule):
         solver, trainer = self.solver, self.trainer
         try:
             yield
-            if (solver.finished and self.open_ended) or self.global_step == trainer.max_steps:
-                trainer.should_stop = True  # so Lightning validates once more
+            done = (solver.finished and self.open_ended) or self.global_step == trainer.max_steps
+            trainer.should_stop |= done  # so Lightning validates once more
+            self._unfinished = not done
             if trainer.should_stop or cadence.validation_follows(trainer):
                 solver.reader.now()
         except BrokenLossError as broken:

@@ -183,7 +183,7 @@ class Report:
         about = f"about {likely:.1e}, " * (self.value_error > 0)
         lines = [f"Relative error of V: {about}at most {self.error:.1e}"]
         if self.controlled:
-            wrong = f", and {self.wrong_side:.1%} of points are on the wrong side of a switch"
+            wrong = f", and {self.wrong_side:.1%} of points are on the wrong side of a jump of u"
             lines.append(
                 f"Relative error of u: about {self.control_error:.1e}"
                 + wrong * (self.wrong_side > 1e-3)

@@ -5,7 +5,8 @@ from dataclasses import replace
 
 import pytest
 import torch
-from helpers import Bowl, quick_solve
+from helpers import Bowl, at_step, quick_solve
+from lightning.pytorch.callbacks import Timer
 
 import hjb_lightning as hjb
 from benchmarks.problems.writing import INTERVAL, LINE, PRICES, written
@@ -80,6 +81,14 @@ def test_more_effort_is_not_advised_once_the_error_has_stalled():
     solution.save("fine.hjb")
     report = hjb.load("fine.hjb").check(fine)
     assert "stopped falling" in report.advice and "Train longer" not in report.advice
+
+
+def test_a_run_that_runs_out_of_time_has_not_stalled():
+    fine = written(SQUARE, sigma=0.05, f=lambda x, u: (60 * x).sin().prod(-1), discount=1.0)
+    timer = Timer("00:01:00:00")
+    late = at_step(25, lambda: timer.load_state_dict({"time_elapsed": {"train": 3600}}))
+    solution = quick_solve(fine, callbacks=[late, timer])
+    assert "Train longer" in solution.check().advice
 
 
 def test_a_good_report_has_three_lines_and_the_rest_on_request(solved):

@@ -51,7 +51,8 @@ def test_a_run_survives_three_kinds_of_stop():
         with started([*TRAIN, *FIT, "--ckpt_path", "last"], stderr=subprocess.PIPE) as process:
             wait_for(lambda goal=max(step, reached + 1): last_checkpoint()["global_step"] >= goal)  # noqa: B008
             process.send_signal(number)
-            assert "Traceback" not in process.communicate(timeout=120)[1]
+            said = process.communicate(timeout=120)[1]
+        assert "Traceback" not in said and ("Stopping after" in said) == (code > 0)
         reached = last_checkpoint()["global_step"]
         assert process.returncode == code
         assert [tracked.info.status for tracked in tracked_runs()[1]] == [status]

@@ -64,13 +64,10 @@ class Iterations(ProgressBar):
 
     def _errors(self) -> str:
         latest = self.curves.latest()
-        names = [name for name in ("value_error", "control_error") if f"val/{name}" in latest] or [
-            "residual",
-            "boundary_error",
-        ]
+        names = [name for name in ("value_error", "control_error") if f"val/{name}" in latest]
         return "  ".join(
             f"{name.replace('_', ' ')} {latest[f'val/{name}']:.1e}"
-            for name in names
+            for name in names or ["residual"]
             if f"val/{name}" in latest
         )
 

@@ -1,13 +1,16 @@
 """Checkpoints as a run goes, and a clean stop on a signal."""
 
+import os
 import signal
 import threading
 import time
+from contextlib import suppress
 from typing import Any
 
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from lightning.pytorch.callbacks import Checkpoint
+from lightning.pytorch.utilities import rank_zero_only
 
 from hjb_lightning.training.cadence import is_due, validation_follows
 from hjb_lightning.training.outputs import Run
@@ -33,6 +36,13 @@ def handle_signals(handler: Any) -> dict[int, Any]:
     return {number: signal.signal(number, handler) for number in SIGNALS}
 
 
+@rank_zero_only
+def _say(text: bytes) -> None:
+    """Without Python's buffers, which the signal may have interrupted."""
+    with suppress(OSError):
+        os.write(2, text)
+
+
 class Survival(Checkpoint):
     """A signal only sets a flag, so that the checkpoint falls between two whole iterations."""
 
@@ -47,6 +57,8 @@ class Survival(Checkpoint):
     def _on_signal(self, number: int, frame: object) -> None:
         if self.received == number == signal.SIGINT:  # a second Ctrl-C does not wait
             raise Stopped(number)
+        if not self.received:
+            _say(b"Stopping after this iteration. A second Ctrl-C stops at once, unsaved.\n")
         self.received = number
 
     def on_train_batch_end(
