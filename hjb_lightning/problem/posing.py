@@ -141,9 +141,11 @@ def require_a_minimum(equation: Equation, scales: Scales, x: Tensor, generator: 
     slope, bend = torch.cat([slope, -slope]), scales.value_scale / length**2
     fixed, rest = with_fixed_reading(equation, x), made_up_terms(equation, x, slope, bend)
     start = limited(center.expand(len(x), -1))
+    # Of either sign, for a control that pays through the discount, as with a risk-sensitive cost.
+    value = x.new_tensor([1, -1]).repeat_interleave(len(x) // 2) * scales.value_scale
 
     def at(u: Tensor) -> Tensor:
-        return hamiltonian_at(fixed, x, u, 0 * x[:, 0], slope, bend, rest(u))
+        return hamiltonian_at(fixed, x, u, value, slope, bend, rest(u))
 
     ours = len(center) - equation.statement.opposing
     for axis in open_axes(equation.controls, center).nonzero()[:, 0].tolist()[:MOST_AXES]:

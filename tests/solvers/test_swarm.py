@@ -209,3 +209,16 @@ def test_a_curved_regulator_whose_window_has_wrong_roots():
     solution = quick_solve(problem := entry.problem())
     assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
     assert solution.check().ok
+
+
+@pytest.mark.slow
+def test_fast_states_do_not_hide_how_far_a_slow_one_goes():
+    """Abandon a project that pays x₀, a random walk, beside five states that revert quickly."""
+    speeds = torch.tensor([0.0, 2, 2, 2, 2, 2], dtype=torch.float64)
+    terms = {"b": lambda x: -speeds.to(x) * x, "sigma": [0.3, 1, 1, 1, 1, 1], "discount": 0.05}
+    terms |= {"f": lambda x: x[:, 0], "stop": 0, "maximize": True}
+    problem = written(hjb.Reals(6), region=(region := hjb.Box([-1] * 6, [1] * 6)), **terms)
+    x, length = region.sample(500, torch.Generator().manual_seed(0)), 0.3 / 0.1**0.5
+    spare = (x[:, 0] + length).relu()
+    exact = (spare + length * (-spare / length).expm1()) / 0.05
+    assert error(quick_solve(problem).value(x), exact) < 1e-2  # 0.4 in too narrow a window

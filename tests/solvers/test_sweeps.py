@@ -125,6 +125,8 @@ def test_a_calls_greeks_at_any_time():
     [
         "weekly_regimes",
         "stirred",
+        "limit_orders",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in ("schooling", "batch_reactor")),
         *(
             pytest.param(name, marks=pytest.mark.slow)
             for name in ("shifts", "seasons", "week_of_exercise", "minutes_of_exercise")

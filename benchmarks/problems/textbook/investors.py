@@ -298,6 +298,24 @@ def random_variance():
     return problem, Truth(x, -(a + b * x[:, 1]).exp() / x[:, 0] ** 2 / 2, control, START)
 
 
+def pairs_trade():
+    """Exponential utility of wealth, from trading a spread that reverts."""
+    pull, noise = 2.0, 0.3
+    problem = written(
+        hjb.Reals(2),
+        LINE,
+        b=lambda x, u: -pull * x[:, 1:] * pair(u[:, 0], 1.0),
+        sigma=lambda x, u: noise * pair(u[:, 0], 1.0)[:, :, None],
+        terminal=lambda x: -(-x[:, 0]).exp(),
+        maximize=True,
+        horizon=1.0,
+        region=(region := hjb.Box([0, -0.3], [2, 0.3])),
+    )
+    wealth, spread = (x := sampled(region)).T
+    value = -(-wealth - (pull * spread / noise) ** 2 / 2 - pull**2 / 4).exp()
+    return problem, Truth(x, value, -pull * (1 + pull) * x[:, 1:] / noise**2, START)
+
+
 def mean_variance():
     """Zhou and Li (2000): end as near to a wealth of 2 as can be."""
     problem = written(
@@ -366,5 +384,5 @@ STATED = (
     *(bequest, retirement, log_utility, wage_earner, subsistence),
     *(bull_and_bear, any_aversion, two_stocks, exponential_utility, exponential_wealth),
     *(unhedgeable, reverting_premium, random_variance, mean_variance, goal),
-    *(lifetime_ruin, invested_surplus),
+    *(lifetime_ruin, invested_surplus, pairs_trade),
 )

@@ -2,18 +2,24 @@
 
 import math
 
+import numpy as np
 import torch
+from scipy.integrate import solve_ivp
+from scipy.interpolate import CubicSpline
 
 import hjb_lightning as hjb
 from benchmarks.entry import Truth
 from benchmarks.problems.textbook.shorthand import (
     INF,
     POSITIVE,
+    QUADRANT,
+    START,
     UNIT,
     between,
     by_ratio,
     chained,
     evenly,
+    pair,
     sampled,
 )
 from benchmarks.problems.writing import LINE, column, written
@@ -214,7 +220,63 @@ def production():
     )
 
 
+def batch_reactor():
+    """A turns into B at the rate u, and into waste at u²/2. Only the final B counts."""
+    problem = written(
+        QUADRANT,
+        between(0, 5),
+        b=lambda x, u: x[:, :1] * pair(-u[:, 0] - u[:, 0] ** 2 / 2, u[:, 0]),
+        g=None,
+        terminal=lambda x: x[:, 1],
+        maximize=True,
+        horizon=1.0,
+        region=(region := hjb.Box([0.5, 0], [1, 0.2])),
+    )
+
+    def best(worth):  # of a unit of A
+        return 1 / max(worth, 1 / 6) - 1
+
+    def gain(_, worth):
+        return best(*worth) * (1 - worth - worth * best(*worth) / 2)
+
+    worth, x = solve_ivp(gain, (0, 1), [0.0], rtol=1e-11, atol=1e-13).y[0, -1], sampled(region)
+    return problem, Truth(x, x[:, 1] + worth * x[:, 0], 0 * x[:, :1] + best(worth), START)
+
+
+def intercept():
+    """Null a miss in three seconds, by a bounded acceleration that lags its command."""
+    problem = written(
+        hjb.Reals(3),
+        between(-50, 50),
+        b=lambda x, u: pair(x[:, 1], -x[:, 2], 2 * (u[:, 0] - x[:, 2])),
+        sigma=[0.0, 10.0, 0.0],
+        f=lambda x, u: u[:, 0] ** 2 / 100,
+        terminal=lambda x: x[:, 0] ** 2,
+        horizon=3.0,
+        region=(region := hjb.Box([-60, -30, -10], [60, 30, 10])),
+    )
+
+    def gain(left):
+        return left + math.expm1(-2 * left) / 2
+
+    def truth():
+        """V depends only on the miss that would follow with no command. Euler's steps on that."""
+        miss, gap = np.linspace(-300, 300, 2401, retstep=True)
+        value, steps = miss**2, 50_000
+        for left in (np.arange(steps) + 0.5) * 3 / steps:
+            push = gain(left) * np.gradient(value, gap, edge_order=2)
+            u, bend = (50 * push).clip(-50, 50), np.pad(np.diff(value, 2), 1, "edge") / gap**2
+            value += 3 / steps * (u**2 / 100 - u * push + 50 * left**2 * bend)
+        x, curve = sampled(region), CubicSpline(miss, value)
+        there = (x @ x.new_tensor([1, 3, -gain(3) / 2])).numpy()
+        u = (50 * gain(3) * curve(there, 1)).clip(-50, 50)
+        return Truth(x, torch.tensor(curve(there)), torch.tensor(u)[:, None], START)
+
+    return problem, truth
+
+
 STATED = (
     *(menu_cost, two_prices, cash_band, cash_floor, hedging_point, replacement, service_rate),
     *(shallow_lake, threshold_harvest, treatment, growth_trap, farthest, production),
+    *(batch_reactor, intercept),
 )

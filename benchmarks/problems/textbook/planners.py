@@ -328,9 +328,53 @@ def liquidation():
     return problem, Truth(x, x[:, 0] * (x[:, 1] - form * x[:, 0]), form * x[:, :1] / 1e-5, START)
 
 
+def schooling():
+    """Ben-Porath (1967): a share of one's time goes into skill, and the rest earns."""
+    problem = written(
+        POSITIVE,
+        UNIT,
+        b=lambda x, u: 0.15 * (u * x).sqrt() - 0.02 * x,
+        f=lambda x, u: ((1 - u) * x)[:, 0],
+        g=None,
+        terminal=0,
+        discount=0.05,
+        maximize=True,
+        horizon=40.0,
+        region=between(1.5, 5),
+    )
+
+    def worth(t):
+        return -math.expm1(-0.07 * (40 - t)) / 0.07
+
+    x, level = column(1.5, 5), quad(lambda t: math.exp(-0.05 * t) * (0.075 * worth(t)) ** 2, 0, 40)
+    return problem, Truth(x, worth(0) * x[:, 0] + level[0], (0.075 * worth(0)) ** 2 / x, START)
+
+
+def limit_orders():
+    """Sell ten lots within a minute. An order at the depth u is filled at a rate like e⁻¹⁰⁰ᵘ."""
+    fill = hjb.Jump(
+        lambda x, u: (-100 * u[:, 0]).exp() * (x[:, 0] > 0) / 1.2,
+        lambda x: x - 1,
+        cost=lambda x, u: u[:, 0],
+    )
+    problem = written(
+        between(0, 10),
+        LINE,
+        f=lambda x, u: -1e-5 * x[:, 0] ** 2,
+        terminal=lambda x: -1e-3 * x[:, 0] ** 2,
+        jumps=fill,
+        maximize=True,
+        horizon=60.0,
+    )
+    lots = column(0, 10, 11)[:, 0]
+    linear = (-1e-3 * lots**2).diag() + torch.full_like(lots[1:], 1 / 1.2 / math.e).diag(-1)
+    value = ((60 * linear).matrix_exp() @ (-0.1 * lots**2).exp()).log() / 100
+    return problem, Truth(lots[1:, None], value[1:], 0.01 + value.diff()[:, None], START)
+
+
 STATED = (
     *(cake, ramsey, disasters, tobins_q, irreversible_capital),
     *(fishery, sustained_yield, mine, advertising, turnpike),
     *(seats, lot_size, reinsurance, follower, corridor),
-    *(trader, liquidation),
+    *(trader, liquidation, schooling, limit_orders),
 )

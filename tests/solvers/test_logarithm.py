@@ -1,0 +1,108 @@
+"""Sweeps of log |V|, for terminal costs that are exponentials."""
+
+import math
+
+import numpy as np
+import pretend
+import pytest
+import torch
+from graphs import assert_a_file_and_both_graphs_agree
+from helpers import error, quick_solve
+from scipy.integrate import solve_ivp
+
+import hjb_lightning as hjb
+from benchmarks.problems.textbook.investors import pairs_trade
+from benchmarks.problems.writing import INTERVAL, LINE, column, written
+from hjb_lightning.networks.value import KnownValue
+from hjb_lightning.problem.inspection import examine
+from hjb_lightning.solvers.sweeps.logarithm import exponential_sign
+
+
+def grown(x):
+    return x[:, 0].exp()
+
+
+@pytest.mark.parametrize(
+    ("terms", "sign"),
+    [
+        ({}, 1),
+        ({"maximize": True}, -1),
+        ({"f": lambda x: x[:, 0] ** 2}, 1),
+        ({"terminal": 2.0, "discount": grown}, 1),
+        ({"f": -1.0}, 0),
+        ({"terminal": 2.0, "f": lambda x: x[:, 0] ** 2}, 0),
+        ({"terminal": lambda x: 1 + x[:, 0] ** 2}, 0),
+        ({"terminal": lambda x: grown(x) - 1}, 0),
+        ({"terminal": 0}, 0),
+        ({"domain": INTERVAL}, 0),
+        ({"stop": grown}, 0),
+        ({"events": hjb.Event(0.5, cost=-9.0)}, 0),
+    ],
+)
+def test_only_a_v_that_keeps_the_sign_of_an_exponential_is_solved_so(terms, sign):
+    usual = {"domain": LINE, "sigma": 1.0, "terminal": grown, "horizon": 1.0, "region": INTERVAL}
+    assert exponential_sign(*examine(written(**usual | terms), None)) == sign
+
+
+@pytest.fixture(scope="module")
+def traded():
+    problem, truth = pairs_trade()
+    return quick_solve(problem, enable_checkpointing=False), truth
+
+
+def test_a_pairs_trade_is_right_at_each_point_and_called_good(traded):
+    solution, truth = traded
+    assert (solution.value(truth.x, t=0) / truth.value - 1).abs().max() < 1e-4
+    assert error(solution.control(truth.x, t=0), truth.control) < 1e-4
+    assert solution.check().ok
+
+
+def test_the_derivatives_are_those_of_autograd(traded):
+    solution, truth = traded
+    value, x = solution.snapshot.networks.value, torch.nn.functional.pad(truth.x, (0, 1), value=0.3)
+    diffusion = torch.randn(len(x), 3, 2, generator=torch.Generator().manual_seed(0)).double()
+    diffusion[:, 2] = 0
+    expected = KnownValue(value).derivatives(x, diffusion)
+    torch.testing.assert_close(tuple(value.derivatives(x, diffusion)), tuple(expected))
+    torch.testing.assert_close(value.gradient(x), expected.gradient)
+
+
+@pytest.mark.slow
+def test_it_is_stored_exported_and_solved_on_a_device(traded):
+    solution, truth = traded
+    x, times = truth.x.numpy(), {"t": np.linspace(0, 1, len(truth.x))}
+    assert_a_file_and_both_graphs_agree(solution, x, times, ["value", "control", "gradient"])
+    with pretend.accelerator() as (_, options):
+        problem = written(LINE, sigma=1.0, terminal=grown, horizon=1.0, region=INTERVAL)
+        there = quick_solve(problem, effort="quick", **options)
+    assert there.value([0.0], t=0) == pytest.approx(math.exp(0.5), rel=1e-4)
+
+
+def test_a_running_cost_beside_the_exponential():
+    """E[∫ 1 dt + exp x(1)] for Brownian motion, whose logarithm is no polynomial."""
+    problem = written(LINE, sigma=1.0, f=1.0, terminal=grown, horizon=1.0, region=INTERVAL)
+    solution, x = quick_solve(problem), column(-1, 1)
+    assert solution.snapshot.networks.scales.exponential == 1
+    assert error(solution.value(x, t=0), 1 + math.exp(0.5) * grown(x)) < 1e-4
+
+
+def test_a_risk_sensitive_regulator_in_six_states():
+    """The mean of exp of a quadratic cost. Its running part is a negative discount."""
+    dim = 6
+    problem = written(
+        hjb.Reals(dim),
+        hjb.Reals(dim),
+        b=lambda x, u: u,
+        sigma=0.5,
+        discount=lambda x, u: -(x.square() + u.square()).sum(-1) / 2,
+        terminal=lambda x: (x.square().sum(-1) / 4).exp(),
+        horizon=1.0,
+        region=(region := hjb.Box([-1] * dim, [1] * dim)),
+    )
+    riccati = solve_ivp(
+        lambda _, y: [1 - 0.75 * y[0] ** 2, dim * y[0] / 8], (0, 1), [0.5, 0], rtol=1e-10
+    )
+    (form, level), x = riccati.y[:, -1], region.sample(200, torch.Generator().manual_seed(0))
+    solution = quick_solve(problem)
+    assert error(solution.value(x, t=0), (level + form * x.square().sum(-1) / 2).exp()) < 1e-4
+    assert error(solution.control(x, t=0), -form * x) < 1e-4
