@@ -124,6 +124,8 @@ class Snapshot:
             raise ValueError("It has too many regimes or parameters.")
         if not all(1 <= size <= MOST_DIMENSIONS for size in scales.interventions.tolist()):
             raise ValueError("An intervention's size has too many dimensions.")
+        if scales.exponential not in (-1, 0, 1):
+            raise ValueError("V's sign is neither 1 nor -1.")
         if (link := scales.control_link).numel() and not (
             link.shape[:-1] == (2, controls.dim) and link.shape[-1] > 1 and (link.diff() > 0).all()
         ):

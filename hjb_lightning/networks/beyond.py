@@ -1,7 +1,7 @@
 """V and u beyond a window's edges, where the networks' large weights no longer cancel.
 
 They go on as polynomials along the ray from the nearest point of the window. That is exact for a
-quadratic V and a linear u.
+quadratic V and a linear u. Where the network is log |V|, it is that which goes on.
 """
 
 from collections.abc import Callable
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.decisions import KINDS, kind_chosen
+from hjb_lightning.networks.exponential import ExponentialValue
 from hjb_lightning.networks.policy import BranchedControl, GuidedControl
 from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.hamiltonian import Derivatives
@@ -72,9 +73,13 @@ class Extended(Value):
         return self.networks.value.size(x)
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._along(self.networks.value, x, 2)
+        if isinstance(value := self.networks.value, ExponentialValue):
+            return value.sign * value.scale * self._along(value.exponent, x, 2).exp()
+        return self._along(value, x, 2)
 
     def gradient(self, x: Tensor) -> Tensor:
+        if isinstance(value := self.networks.value, ExponentialValue):
+            return self(x)[:, None] * self._along(value.exponent_gradient, x, 1)
         return self._along(self.networks.gradient, x, 1)
 
     def derivatives(self, x: Tensor, diffusion: Tensor) -> Derivatives:

@@ -26,7 +26,7 @@ class Value(nn.Module):
         return 0.0
 
     def size(self, x: Tensor) -> Tensor:
-        """The factor by which V grows along geometric axes."""
+        """The factor by which V's errors may grow, as V does along geometric axes."""
         return torch.ones_like(x[:, 0])
 
     def gradient(self, x: Tensor) -> Tensor:

@@ -141,8 +141,10 @@ def require_a_minimum(equation: Equation, scales: Scales, x: Tensor, generator: 
     slope, bend = torch.cat([slope, -slope]), scales.value_scale / length**2
     fixed, rest = with_fixed_reading(equation, x), made_up_terms(equation, x, slope, bend)
     start = limited(center.expand(len(x), -1))
-    # Of either sign, for a control that pays through the discount, as with a risk-sensitive cost.
-    value = x.new_tensor([1, -1]).repeat_interleave(len(x) // 2) * scales.value_scale
+    # V's sign counts if a control pays through the discount, as with a risk-sensitive cost.
+    value = torch.full_like(x[:, 0], scales.value_offset)
+    if horizon := equation.extras.horizon:
+        value = equation.terminal_cost(equation.at_time(x, horizon)).sign() * scales.value_scale
 
     def at(u: Tensor) -> Tensor:
         return hamiltonian_at(fixed, x, u, value, slope, bend, rest(u))

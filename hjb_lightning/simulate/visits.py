@@ -22,8 +22,8 @@ from hjb_lightning.simulate.stepper import Policy
 
 PATHS, LEGS, LEG, STEP = 128, 24, 25, 0.05  # thirty times the time to cross the window
 PATIENCE = 3  # times as many legs, while a slow state remembers and the discount has not faded
-FADED = 0.1  # the mean discount factor that is meant
-MEMORY = 0.4  # the correlation that is. A random walk has 0.7 with itself halfway
+FADED = 0.1  # the mean discount factor under which it has
+MEMORY = 0.4  # a state remembers above this correlation with halfway. A random walk has 0.7
 LOST = 2.0  # widths beyond the window, where the policy means nothing
 FAINT = 1e-8  # the discount factor at which a path is ended
 JUMPED_FROM = 256  # points, whose every jump counts as a visit

@@ -41,8 +41,8 @@ def for_sweeps(equation: Equation, scales: Scales, critic: Critic) -> Scales:
         return scales
     kinks = scales.ridges[:, 1::2].flatten(1).any(-1)
     ridges = scales.ridges[:0] if len(pieces) else scales.ridges[~kinks]
-    dates, sign = find_dates(equation, scales), exponential_sign(equation, scales)
-    return replace(scales, ridges=ridges, dates=dates, pieces=pieces, exponential=sign)
+    scales = replace(scales, ridges=ridges, dates=find_dates(equation, scales), pieces=pieces)
+    return replace(scales, exponential=exponential_sign(equation, scales))
 
 
 def features_for(

@@ -265,7 +265,8 @@ class PolicyIteration(Solver):
             if not self.swarm:
                 return
             self.refinement.keep_up(self._misfit, self.loss)
-        if self.refinement.is_spent(self.loss, self.settings.goal, work, self._allowed_work):
+        goal = 0.0 if self.continuation.is_transient else self.settings.goal
+        if self.refinement.is_spent(self.loss, goal, work, self._allowed_work):
             ending |= open_ended
         self.refinement.observe(
             self.loss,

@@ -81,7 +81,7 @@ class Refinement:
         halfway, span = bisect(self.works, self.works[-1] / 2), TUNING.span
         if (overrun := self.works[-1] / allowed) < 1 or self.lean or halfway < span:
             return False
-        if max(self.history[-2:]) < 2 * math.log(TUNING.close * goal * overrun):
+        if math.exp(max(self.history[-2:]) / 2) < TUNING.close * goal * overrun:
             return True
         gain = fmean(self.history[halfway - span : halfway]) - fmean(self.history[-span:])
         return self.share >= self.most_share and gain < math.log(TUNING.slow_gain)

@@ -20,27 +20,26 @@ ROUNDING = 1e-5  # of a logarithm, even if the user's cost is in float32
 
 
 def exponential_sign(equation: Equation, scales: Scales) -> float:
-    """V's sign if its terminal cost is ± the exponential of a quadratic, and else 0.
+    """V's sign if all that is paid is a terminal cost ± exp(a quadratic), and else 0.
 
-    Any running cost must have that sign too, and nothing else may be paid.
+    Even a running cost of that sign would do harm: where it dwarfs g, N has a very thin layer.
     """
     statement, space = equation.statement, equation.space
     if statement.clauses or statement.events or equation.obstacle or equation.recursive:
+        return 0.0
+    if len(scales.dates) or len(scales.spots):  # which the points below could miss
         return 0.0
     equation, generator = equation.to(torch.float64), torch.Generator().manual_seed(0)
     charges = equation.is_written("boundary_cost") or equation.has(Reflect)
     if charges and not equation.is_over(sample_walls(space, POINTS, generator)).all():
         return 0.0
-    x, other = space.sample(2 * POINTS, generator).chunk(2)
-    line = space.project(torch.cat([x.lerp(other, share / 3) for share in range(4)]))
-    g = equation.terminal_cost(equation.at_time(line, equation.extras.horizon or 0.0)).view(4, -1)
+    one, other = space.sample(2 * POINTS, generator).chunk(2)
+    x = space.project(torch.cat([one.lerp(other, share / 3) for share in range(4)]))
+    u = typical_controls(equation.controls, len(x), x.dtype, generator, 4 * scales.control_size)
+    g = equation.terminal_cost(equation.at_time(x, equation.extras.horizon or 0.0)).view(4, -1)
     sign = g[0, 0].sign()
-    logs = (sign * g).log()
-    u = typical_controls(equation.controls, POINTS, x.dtype, generator, scales.control_size)
-    f = sign * equation.running_cost(x, u)
-    # Beside a constant g, it is f that shapes V, and V is then seldom an exponential.
-    agrees = (f == 0).all() or ((f >= 0).all() and logs.std() > ROUNDING)
-    return sign.item() if agrees and (logs.diff(n=3, dim=0).abs() < ROUNDING).all() else 0.0
+    quadratic = ((sign * g).log().diff(n=3, dim=0).abs() < ROUNDING).all()
+    return sign.item() if quadratic and not equation.running_cost(x, u).any() else 0.0
 
 
 def for_exponent(own: Stencil, value: ExponentialValue) -> Stencil:
