@@ -97,7 +97,7 @@ def _check(loop: ClosedLoop, starts: int, seed: int) -> Report:
     corner_error, corner = worst_corner(
         loop, lambda y: gaps_from(loop, y, generator), size, generator
     )
-    stated, names = equation.coordinates.outward(x), equation.statement.names.states
+    stated, names = equation.stated(x), equation.statement.names.states
     if equation.extras.ranges:  # or t would read as a coordinate of x
         names = [*equation.statement.names.of_states(equation.states), *equation.extras.ranges]
     return Report(

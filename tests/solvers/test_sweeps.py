@@ -125,7 +125,6 @@ def test_a_calls_greeks_at_any_time():
     [
         "weekly_regimes",
         "stirred",
-        "limit_orders",
         *(pytest.param(name, marks=pytest.mark.slow) for name in ("schooling", "batch_reactor")),
         *(
             pytest.param(name, marks=pytest.mark.slow)
@@ -138,6 +137,13 @@ def test_known_answers(name):
     entry = registry.find(name)
     solution = quick_solve(problem := entry.problem())
     assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
+
+
+def test_a_lattice_gets_a_unit_for_each_state_and_the_check_names_one():
+    entry = registry.find("limit_orders")
+    solution = quick_solve(problem := entry.problem())
+    assert max(entry.errors(solution, Truth(*entry.truth(problem)))) < 1e-4
+    assert solution.check().value_point[0] in range(11)
 
 
 @pytest.mark.slow
