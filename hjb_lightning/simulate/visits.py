@@ -89,9 +89,10 @@ def visits(
         halfway = spreads[len(spreads) // 2 - 1]
         steady = len(spreads) >= 8 and math.isclose(spreads[-1], halfway, rel_tol=0.15)
         ends_of_legs = [*(earlier[going] for earlier in ends_of_legs), x]
-        slow = (
-            _remembers(window, ends_of_legs[len(spreads) // 2 - 1], x) and discount.mean() > FADED
-        )
+        # A wild policy takes such short steps that every state seems slow.
+        tame = PATIENCE * leg.duration.median() * scales.rate > haste * size
+        slow = tame and discount.mean() > FADED
+        slow = slow and _remembers(window, ends_of_legs[len(spreads) // 2 - 1], x)
         if not len(x) or (not slow and (index + 1 >= LEGS or (steady and going.all()))):
             break
     seen = Visits(*map(torch.cat, zip(*found, strict=True)))
