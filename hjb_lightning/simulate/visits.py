@@ -91,7 +91,7 @@ def visits(
         ends_of_legs = [*(earlier[going] for earlier in ends_of_legs), x]
         # A wild policy takes such short steps that every state seems slow.
         tame = PATIENCE * leg.duration.median() * scales.rate > haste * size
-        slow = tame and discount.mean() > FADED
+        slow = bool(tame and discount.mean() > FADED)
         slow = slow and _remembers(window, ends_of_legs[len(spreads) // 2 - 1], x)
         if not len(x) or (not slow and (index + 1 >= LEGS or (steady and going.all()))):
             break
