@@ -74,7 +74,7 @@ class Extended(Value):
 
     def forward(self, x: Tensor) -> Tensor:
         if isinstance(value := self.networks.value, ExponentialValue):
-            return value.sign * value.scale * self._along(value.exponent, x, 2).exp()
+            return value.value_for(self._along(value.exponent, x, 2))
         return self._along(value, x, 2)
 
     def gradient(self, x: Tensor) -> Tensor:

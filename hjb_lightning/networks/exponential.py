@@ -35,8 +35,12 @@ class ExponentialValue(ValueNetwork):
     def output_for(self, values: Tensor, x: Tensor) -> Tensor:
         return torch.log(self.sign * values / self.scale)
 
+    def value_for(self, exponent: Tensor) -> Tensor:
+        """V, for these values of N."""
+        return self.sign * self.scale * exponent.exp()
+
     def forward(self, x: Tensor) -> Tensor:
-        return self.sign * self.scale * self.size(x)
+        return self.value_for(self.exponent(x))
 
     def gradient(self, x: Tensor) -> Tensor:
         return self(x)[:, None] * self.exponent_gradient(x)
@@ -44,6 +48,6 @@ class ExponentialValue(ValueNetwork):
     def derivatives(self, x: Tensor, diffusion: Tensor) -> Derivatives:
         """∇V = V ∇N, and along a column s of σ, V'' = V (N'' + (s·∇N)²)."""
         exponent, slope, bends = (part / self.scale for part in super().derivatives(x, diffusion))
-        value = self.sign * self.scale * exponent.exp()
+        value = self.value_for(exponent)
         bends = bends + by_column(slope, diffusion).square()
         return Derivatives(value, value[:, None] * slope, value[:, None] * bends)

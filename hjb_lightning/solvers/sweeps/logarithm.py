@@ -47,8 +47,9 @@ def for_exponent(own: Stencil, value: ExponentialValue) -> Stencil:
 
     They are 𝓛N + ½ |σᵀ∇N|² - γ + f/V. The errors of both are those of the function 0.
     """
-    x, diffusion = own.x, own.diffusion
-    tilt, source = by_column(value.exponent_gradient(x), diffusion), own.errors / value(x)
-    constant = source * (1 + value.exponent(x)) - tilt.square().sum(-1) / 2 - own.decay
+    exponent, diffusion = value.exponent(own.x), own.diffusion
+    tilt = by_column(value.exponent_gradient(own.x), diffusion)
+    source = own.errors / value.value_for(exponent)
+    constant = source * (1 + exponent) - tilt.square().sum(-1) / 2 - own.decay
     drift = own.drift + noise(diffusion, tilt)
     return own._replace(errors=value.scale * constant, drift=drift, decay=source)
