@@ -80,19 +80,22 @@ class LevenbergMarquardt(torch.optim.Optimizer):
 
         # With fewer rows than weights, the last step knows of directions that these rows miss.
         last, carried = state.get("last_step", sizes[:0]), torch.zeros_like(sizes)
-        if system.by_rows and len(last) == len(sizes):
+        follows = len(last) == len(sizes)
+        if system.by_rows and follows:
             carried = (TUNING.lean_momentum if lean else TUNING.momentum) * length * last / sizes
+        # Positive if the errors ask to take the last step back, as when the policy flips to and fro.
+        regret = ranks.mean(trial.errors @ system.change(last / sizes if follows else 0 * sizes))
         for _ in range(TUNING.attempts):
             if system.damp(group["damping"] * count):
                 straight = carried + system.step(trial.errors + system.change(carried))
                 step, *losses = trial.corrected(straight)
                 trial.undo()  # the read may bring word of a broken loss, which ends the fit
-                group["diagonal"], unit, loss, promised, left = self.reader.now(
-                    system.size, magnitude, before, *losses
+                group["diagonal"], unit, back, loss, promised, left = self.reader.now(
+                    system.size, magnitude, regret, before, *losses
                 )
                 # Only fresh rows, under the new policy, show what the last step really did.
                 group["fresh"] = loss / length**2
-                if group["fresh"] > TUNING.setback * earlier and len(last) == len(sizes):
+                if group["fresh"] > TUNING.setback * earlier and follows:
                     trial.move(-state.pop("last_step") / sizes)
                     group["damping"] = min(TUNING.setback**0.5 * group["damping"], 1e6)
                     return
@@ -111,7 +114,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         if not system.by_rows:  # with fewer rows than weights, the evidence is misleading
             group["prior"] = prior.revised(factors, system, straight, families, group["steps"])
         few = count < 1.5 * len(sizes) or (self.sparse and network.placed > 0)
-        cycling = loss > earlier / 2  # as when the policy flips to and fro
+        cycling = back > 0 and loss > earlier / 2
         overfitted = (few or cycling) and loss > TUNING.overfitted * group["fitted"]
         factor = 2.0 if overfitted or gain < 0.5 else 1.0 if gain < 0.8 else 0.4
         least = max(TUNING.noise_share * left / unit**2, 1e-20)
