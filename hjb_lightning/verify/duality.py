@@ -10,37 +10,31 @@ from torch import Generator, Tensor
 from hjb_lightning.simulate.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
 from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.solvers.residual import date_mismatch, hjb_residual, leap_mismatch, push_mismatch
-from hjb_lightning.verify.gaps import (
-    CROSSINGS,
-    FADED,
-    MOST_STEPS,
-    REPEATS,
-    Gaps,
-    exit_errors,
-    mean_gap,
-)
+from hjb_lightning.verify.gaps import FADED, MOST_STEPS, REPEATS, Gaps, exit_errors, mean_gap
 from hjb_lightning.verify.layers import share_outside_layer
 
 PIECE = 2048  # points, whose units still fit the processor's cache
-FINER = 8  # than the usual step: a path overshoots into the contact set by one
+FINER = 8  # than the usual step, at first: a path overshoots into the contact set by one
+LONGER = 4  # than the usual step, at most
+PACE = 0.2  # usual steps, by which a step may grow with each crossing of the domain
 
 
 def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) -> Gaps:
     """The gaps are those of the bound that is further from V."""
     equation, value, obstacle = loop.equation, loop.value, loop.equation.obstacle
     assert obstacle
-    finest, left = step if obstacle.dates else step / FINER, 1.0
+    finest, left, crossings = step if obstacle.dates else step / FINER, 1.0, 0.0
 
     def next_step() -> float:
-        """The overshoot counts by the weight of the paths still to end, so later steps grow."""
-        return min(step, finest / max(left, 1e-9) ** 0.5)
+        """The overshoot counts less as paths get older, and as fewer are still to end."""
+        by_weight = min(step, finest / max(left, 1e-9) ** 0.5)
+        return max(by_weight, step * min(PACE * crossings, LONGER))
 
     x = starts.repeat_interleave(REPEATS, 0)
     total, lifetime, weight = x.new_zeros(len(x)), x.new_zeros(len(x)), x.new_ones(len(x))
     ruled, least, settled = total + torch.nan, total + torch.inf, 0.0
-    unchecked = torch.zeros_like(total)
-    most, crossings = min(2 * MOST_STEPS, round(CROSSINGS / finest)), 0.0
-    for index, _, discount, leg in loop.legs(x, next_step, most, generator):
+    unchecked, history = torch.zeros_like(total), []
+    for index, _, discount, leg in loop.legs(x, next_step, MOST_STEPS // 2, generator):
         crossings += LEG * next_step()
         added = discount * _residuals(loop, leg)
         before = total[index] + added.cumsum(0) - added
@@ -64,9 +58,10 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
         # If a path is cut short here, only the network says that waiting is worth ψ - V.
         worth = weight[index] * obstacle.gap(equation, value, leg.end)
         unchecked[index] = worth.where(ruled[index].isnan(), 0.0)
+        history.append((crossings, unchecked.abs().mean().item()))
         left = (weight * ruled.isnan() * (weight >= NEGLIGIBLE)).mean().item()
         settled = settled or crossings * (left < FADED / 4)
-        if crossings >= (min(max(2 * settled, 1), most * finest) if settled else most * finest):
+        if settled and crossings >= max(2 * settled, 1):
             break
     least = least.minimum(total.where(weight > 0, torch.inf))
     ruled, least = (
@@ -74,6 +69,7 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
     )
     margins = [1.96 * part.mean(-1).std().item() / len(part) ** 0.5 for part in (least, ruled)]
     further = max(ruled, least, key=lambda gaps: mean_gap(gaps)[0])
+    by_start = unchecked.abs().view(-1, REPEATS).mean(-1)
     return Gaps(
         ruled,
         further - ruled,
@@ -82,9 +78,19 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
         faded=len(x) * (1 - left),
         exits=x[:0],
         mismatches=x[:0, 0],
-        unchecked=unchecked.abs().view(-1, REPEATS).mean(-1).square().mean().sqrt().item(),
+        unchecked=_lasting(history) * by_start.square().mean().sqrt().item(),
         bounds=(least.mean().item() - margins[0], ruled.mean().item() + margins[1]),
     )
+
+
+def _lasting(history: list[tuple[float, float]]) -> float:
+    """The share of the unchecked worth that outlasted the later half of the time.
+
+    The true V's worth fades for good. What a V owes to a wrong root of the equation stays.
+    """
+    time, last = history[-1]
+    midway = next(worth for then, worth in history if then >= time / 2)
+    return last / midway if last < midway else 1.0
 
 
 def _residuals(loop: ClosedLoop, leg: Paths) -> Tensor:
