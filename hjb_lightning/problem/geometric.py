@@ -14,7 +14,7 @@ from hjb_lightning.problem.statement import ends_of
 from hjb_lightning.problem.walls import Exit, Reflect
 from hjb_lightning.sets import Box
 from hjb_lightning.sets.domain import corners
-from hjb_lightning.sets.extent import extent, open_axes
+from hjb_lightning.sets.extent import FAR, extent, extremes, open_axes
 
 NEAR_WALL = 1e-3  # of the region's distance: as close to a geometric axis's wall as it counts
 
@@ -120,6 +120,28 @@ def _amounts(problem: Problem, way: Approach) -> Tensor:
     return way.amounts if way.shuns_wall(problem) and not way.is_inflow() else none
 
 
+def _is_linear_quadratic(equation: Equation, x: Tensor, u: Tensor) -> bool:
+    """Whether b and σ are affine, the costs quadratic and the controls free.
+
+    V is then a quadratic form of the states as they are, which a logarithm of one would spoil.
+    """
+    ends = extremes(equation.controls, u[0]).diagonal(dim1=1, dim2=2)
+    acts = equation.obstacle or equation.interventions or equation.recursive
+    if acts or not equation.controlled or ends.abs().min() < FAR / 2:
+        return False
+    y = x.roll(1, 0).where(torch.arange(x.shape[1]) < equation.states, x)
+    line = [(x.lerp(y, step / 3), u.lerp(u.roll(1, 0), step / 3)) for step in range(4)]
+    orders = {equation.drift: 2, equation.diffusion: 2, equation.running_cost: 3}
+    if equation.extras.horizon:
+        orders[lambda x, _: equation.terminal_cost(x)] = 3
+    rounding = 100 * torch.finfo(equation.problem_dtype).eps
+    return all(
+        found.diff(order, 0).abs().max() <= rounding * found.abs().max()
+        for function, order in orders.items()
+        for found in [torch.stack([function(*point) for point in line])]
+    )
+
+
 @torch.no_grad()
 def geometric_axes(
     problem: Problem, equation: Equation, x: Tensor, u: Tensor, known: Coordinates | None = None
@@ -136,6 +158,9 @@ def geometric_axes(
     wall = torch.where(side > 0, low, high).where(side != 0, 0.0)
     distances = side * (with_extras(ends_of(region), equation.stated_domain) - wall)
     side = side * (distances.amax(0) > 0)
+    # In one state, V's size takes care of the powers.
+    if side.any() and equation.states > 1 and not (known is not None and known.curved):
+        side *= not _is_linear_quadratic(equation, x, u)
     amounts = torch.zeros(x.shape[1], u.shape[1], dtype=torch.bool)
     for axis in side.nonzero()[:, 0].tolist():
         way = Approach(equation, x, u, axis, wall[axis].item(), amounts[axis].clone())

@@ -19,6 +19,7 @@ from hjb_lightning.problem.hamiltonian import (
 )
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.schedule import is_on
+from hjb_lightning.problem.table import tabulated
 from hjb_lightning.problem.terms.term import Moves
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.sets.domain import outward_normals
@@ -32,14 +33,21 @@ def further_terms(
 ) -> Callable[[Tensor], Tensor | float]:
     """The sum of the problem's `Term`s at x, as a function of u."""
     terms = [term for term in equation.terms if not only_steered or is_steered(equation, term)]
-    parts = [_applied(equation, value, x, term.moves(equation, x)) for term in terms]
+    read: Callable[[Tensor], Tensor] = value
+    if only_steered and any(name.endswith(".to") for name in equation.steered):
+        read = tabulated(value, equation.space, equation.states, x)  # each u leads elsewhere
+    parts = [_applied(equation, value, read, x, term.moves(equation, x)) for term in terms]
     return lambda u: sum(part(u) for part in parts)
 
 
 def _applied(
-    equation: Equation, value: Value, x: Tensor, moves: Callable[[Tensor], Moves]
+    equation: Equation,
+    value: Value,
+    read: Callable[[Tensor], Tensor],
+    x: Tensor,
+    moves: Callable[[Tensor], Moves],
 ) -> Callable[[Tensor], Tensor]:
-    here, seen = value(x)[:, None], list[Tensor]()
+    here, seen = read(x)[:, None], list[Tensor]()
 
     def under(u: Tensor) -> Tensor:
         rates, points, costs, ends = moves(u)
@@ -49,7 +57,7 @@ def _applied(
             )
             each = in_view(equation, value, x.repeat_interleave(points.shape[1], 0), each)
             with torch.set_grad_enabled(points.requires_grad):
-                seen[:] = points, each.added(x.new_zeros(ends.numel()), value).view_as(ends)
+                seen[:] = points, each.added(x.new_zeros(ends.numel()), read).view_as(ends)
         return (rates * (costs + seen[1] - here)).sum(-1)
 
     return under

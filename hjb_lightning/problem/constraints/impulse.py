@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch.quasirandom import SobolEngine
 
 from hjb_lightning.problem.coefficients import Coefficients
 from hjb_lightning.problem.constraints.intervention import Function, Intervention, Offer
+from hjb_lightning.problem.table import tabulated
 from hjb_lightning.problem.window import edges_of
 from hjb_lightning.sets import Choices, ControlSet, VaryingBox
 from hjb_lightning.sets.domain import corners
@@ -89,7 +91,7 @@ class Impulses(Intervention):
             allowed = equation.stated_domain.contains(there) & ((low <= y) & (y <= high)).all(-1)
             return y.where(allowed[:, None], x), allowed
 
-        def total(z: Tensor) -> Tensor:
+        def total(value: Function, z: Tensor) -> Tensor:
             y, allowed = landing(z)
             rows = allowed if y.is_cpu else slice(None)  # a device would have to be waited for
             onward = torch.zeros_like(y[:, 0])
@@ -97,8 +99,9 @@ class Impulses(Intervention):
             found = equation.sign * self.cost(equation, stated, z) + onward
             return found.where(allowed & ~found.isnan(), torch.inf)
 
-        z, least = self.least(equation, stated, total)
-        y = landing(z)[0]
+        table = tabulated(value, equation.space, equation.states, x)
+        z = self.least(equation, stated, partial(total, table))[0]
+        y, least = landing(z)[0], total(value, z)
         moves = ((y - equation.coordinates.inward(stated)) / length).norm(dim=-1) > 1e-4
         cost = equation.sign * self.cost(equation, stated, z)
         return Offer.of_move((least - value(x)).where(moves, torch.inf), cost, y), z
