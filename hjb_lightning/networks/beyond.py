@@ -30,13 +30,20 @@ class Extended(Value):
             not edges.is_cpu or bool(edges.isfinite().any())
         ) and networks.blueprint.cancels
 
-    def _along(self, function: Callable[[Tensor], Tensor], x: Tensor, degree: int) -> Tensor:
+    def _along(
+        self,
+        function: Callable[[Tensor], Tensor],
+        x: Tensor,
+        degree: int,
+        found: Tensor | None = None,
+    ) -> Tensor:
+        """`found` is the result for the degree 0, if that is at hand."""
         if not self.open:
-            return function(x)
+            return function(x) if found is None else found
         low, high = self.edges.to(x)
         # In one state, ONNX's optimiser turns several clamps of one input into an invalid graph.
         near = low.where(x < low, high.where(x > high, x))
-        found = function(near)
+        found = function(near) if found is None else found
         if not degree or (not torch.compiler.is_exporting() and surely((near == x).all())):
             return found
         if torch.compiler.is_exporting() or not x.is_cpu:
@@ -96,8 +103,8 @@ class Extended(Value):
     def decided(self, x: Tensor, on_wall: Tensor) -> tuple[Tensor, Tensor]:
         """The intervention's number or -1, (batch,), and the sizes of all."""
         count, outputs = len(self.networks.scales.interventions), self.networks.decisions
-        kind = kind_chosen(self._along(outputs, x, 0), count, on_wall)
-        return kind, self._along(outputs, x, 1)[:, KINDS + count :]
+        kind = kind_chosen(nearest := self._along(outputs, x, 0), count, on_wall)
+        return kind, self._along(outputs, x, 1, nearest)[:, KINDS + count :]
 
     def wanted_control(self, x: Tensor) -> Tensor:
         """Before its last projection."""

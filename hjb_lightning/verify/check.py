@@ -208,7 +208,7 @@ def _wall_mismatch(loop: ClosedLoop, generator: Generator) -> float:
     if not (equation.has(Exit) and loop.domain.has_walls):
         return 0.0
     x = sample_walls(loop.domain, 256, generator).to(equation.dtype)
-    open_wall = reachable(equation, loop.scales, loop.control, x)
+    open_wall = reachable(equation, loop.scales, loop.control, x) & ~loop.acts(x)
     return _rms(
         (equation.boundary_cost(x) - networks.value(x)) * open_wall * equation.sides(x).exits
     )

@@ -19,6 +19,7 @@ Hamiltonian = Callable[[Tensor], Tensor]
 TRIES = 32
 NEAR = 0.04  # of the domain's size: how far from a jump of the best control u may be put
 SUSPECTS = 128
+RARE = 0.01  # of the points
 MANY = 4  # controls
 FLAT = 1e-4  # of what a change of the control by its usual size does to H at most points
 RUN_OFF = 1e3  # usual sizes. A search that gets so far found no minimum, and √FLAT counts as flat
@@ -46,10 +47,10 @@ def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Genera
     at = hamiltonian(equation, loop.scales, loop.networks.value, x, u)
     best = best_response(loop, at, x, u, generator)
     size, admissible = loop.scales.control_size, loop.networks.control.admissible
-    stake = sum((at(admissible(u + way * size)) - at(u)).abs() for way in (-1, 1))
+    stake = torch.add(*((at(admissible(u + way * size)) - at(u)).abs() for way in (-1, 1)))
     # There V's least error can leave H without a minimum, which is no saving.
     runs_off = ((best - u) / size).abs().amax(-1) > RUN_OFF
-    indifferent = stake < FLAT ** (1 - runs_off / 2) * torch.as_tensor(stake).median()
+    indifferent = stake < FLAT ** (1 - runs_off / 2) * stake.median()
     best = admissible(best.clamp(u - size, u + size)).where(indifferent[:, None], best)
     slope, bend = _derivative_errors(loop, x, broad_error, generator)
 
@@ -75,6 +76,11 @@ def responses(loop: ClosedLoop, x: Tensor, broad_error: float, generator: Genera
     likely = best + (likely - best).clamp(-limit, limit)
     saving = (at(u) - at(best)).relu()
     best, likely = (_in_effect(loop, x, u, other) for other in (best, likely))
+    # Where V is flat, as beside a wall of safety, its least error sends the search anywhere.
+    # A few such points must not outweigh all the others.
+    misses = (likely - u).norm(dim=-1, keepdim=True)
+    tamed = u.lerp(likely, (misses.nanquantile(1 - RARE) / misses).nan_to_num(1.0).clamp(max=1))
+    likely = tamed.where((stake < FLAT**0.5 * stake.median())[:, None], likely)
     switching = _beside_a_jump(loop, x, u, likely, generator)
     return Responses(u, best, saving, likely, switching, indifferent)
 
@@ -178,8 +184,8 @@ def _derivative_errors(
     """
     equation, networks, length = loop.equation, loop.networks, loop.scales.length
     # What training leaves is of degree k ≈ 4, and its slope is √(k(k + d)) times its size.
-    size = x.new_full((len(x),), (4 * (4 + x.shape[1])) ** 0.5 * broad_error)
-    wavenumber = 1.0
+    degree = (4 * (4 + x.shape[1])) ** 0.5
+    size = bend = x.new_full((len(x),), degree * broad_error)
     if networks.blueprint.smooth:
         u, gap = loop.control(x), 2e-3
         residual = hjb_residual(equation, networks.value, x, u)
@@ -196,10 +202,11 @@ def _derivative_errors(
         speed = (drift / length).norm(dim=-1) / x.shape[1] ** 0.5
         discount = torch.as_tensor(equation.discount(x, u)).abs()
         rate = noise * wavenumber / 2 + speed + discount / wavenumber
-        size = size.hypot(residual / rate.clamp(min=loop.scales.rate / 100))
+        local = residual / rate.clamp(min=loop.scales.rate / 100)
+        size, bend = size.hypot(local), (min(degree, wavenumber) * size).hypot(wavenumber * local)
     signs = torch.randn(2, *x.shape, generator=generator).sign().to(x)
-    slope = size[:, None] / x.shape[1] ** 0.5 / length
-    return signs[0] * slope, signs[1] * slope * wavenumber / x.shape[1] ** 0.5 / length
+    unit = x.shape[1] ** 0.5 * length
+    return signs[0] * size[:, None] / unit, signs[1] * bend[:, None] / unit**2
 
 
 def _beside_a_jump(
