@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.problem.scales import Scales
+
 
 class Envelope(nn.Module):
     """h(x) > 0. Its logarithm has one slope far below the center of an axis, and one far above."""
@@ -31,6 +33,34 @@ class Envelope(nn.Module):
         first = by_column(self.slopes(x), diffusion)
         bends = (above - below) / 2 * (z * z + 1) ** -1.5
         return first, first.square() + by_column(bends, diffusion.square())
+
+
+class SummedEnvelope(Envelope):
+    """h = (the mean of the prices)ᵖ, each over its usual size.
+
+    If V grows by λᵖ where all prices grow by λ, then V / h depends on their ratios alone.
+    """
+
+    def _prices(self, x: Tensor) -> Tensor:
+        counted = (self.growth[0] != 0).to(x)
+        return ((x - self.center) * counted).exp() * counted
+
+    def forward(self, x: Tensor) -> Tensor:
+        mean = self._prices(x).sum(-1) / (self.growth[0] != 0).to(x).sum()
+        return mean ** self.growth[0].sum()
+
+    def slopes(self, x: Tensor) -> Tensor:
+        prices = self._prices(x)
+        return self.growth[0].sum() * prices / prices.sum(-1, keepdim=True)
+
+    def along(self, x: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
+        first = by_column(slopes := self.slopes(x), diffusion)
+        own = by_column(slopes, diffusion.square())
+        return first, own + (1 - 1 / self.growth[0].sum()) * first.square()
+
+
+def envelope_of(scales: Scales) -> Envelope:
+    return (SummedEnvelope if scales.summed else Envelope)(scales.growth, scales.center)
 
 
 def by_column(vector: Tensor, diffusion: Tensor) -> Tensor:

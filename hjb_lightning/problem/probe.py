@@ -9,6 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.growth import powers
 from hjb_lightning.problem.hamiltonian import (
     hamiltonian_at,
     is_steered,
@@ -21,7 +22,7 @@ from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.walls import Exit, Reflect
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.sets import Choices
-from hjb_lightning.sets.domain import corners, outward_normals
+from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.sets.extent import FAR, extent, extremes, is_separable, typical_controls
 
 POINTS = 256
@@ -57,7 +58,7 @@ def probe(
     length = half_width * (inside.std(0) / half_width).mean() * (dim + 2) ** 0.5
     x, span = inside[:POINTS].to(dtype), length.to(dtype)
     some = typical_controls(controls, 16, dtype, Generator().manual_seed(0))
-    growth, walls = powers(equation, center.to(dtype), span, some), boundary.to(dtype)
+    (growth, summed), walls = powers(equation, center.to(dtype), span, some), boundary.to(dtype)
     geometric = (equation.coordinates.side != 0) | growth.any(0)
     if growth.any():  # V's scale is then that at the center
         walls = walls.where(~geometric, center.to(x))
@@ -211,6 +212,7 @@ def probe(
         controlled_diffusion=not torch.equal(diffusion, equation.diffusion(x, u.roll(1, 0))),
         reach=reach,
         growth=growth,
+        summed=summed,
         dates=merged(equation.statement.dates, equation.extras.horizon or 0.0),
         interventions=center.new_tensor([one.dim for one in equation.interventions]),
         whole=center.new_tensor(equation.statement.whole),
@@ -233,41 +235,6 @@ def _constant_cost(equation: Equation, x: Tensor, u: Tensor) -> float:
     costs = equation.running_cost(x, u[torch.arange(len(x)) % len(u)]).double()
     level = costs.median()
     return level.item() if level.abs() > DWARFS * (costs.max() - costs.min()) > 0 else 0.0
-
-
-def powers(equation: Equation, center: Tensor, length: Tensor, u: Tensor) -> Tensor:
-    """The slope of the costs' logarithm far below and far above on each axis, (2, d).
-
-    It is 0 but on geometric axes, and on whole lines along which the costs are exponential.
-    """
-    found = torch.zeros(2, len(center), dtype=torch.float64)
-    plain, gaps = equation.coordinates.side == 0, torch.full_like(found[0], 10)
-    gaps = gaps.where(~plain, 2 * length)
-    for axis in (~plain | corners(equation.stated_domain).isinf().all(0)).nonzero()[:, 0].tolist():
-        x = center.repeat(4, len(u), 1)
-        x[:, :, axis] += gaps[axis].to(x) * center.new_tensor([-2, -1, 1, 2])[:, None]
-        if regimes := equation.extras.regimes:
-            x[:, :, -1] = torch.arange(len(u)) % regimes
-        ones = torch.ones_like(center)
-        paid = [sum(one.scale(equation, y, ones) for one in equation.interventions) for y in x]
-        x, us = x.flatten(0, 1), u.repeat(4, 1)
-        sizes = equation.running_cost(x, us).abs() + x.new_tensor(paid).repeat_interleave(len(u))
-        for moves in (term.moves(equation, x)(us) for term in equation.terms):
-            sizes = sizes + (moves.rates * moves.costs.abs()).sum(-1)
-        sizes = sizes + equation.terminal_cost(x).abs() if equation.extras.horizon else sizes
-        sizes = sizes + equation.obstacle_height(x).abs() if equation.obstacle else sizes
-        for event in equation.statement.events:
-            sizes = sizes + equation.after_events(equation.at_time(x, event.dates[0]))[1].abs()
-        found[:, axis] = (
-            sizes.view(2, 2, -1).mean(-1).log().diff()[:, 0].nan_to_num(0.0, 0.0, 0.0) / gaps[axis]
-        )
-    found *= ~plain | torch.isclose(found[0], found[1], rtol=1e-3, atol=0)
-    if equation.has_side(Exit):  # g need not vanish where the other costs do
-        found = torch.stack([found[0].clamp(max=0), found[1].clamp(min=0)])
-    # A product of pure powers is right on several axes too. A sum of them grows far more slowly.
-    pure = (found[0] - found[1]).abs() < 0.05
-    found = found * (found.abs() * gaps > 1)  # a logarithm gives 0.7
-    return found * (pure | ((~plain).sum() == 1))
 
 
 def best_responses(

@@ -40,6 +40,7 @@ class Scales:
     reach: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     # On geometric axes, the power of the state in the costs, below and above. See `Envelope`.
     growth: Tensor = field(default_factory=lambda: torch.zeros(2, 0))
+    summed: bool = False  # whether that power is one of the prices' sum. See `SummedEnvelope`
     # Kinks of the payoff, each an origin and three parts. See `Kinks`.
     ridges: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
     # Of a payoff that is the best of several: slopes by z, and an offset. See `find_pieces`.

@@ -29,6 +29,10 @@ CAUSES = {
         "The cost hardly depends on u there, so u is ill determined.",
         "A small cost on the control settles it.",
     ),
+    "bubble": (
+        "V is larger than what the paths pay: it solves the equation, but grows too fast.",
+        "If V grows by a power where all prices grow alike, state the problem in their ratios.",
+    ),
     "runaway": (
         "Paths run off to where V was not learned, so the cost may be infinite.",
         "Narrow the region to starts that can be held, or widen the control set.",

@@ -28,6 +28,8 @@ def value_cause(
     inner, outer = mean_gap(gaps.inner)[2], mean_gap(gaps.outer)[2]
     if gaps.bounds:
         return "stop"
+    if gaps.unpaid > inner + outer:
+        return "bubble"
     if capped:
         return "cap"
     if gaps.lost > FADED:

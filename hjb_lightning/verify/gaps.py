@@ -6,6 +6,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.reach import reachable
+from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.simulate.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
 from hjb_lightning.simulate.reflection import Pushes
 from hjb_lightning.simulate.rollout import Paths
@@ -27,6 +28,8 @@ FADED = 0.02  # the paths' mean discount factor at which the rest can be made up
 ENOUGH = 25.0  # paths' worth of exits and discount, which give the rate of fading to a fifth
 UNSEEN = 3.0  # as many exits may have been due, at 95%, where none was seen
 ROWS_FOR_A_LEG = 3000  # the residual is sampled at about this many points of each later leg
+STILL_TO_COME = 5.0  # times what paths paid in the later half of their steps, at most
+COARSE = 0.25  # of V: the most that plain costs are off by the length of the steps
 MOST_PUSHES = 10_000  # likewise; in many dimensions, each step has several
 
 
@@ -44,6 +47,7 @@ class Gaps(NamedTuple):
     average: tuple[float, float] | None = None  # ρ's error, and the margin of that
     bounds: tuple[float, float] | None = None  # under an obstacle: of the mean best cost less V
     unchecked: float = 0.0  # the value of waiting on the paths that were cut short
+    unpaid: float = 0.0  # see `_unpaid`
 
     @property
     def gap(self) -> Tensor:
@@ -59,7 +63,7 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
     """What a path would add after its budget is taken to fade as its later half did."""
     value = loop.value
     starts = starts.repeat_interleave(REPEATS, 0)
-    sums, remaining = [starts.new_zeros(3, len(starts)).double()], [float(len(starts))]
+    sums, remaining = [starts.new_zeros(4, len(starts)).double()], [float(len(starts))]
     exits, mismatches, steps = [], [], min(MOST_STEPS, round(CROSSINGS / step))
     lost = 0.0
     for number, (index, _, discount, leg) in enumerate(loop.legs(starts, step, steps, generator)):
@@ -70,10 +74,12 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
         ended = strayed | loop.arrived(leg.end)  # at the rest, V should be 0
         unknown = torch.zeros_like(at_exit).masked_scatter(ended, value(leg.end[ended]))
         lost += (discount * leg.end_discount)[strayed].sum().item() / len(starts)
+        onward = torch.zeros_like(at_exit).masked_scatter(leg.at_wall, value(leg.end[leg.at_wall]))
         added = [
             td_errors(loop, leg, share, generator) - leg.end_discount * unknown,
             leg.end_discount * (at_exit + in_layer) + push_errors(loop, leg, generator),
             leg.total(leg.discount * leg.duration),
+            leg.running_cost(loop.equation) + leg.end_discount * (onward + unknown),
         ]
         sums.append(sums[-1].index_add(1, index, (discount * torch.stack(added)).double()))
         left = (discount.double() * leg.end_discount)[~leg.exited & ~ended]
@@ -86,11 +92,24 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
         if remaining[-1] < FADED * len(starts) or (mixed and faded >= ENOUGH):
             break
     whole = sums[-1] + (sums[-1] - sums[half]) * remaining[-1] / max(faded, UNSEEN)
-    inner, outer, lifetime = whole.view(3, -1, REPEATS)
-    unfinished = remaining[-1] / len(starts)
-    return Gaps(
-        inner, outer, lifetime, unfinished, faded, torch.cat(exits), torch.cat(mismatches), lost
-    )
+    inner, outer, lifetime, _ = whole.view(4, -1, REPEATS)
+    unfinished, at_walls = remaining[-1] / len(starts), (torch.cat(exits), torch.cat(mismatches))
+    unpaid = 0.0
+    if is_unbounded(loop.domain) and not loop.scales.timed and unfinished < FADED:
+        unpaid = _unpaid(value(starts).double(), sums[half][3], sums[-1][3])
+    return Gaps(inner, outer, lifetime, unfinished, faded, *at_walls, lost, unpaid=unpaid)
+
+
+def _unpaid(values: Tensor, midway: Tensor, paid: Tensor) -> float:
+    """By how much V at the starts surely exceeds, in size, what the paths from there have paid.
+
+    In open space the equation has other solutions, which grow too fast, as a bubble does. Their
+    gaps are 0, and only the plain costs give them away. Those are noisy, so the margin is wide.
+    """
+    left = values - paid
+    noise, to_come = 6 * left.std() / len(left) ** 0.5, STILL_TO_COME * (paid - midway).mean().abs()
+    margin = noise + to_come + COARSE * values.square().mean().sqrt()
+    return (left.mean() * values.mean().sign() - margin).relu().item()
 
 
 def exit_errors(loop: ClosedLoop, leg: Paths, generator: Generator) -> tuple[Tensor, Tensor]:

@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Generator
 
-from hjb_lightning.networks.envelope import Envelope
+from hjb_lightning.networks.envelope import envelope_of
 from hjb_lightning.problem.coefficients import ProblemError
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
@@ -40,7 +40,7 @@ def growth_of_costs(
     in Fleming and Viot's scheme. |V| is taken to grow as the costs do, like the envelope h. Its
     growth is measured by 𝓛h / h, which has no noise if h is a power.
     """
-    generator, size = Generator().manual_seed(0), Envelope(scales.growth, scales.center)
+    generator, size = Generator().manual_seed(0), envelope_of(scales)
     x = loosened(equation.space, sample_typical(equation.space, PARTICLES, generator), generator)
     x, scheme = x.to(equation.dtype), Scheme(PARTICLES, LEG, step_rule=ScaledStep(STEP))
     found = []

@@ -23,7 +23,7 @@ ALIKE = 0.9  # the cosine between normals of one kink, which may be a little cur
 class Kinks(Enrichment):
     """φ is the distance s from a flat kink of the payoff, and before a horizon also s² + σ²(T - t).
 
-    With no kink, it may be the squared distance from a region of one point.
+    With no kink, it may be a ratio of prices, or the squared distance from a region of one point.
     A row is a `Quadric`'s four vectors in the solver's coordinates, (4, d).
     """
 
@@ -36,6 +36,8 @@ class Kinks(Enrichment):
             found += [_wearing_off(equation, scales, plane) for plane in found]
         if equation.obstacle and not found:
             found += _planes(equation, scales, equation.obstacle_height, generator)
+        if scales.summed and not found:
+            found += _ratios(equation, scales, generator)
         window = equation.space
         # In a few dimensions, the units can make up any function of the distance.
         wanted = equation.states > 3 and not (found or equation.has_side(Rule))
@@ -87,6 +89,14 @@ class Kinks(Enrichment):
         # Without points in the very last moments, V could meet the terminal cost by a jump.
         last = torch.where((linear != 0) & (lot > 15 / 16), origin * (1 - left / 100), x)
         return near.where((lot < 1 / 4) & domain.contains(near)[:, None], last)
+
+
+def _ratios(equation: Equation, scales: Scales, generator: Generator) -> list[Tensor]:
+    """Rows for the logarithm of each further price over the first, on which V / size depends."""
+    first, *others = torch.eye(len(scales.center)).to(scales.center)[scales.growth[0] != 0]
+    typical, zero = sample_typical(equation.space, SEGMENTS, generator), 0 * first
+    ways = [other - first for other in others[:MOST_PLANES]]
+    return [torch.stack([scales.center, way / (typical @ way).std() / 2, zero, zero]) for way in ways]
 
 
 def _wearing_off(equation: Equation, scales: Scales, plane: Tensor) -> Tensor:

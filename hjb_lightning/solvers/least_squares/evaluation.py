@@ -162,7 +162,11 @@ class PolicyEvaluation:
         gaps = (factor * offered.errors).where(best.offer.gap.isfinite(), torch.inf)
         going, moves = rows.errors * weight, best.kind >= 0
         low, high = sent(edges_of(self.equation.space), going)
-        outside = moves & ((own.x < low) | (own.x > high)).any(-1)
+        # A push along an edge says nothing of the paths that cross it.
+        heading = best.offer.direction
+        up, down = (~pushes[:, None] | (side * heading > 0) for side in (1, -1))
+        outside = moves & ((own.x < low) & up | (own.x > high) & down).any(-1)
+        returns = ((own.x <= low) & up | (own.x >= high) & down).any(-1) | ~pushes
         margin = 2 * (torch.minimum(going, gaps) * ~outside)[:inside].abs().mean()
         # Where V lies on ψ nothing holds its curvature, so the residual may have either sign.
         lead = (going - gaps).where(moves, going.abs() - gaps - TUNING.contact_margin)
@@ -174,7 +178,7 @@ class PolicyEvaluation:
             gaps = gaps.where(self._is_progress(own.x, best.offer, slice(inside, edges)), torch.inf)
         # Once one pays at an edge or past it, it stays. A policy that put it off would never act.
         going = going.clamp(min=TUNING.edge_margin).where(outside, going)
-        going[edges:] = TUNING.edge_margin
+        going[edges:] = torch.where(returns[edges:], TUNING.edge_margin, -torch.inf)
         going[inside:edges].masked_fill_(weight[inside:edges] == 0, -torch.inf)  # out of reach
         soft = (continuation.viscosity * (moves & ~outside).to(going)).masked_fill(
             pushes, continuation.softness
