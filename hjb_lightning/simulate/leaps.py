@@ -41,6 +41,17 @@ def decider(equation: Equation, value: Extended) -> Decide | None:
     return decide
 
 
+def in_strides(equation: Equation, scales: Scales, decide: Decide) -> Decide:
+    """That rule, with each push cut short. A rough fit's sizes could throw a path anywhere."""
+
+    def cut(x: Tensor) -> tuple[Tensor, Tensor]:
+        kind, sizes = decide(x)
+        longest = [one.longest(equation, x, scales.length) for one in equation.interventions]
+        return kind, sizes.minimum(torch.cat(longest, dim=1))
+
+    return cut
+
+
 def intervened(
     equation: Equation, scales: Scales, decide: Decide, x: Tensor
 ) -> tuple[Tensor, list[Leaps]]:

@@ -13,7 +13,7 @@ from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import INSET, KNOTS, Window, reach_of
 from hjb_lightning.sets.domain import corners
-from hjb_lightning.simulate.leaps import decider
+from hjb_lightning.simulate.leaps import decider, in_strides
 from hjb_lightning.simulate.rollout import rollout
 from hjb_lightning.simulate.scheme import Scheme
 from hjb_lightning.simulate.starts import loosened
@@ -57,6 +57,7 @@ def visits(
     So many of the last controls are `idle`: they stay at their center.
     """
     decide = learned and decider(equation, learned)
+    decide = decide and in_strides(equation, scales, decide)
     ends = partial(_stops, learned, window) if learned and stops_at_will(equation) else None
     equation = around(equation, learned) if learned else equation
 

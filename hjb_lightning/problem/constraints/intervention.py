@@ -63,6 +63,10 @@ class Intervention(Clause, ABC):
     def example(self, x: Tensor, u: Tensor) -> tuple[Tensor, ...]:
         return (u[:, :0],)
 
+    def longest(self, equation: Coefficients, x: Tensor, length: Tensor) -> Tensor:
+        """The size of one part, (batch, dim), if the move can be made in parts at no extra cost."""
+        return x.new_full((len(x), self.dim), torch.inf)
+
     def evaluate(self, equation: Coefficients, name: str, stated: Tensor, *z: Tensor) -> Tensor:
         """Its function of that name, at the user's own points."""
         return equation.evaluate_stated(f"{self.label}.{name}", stated, stated[:, :0], *z)

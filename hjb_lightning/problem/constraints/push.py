@@ -75,7 +75,7 @@ class Pushing(Intervention):
         stated = equation.stated(x)
         direction = equation.inward_vector(x, self.evaluate(equation, "direction", stated))
         cost = equation.sign * self.evaluate(equation, "cost", stated)
-        units = (STRIDE / (direction / length).norm(dim=-1)).nan_to_num(0.0, 0.0)
+        units = _stride(direction, length)
         direction = direction * units[:, None]
         gap = (value.gradient(x) * direction).sum(-1) + cost * units
         possible = (units > 0) & equation.domain.contains(x + 1e-7 * direction)
@@ -84,6 +84,10 @@ class Pushing(Intervention):
         possible &= ~(((x <= low) & (direction < 0)) | ((x >= high) & (direction > 0))).any(-1)
         gap, zero = gap.where(possible, torch.inf), torch.zeros_like(gap)
         return Offer(gap, cost * units, direction, x, zero, zero), units[:, None]
+
+    def longest(self, equation: Coefficients, x: Tensor, length: Tensor) -> Tensor:
+        way = equation.inward_vector(x, self.evaluate(equation, "direction", equation.stated(x)))
+        return _stride(way, length)[:, None]
 
     def scale(self, equation: Coefficients, x: Tensor, length: Tensor) -> float:
         stated = equation.stated(x)
@@ -118,6 +122,11 @@ class Pushing(Intervention):
     def require_well_posed(self, equation: Coefficients, x: Tensor, u: Tensor) -> None:
         if not self.evaluate(equation, "direction", equation.stated(x)).any():
             raise ProblemError(f"{self.label}.direction is 0. Give the way in which it moves x.")
+
+
+def _stride(direction: Tensor, length: Tensor) -> Tensor:
+    """The units that a push takes to go one stride, (batch,)."""
+    return (STRIDE / (direction / length).norm(dim=-1)).nan_to_num(0.0, 0.0)
 
 
 def _parts(equation: Coefficients, stated: Tensor) -> list[int]:

@@ -95,8 +95,8 @@ def _ratios(equation: Equation, scales: Scales, generator: Generator) -> list[Te
     """Rows for the logarithm of each further price over the first, on which V / size depends."""
     first, *others = torch.eye(len(scales.center)).to(scales.center)[scales.growth[0] != 0]
     typical, zero = sample_typical(equation.space, SEGMENTS, generator), 0 * first
-    ways = [other - first for other in others[:MOST_PLANES]]
-    return [torch.stack([scales.center, way / (typical @ way).std() / 2, zero, zero]) for way in ways]
+    ways = [(other - first) / (typical @ (other - first)).std() / 2 for other in others]
+    return [torch.stack([scales.center, way, zero, zero]) for way in ways[:MOST_PLANES]]
 
 
 def _wearing_off(equation: Equation, scales: Scales, plane: Tensor) -> Tensor:

@@ -21,7 +21,7 @@ from hjb_lightning.solvers.least_squares import stencils, weights
 from hjb_lightning.solvers.least_squares.best_response import best_near
 from hjb_lightning.solvers.least_squares.continuation import Continuation
 from hjb_lightning.solvers.least_squares.edges import on_edges
-from hjb_lightning.solvers.least_squares.offers import Verdicts, best_offer
+from hjb_lightning.solvers.least_squares.offers import Verdicts, best_offer, leads_back
 from hjb_lightning.solvers.least_squares.stencils import Stencil
 from hjb_lightning.solvers.least_squares.system import ResidualSystem
 from hjb_lightning.solvers.least_squares.tuning import TUNING
@@ -163,10 +163,8 @@ class PolicyEvaluation:
         going, moves = rows.errors * weight, best.kind >= 0
         low, high = sent(edges_of(self.equation.space), going)
         # A push along an edge says nothing of the paths that cross it.
-        heading = best.offer.direction
-        up, down = (~pushes[:, None] | (side * heading > 0) for side in (1, -1))
-        outside = moves & ((own.x < low) & up | (own.x > high) & down).any(-1)
-        returns = ((own.x <= low) & up | (own.x >= high) & down).any(-1) | ~pushes
+        returns = ~pushes | leads_back(self.equation.space, own.x, best.offer)
+        outside = moves & returns & ((own.x < low) | (own.x > high)).any(-1)
         margin = 2 * (torch.minimum(going, gaps) * ~outside)[:inside].abs().mean()
         # Where V lies on ψ nothing holds its curvature, so the residual may have either sign.
         lead = (going - gaps).where(moves, going.abs() - gaps - TUNING.contact_margin)
@@ -178,7 +176,9 @@ class PolicyEvaluation:
             gaps = gaps.where(self._is_progress(own.x, best.offer, slice(inside, edges)), torch.inf)
         # Once one pays at an edge or past it, it stays. A policy that put it off would never act.
         going = going.clamp(min=TUNING.edge_margin).where(outside, going)
-        going[edges:] = torch.where(returns[edges:], TUNING.edge_margin, -torch.inf)
+        # A push that pays there needs no such help, and the penalty's V is steeper than its gap.
+        forced = returns & (~pushes | (gaps > 0))
+        going[edges:] = torch.where(forced[edges:], TUNING.edge_margin, -torch.inf)
         going[inside:edges].masked_fill_(weight[inside:edges] == 0, -torch.inf)  # out of reach
         soft = (continuation.viscosity * (moves & ~outside).to(going)).masked_fill(
             pushes, continuation.softness

@@ -83,7 +83,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         follows = len(last) == len(sizes)
         if system.by_rows and follows:
             carried = (TUNING.lean_momentum if lean else TUNING.momentum) * length * last / sizes
-        # Positive if the errors ask to take the last step back, as when the policy flips to and fro.
+        # Positive if the errors ask to take the last step back, as when the policy flips about.
         regret = ranks.mean(trial.errors @ system.change(last / sizes if follows else 0 * sizes))
         for _ in range(TUNING.attempts):
             if system.damp(group["damping"] * count):

@@ -11,8 +11,11 @@ from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.constraints.intervention import Intervention, Offer
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import edges_of
+from hjb_lightning.sets import Domain
 from hjb_lightning.solvers.least_squares.linear_algebra import factor, gram, solved
 from hjb_lightning.solvers.ranks import Ranks
+from hjb_lightning.support.waits import sent
 
 RIDGE = 1e-7  # for each row: the targets jump, and a closer fit would ring beside that
 LINEAR = 100.0  # the prior scale of an input, over that of a unit: sizes are often linear in x
@@ -46,6 +49,12 @@ def best_offer(equation: Equation, scales: Scales, value: Value, x: Tensor, ends
         kind = kind.masked_fill(better, number)
         sizes.append(size)
     return Best(best, kind, sizes)
+
+
+def leads_back(space: Domain, x: Tensor, offer: Offer) -> Tensor:
+    """Whether it is a push from a window's edge, or from beyond, toward the inside."""
+    low, high = sent(edges_of(space), x)
+    return ((x <= low) & (offer.direction > 0) | (x >= high) & (offer.direction < 0)).any(-1)
 
 
 def after_intervening(
