@@ -1,5 +1,6 @@
 """Which half-lines are solved in their logarithm, and which controls as shares of them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -131,6 +132,7 @@ def _is_linear_quadratic(equation: Equation, x: Tensor, u: Tensor) -> bool:
         return False
     y = x.roll(1, 0).where(torch.arange(x.shape[1]) < equation.states, x)
     line = [(x.lerp(y, step / 3), u.lerp(u.roll(1, 0), step / 3)) for step in range(4)]
+    orders: dict[Callable[[Tensor, Tensor], Tensor], int]  # of the differences that must vanish
     orders = {equation.drift: 2, equation.diffusion: 2, equation.running_cost: 3}
     if equation.extras.horizon:
         orders[lambda x, _: equation.terminal_cost(x)] = 3

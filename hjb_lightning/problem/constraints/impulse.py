@@ -91,7 +91,7 @@ class Impulses(Intervention):
             allowed = equation.stated_domain.contains(there) & ((low <= y) & (y <= high)).all(-1)
             return y.where(allowed[:, None], x), allowed
 
-        def total(value: Function, z: Tensor) -> Tensor:
+        def total(value: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
             y, allowed = landing(z)
             rows = allowed if y.is_cpu else slice(None)  # a device would have to be waited for
             onward = torch.zeros_like(y[:, 0])

@@ -51,10 +51,15 @@ def best_offer(equation: Equation, scales: Scales, value: Value, x: Tensor, ends
     return Best(best, kind, sizes)
 
 
-def leads_back(space: Domain, x: Tensor, offer: Offer) -> Tensor:
-    """Whether it is a push from a window's edge, or from beyond, toward the inside."""
-    low, high = sent(edges_of(space), x)
-    return ((x <= low) & (offer.direction > 0) | (x >= high) & (offer.direction < 0)).any(-1)
+def leads_back(space: Domain, states: int, x: Tensor, offer: Offer) -> Tensor:
+    """Whether it leads from a window's edge toward the inside, or leaves the state as it is.
+
+    A move along an edge says nothing of the paths that cross it.
+    """
+    (low, high), way = sent(edges_of(space), x), offer.direction + offer.point - x
+    way = way * (way.abs() > 1e-9 * (1 + x.abs()))  # the rounding of a logarithm is no move
+    back = ((x <= low) & (way > 0) | (x >= high) & (way < 0)).any(-1)
+    return back | ~way[:, :states].any(-1)
 
 
 def after_intervening(
