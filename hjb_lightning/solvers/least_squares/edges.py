@@ -54,7 +54,7 @@ def on_edges(
     factors = factors[:, None].expand(-1, count)
     points = [x - step * gap for step in range(4)]
     values, rise = [value(y) for y in points], torch.zeros_like(weights)
-    if equation.controlled and not equation.statement.final_costs:
+    if (equation.controlled or equation.interventions) and not equation.statement.final_costs:
         leaks = holds & _leaks(equation, policy, points, values)
         factors = sent([[1], [-1], [0], [0]], x).where(leaks, factors)
         weights = weights.masked_fill(leaks, 1.0)
