@@ -10,6 +10,7 @@ from kinds import stated
 import hjb_lightning as hjb
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Blueprint
+from hjb_lightning.networks.envelope import SummedEnvelope
 from hjb_lightning.networks.value import Value
 from hjb_lightning.networks.wide import WideNetwork
 from hjb_lightning.problem.inspection import examine, survey
@@ -37,6 +38,14 @@ CASES = {
     "envelope": (
         {"domain": hjb.Box([0], [inf]), "region": hjb.Box([1], [2]), "methods": PRICED},
         lambda value: value.envelope.growth.diff(dim=0).any(),
+    ),
+    "envelope of two prices": (
+        {
+            "domain": hjb.Box([0, 0], [inf, inf]),
+            "region": hjb.Box([1, 1], [2, 2]),
+            "methods": PRICED | {"running_cost": lambda self, x, u: x.sum(-1) ** 1.5},
+        },
+        lambda value: isinstance(value.envelope, SummedEnvelope),
     ),
     "modulation by parameters": (
         {"domain": SQUARE, "parameters": {"a": (0, 1), "b": (1, 3)}},
@@ -80,7 +89,7 @@ CASES = {
 def built(case, critic=WIDE):
     """The equation, networks with random weights, and points."""
     arguments, holds = CASES[case]
-    methods = {"boundary_cost": lambda self, x: 0} if case != "envelope" else {}
+    methods = {"boundary_cost": lambda self, x: 0} if "envelope" not in case else {}
     methods |= arguments.get("methods", {})
     problem = stated(**{"discount": 1.0} | arguments | {"methods": methods})
     equation, scales = examine(problem, torch.float64)

@@ -149,3 +149,34 @@ def test_the_size_of_v_follows_an_exponential_cost(cost, exponent):
     terms = {"sigma": 1.0, "terminal": lambda x: cost(x[:, 0]), "horizon": 1.0, "region": REGION}
     growth = inspection.examine(written(hjb.Reals(1), **terms))[1].growth
     assert growth[:, 0].tolist() == pytest.approx([exponent] * 2)
+
+
+def two_prices(cost, **terms):
+    terms |= {"b": lambda x: 0.01 * x, "sigma": lambda x: 0.2 * x, "f": cost, "g": None}
+    region = hjb.Box([1, 1], [2, 2])
+    return written(hjb.Box([0, 0], [math.inf] * 2), discount=0.5, region=region, **terms)
+
+
+@pytest.mark.parametrize(
+    ("problem", "degree"),
+    [
+        (two_prices(lambda x: (x[:, 0] - x[:, 1]).relu()), 1),
+        (two_prices(lambda x: x.sum(-1) ** -2), -2),
+        (two_prices(lambda x: x[:, 0] + x[:, 1] ** 2), None),
+        (two_prices(lambda x: x[:, 0] / x.sum(-1)), None),
+        (two_prices(lambda x: x.sum(-1), horizon=1.0, terminal=0), None),
+    ],
+)
+def test_the_size_of_v_follows_the_sum_of_prices_that_scale_the_costs(problem, degree):
+    scales = inspection.examine(problem)[1]
+    assert scales.summed == (degree is not None)
+    assert not degree or scales.growth[0].sum().item() == pytest.approx(degree)
+
+
+def test_a_linear_quadratic_problem_keeps_its_states_unless_it_was_stored_otherwise():
+    fund, steeper = investors.pension_fund()[0], investors.pension_fund()[0]
+    type(steeper).running_cost = staticmethod(lambda x, u: u[:, 1] ** 2 + x.diff()[:, 0] ** 4)
+    logarithm = inspection.examine(steeper)[0].coordinates
+    assert logarithm.side.tolist() == [0, 1]
+    assert not inspection.examine(fund)[0].coordinates.curved
+    assert inspection.examine(fund, known=logarithm)[0].coordinates.matches(logarithm)

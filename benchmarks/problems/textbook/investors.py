@@ -15,6 +15,7 @@ from benchmarks.problems.textbook.shorthand import (
     START,
     UNIT,
     between,
+    maximiser,
     pair,
     sampled,
 )
@@ -380,9 +381,64 @@ def invested_surplus():
     return problem, Truth(x, (-decay * x[:, 0]).exp(), 0 * x + SHARPE / (VOLATILITY * decay))
 
 
+def pension_fund():
+    """Josa-Fombellida and Rincón-Zapatero (2004): invest and contribute, to cover a liability."""
+    discount, growth, risk, link = 0.08, 0.02, 0.05, 0.6
+
+    def noise(x, u):
+        owed = risk * x[:, 1:] * x.new_tensor([link, math.sqrt(1 - link**2)])
+        return torch.stack([pair(VOLATILITY * u[:, 0], 0.0), owed], dim=1)
+
+    problem = written(
+        hjb.Box([-INF, 0], [INF, INF]),
+        hjb.Reals(2),
+        b=lambda x, u: pair(
+            RATE * x[:, 0] + PREMIUM * u[:, 0] + u[:, 1] - (RATE - growth) * x[:, 1],
+            growth * x[:, 1],
+        ),
+        sigma=noise,
+        f=lambda x, u: (u[:, 1] ** 2 + (x[:, 1] - x[:, 0]) ** 2) / 2,
+        discount=discount,
+        region=(region := hjb.Box([60, 90], [110, 120])),
+    )
+    # V = a F² + 2b F L + c L², for the fund F and the liability L.
+    a, hedged = np.roots([2, discount - 2 * RATE + SHARPE**2, -0.5]).max(), SHARPE + risk * link
+    b = (a * (growth - RATE) - 0.5) / (discount - RATE - growth + 2 * a + SHARPE * hedged)
+    c = 2 * b * (growth - RATE - b) - (b * hedged) ** 2 / a + 0.5
+    c, (fund, owed) = c / (discount - 2 * growth - risk**2), (x := sampled(region)).T
+    stock = -(SHARPE * fund + b / a * hedged * owed) / VOLATILITY
+    value = a * fund**2 + 2 * b * fund * owed + c * owed**2
+    return problem, Truth(x, value, pair(stock, -2 * (a * fund + b * owed)))
+
+
+def crashes():
+    """Aase (1984): Merton's investor, in a stock that loses 10% to 40% once in ten years."""
+    loss = torch.distributions.Uniform(0.1, 0.4)
+    problem = written(
+        POSITIVE,
+        hjb.Box([0, 0], [1, INF]),
+        b=lambda x, u: (0.02 + 0.07 * u[:, :1]) * x - u[:, 1:],
+        sigma=lambda x, u: 0.16 * u[:, :1] * x,
+        f=lambda x, u: -0.5 / u[:, 1] ** 2,
+        g=None,
+        jumps=hjb.Jump(0.1, lambda x, z, u: x * (1 - u[:, :1] * z[:, None]), loss),
+        discount=0.04,
+        maximize=True,
+        region=between(1, 10),
+    )
+
+    def sure_return(share):
+        dread = 1 / ((1 - 0.1 * share) * (1 - 0.4 * share)) - 1
+        return 0.02 + 0.07 * share - 1.5 * (0.16 * share) ** 2 - 0.05 * dread
+
+    share, x = maximiser(sure_return, 0, 1), column(1, 10)
+    spent = (0.04 + 2 * sure_return(share)) / 3
+    return problem, Truth(x, -0.5 / spent**3 / x[:, 0] ** 2, pair(share, spent * x[:, 0]))
+
+
 STATED = (
     *(bequest, retirement, log_utility, wage_earner, subsistence),
     *(bull_and_bear, any_aversion, two_stocks, exponential_utility, exponential_wealth),
     *(unhedgeable, reverting_premium, random_variance, mean_variance, goal),
-    *(lifetime_ruin, invested_surplus, pairs_trade),
+    *(lifetime_ruin, invested_surplus, pairs_trade, pension_fund, crashes),
 )

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from scipy.integrate import solve_ivp
 from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
 
 import hjb_lightning as hjb
 from benchmarks.entry import Truth
@@ -275,8 +276,54 @@ def intercept():
     return problem, truth
 
 
+def two_followers():
+    """Karatzas (1983), twice, on turned axes: fuel pushes a plane's Brownian motion four ways."""
+    axes, prices = np.array([[0.8, 0.6], [-0.6, 0.8]]), np.array([3.0, 0.6])
+    problem = written(
+        hjb.Reals(2),
+        sigma=1.0,
+        f=lambda x: x.square().sum(-1),
+        interventions=[
+            hjb.Push(list(side * axis), price)
+            for axis, price in zip(axes, prices, strict=True)
+            for side in (1, -1)
+        ],
+        discount=0.5,
+        region=(region := hjb.Box([-2, -2], [2, 2])),
+    )
+    bands = [brentq(lambda b, c: 4 * (b - math.tanh(b)) - c, 0.1, 5, (c,)) for c in prices]
+    far = np.abs((x := sampled(region)).numpy() @ axes.T)
+    near = np.minimum(far, bands)
+    each = 2 * near**2 + 4 * (1 - np.cosh(near) / np.cosh(bands)) + prices * (far - near)
+    return problem, Truth(x, torch.tensor(each.sum(-1)))
+
+
+def withdrawals():
+    """Alvarez and Lippi (2009): cash runs down, and a withdrawal is free twelve times a year."""
+    amounts = between(0, 3000)
+    problem = written(
+        POSITIVE,
+        amounts,
+        b=-12000.0,
+        f=lambda x, u: 0.05 * x[:, 0],
+        g=5000.0,
+        jumps=hjb.Jump(12.0, lambda x, u: u),
+        interventions=hjb.Impulse(amounts, lambda x, z: x + z, 2.0),
+        discount=0.03,
+        region=between(0, 1500),
+    )
+
+    def beyond_least(cash, best):
+        decay = 12.03 / 12000
+        return 0.05 / 12.03 * (cash - best + np.expm1(decay * (best - cash)) / decay)
+
+    best, x = brentq(lambda best: beyond_least(0, best) - 2, 1, 3000), column(20, 1500)
+    value = 0.05 * best / 0.03 + torch.tensor(beyond_least(x[:, 0].numpy(), best))
+    return problem, Truth(x, value, 0 * x + best)
+
+
 STATED = (
     *(menu_cost, two_prices, cash_band, cash_floor, hedging_point, replacement, service_rate),
     *(shallow_lake, threshold_harvest, treatment, growth_trap, farthest, production),
-    *(batch_reactor, intercept),
+    *(batch_reactor, intercept, two_followers, withdrawals),
 )

@@ -189,7 +189,24 @@ def bandit():
     return problem, Truth(x, (2 * p + option) / 0.25, (p > level).double()[:, None])
 
 
+def uncertain_cost():
+    """McDonald and Siegel (1986): when to build, if both the worth and the cost move at random."""
+    problem = written(
+        QUADRANT,
+        b=lambda x: x * x.new_tensor([0.0, 0.01]),
+        sigma=lambda x: x[:, :, None] * x.new_tensor([[0.2, 0.0], [0.05, 0.15]]),
+        g=None,
+        stop=lambda x: x[:, 0] - x[:, 1],
+        discount=0.06,
+        maximize=True,
+        region=(region := hjb.Box([50, 80], [200, 120])),
+    )
+    power, (worth, cost) = martingale_powers(-0.01, 2 * 0.15**2, 0.05)[1], (x := sampled(region)).T
+    trigger = (worth / cost).clamp(min=power / (power - 1))
+    return problem, Truth(x, cost * (trigger - 1) * (worth / cost / trigger) ** power)
+
+
 STATED = (
     *(waiting_to_invest, default, exchange, russian, spread, tree),
-    *(sequential_test, disorder, bandit),
+    *(sequential_test, disorder, bandit, uncertain_cost),
 )

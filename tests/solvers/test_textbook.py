@@ -1,0 +1,42 @@
+"""Textbook problems, each of which leans on one mechanism: right, and called good."""
+
+import numpy as np
+import onnxruntime
+import pytest
+from helpers import quick_solve
+
+from benchmarks import registry
+from benchmarks.entry import Truth
+
+SLOW = {
+    "turnpike": "slow progress is no cycle, and needs no damping",
+    "pension_fund": "V is quadratic in a price, not in its logarithm",
+    "two_followers": "pushes along and across a window's edges",
+    "withdrawals": "a wall where the rule acts is no exit",
+    "safest_retention": "a broad error of V does not bend it sharply",
+    "default": "the worth of waiting fades more slowly than the discount",
+}
+
+
+def right_solution(name):
+    entry = registry.find(name)
+    solution = quick_solve(problem := entry.problem())
+    assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
+    return solution
+
+
+@pytest.mark.parametrize(
+    "name", ["lifetime_ruin", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
+)
+def test_right_and_called_good(name):
+    report = right_solution(name).check()
+    assert report.ok, report.details
+
+
+@pytest.mark.slow
+def test_stopping_between_two_prices_and_its_export():
+    solution, x = right_solution("uncertain_cost"), np.array([[60.0, 90.0], [300.0, 100.0]])
+    assert solution.check().ok
+    solution.export("option.onnx")
+    (value,) = onnxruntime.InferenceSession("option.onnx").run(["value"], {"x": x})
+    assert value == pytest.approx(solution.value(x), rel=1e-8)
