@@ -59,6 +59,7 @@ def test_the_page_on_other_kinds_gives_the_numbers_that_it_states():
     assert names["queue"].average_cost == pytest.approx(0.8018, abs=2e-4)
     assert names["drain"].value([0.8], t=0.0, price=1.0) == pytest.approx(0.32, abs=2e-3)
     assert names["upright"].control([0.1, 0.0]) == pytest.approx(-0.1 * (1 + 2**0.5), abs=3e-3)
+    assert names["saver"].value([2.0]) / 50 == pytest.approx(-0.333486, abs=5e-5)  # by an ODE
 
 
 @pytest.mark.slow

@@ -30,6 +30,7 @@ class Window(Domain):
         self.horizon = whole.horizon if isinstance(whole, Product) else None
         self.bounded = is_bounded(whole)
         self.edges = edges_of(self)
+        self.opened = self.edges.isfinite().any(0)  # whether each axis has an edge that is no wall
         # The side, 0 or 1, and the axis of each edge that is no wall, in rows.
         self.open_edges = self.edges.isfinite().nonzero()
 

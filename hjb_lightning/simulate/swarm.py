@@ -74,7 +74,7 @@ class Swarm(nn.Module):
         return loosened(self.window, self.window.sample_region(count, generator), generator)
 
     def _open_axes(self) -> Tensor:
-        return sent(self.window.edges.isfinite().any(0), self.x)
+        return sent(self.window.opened, self.x)
 
     @torch.no_grad()
     def advance(

@@ -105,7 +105,7 @@ def _remembers(window: Window, before: Tensor, now: Tensor) -> bool:
     before, now = ((x - x.mean(0)) / window.frame()[1] for x in (before, now))
     noise = 3 / max(len(now), 1) ** 0.5
     kept = (before * now).mean(0) / (now.square().mean(0) + INSET**2)
-    return bool((kept > max(MEMORY, noise))[window.edges.isfinite().any(0)].any())
+    return bool((kept > max(MEMORY, noise))[window.opened].any())
 
 
 def stops_at_will(equation: Equation) -> bool:

@@ -29,7 +29,7 @@ def best_lure(
     if not equation.controlled or equation.recursive:
         return None
     near, states = window.sample(1024, generator), equation.states
-    free = window.edges.isfinite().any(0) & (equation.coordinates.side == 0)
+    free = window.opened & (equation.coordinates.side == 0)
     axes = torch.eye(window.dim)[:states][:RAYS].to(near)
     ways = torch.cat(
         [axes, -axes, torch.randn(RAYS * (states > 1), window.dim, generator=generator)]

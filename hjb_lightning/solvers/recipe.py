@@ -84,7 +84,8 @@ def marches(equation: Equation, critic: Critic, pooled: bool) -> bool:
     # Between walls, over parameters and in many states, units that learn their place do better.
     few = equation.states <= MOST_SWEPT or (pooled and not equation.controlled)
     roams = is_unbounded(equation.space) and few
-    return (equation.states == 1 or roams) and not equation.extras.parameters
+    lattice = len(equation.statement.whole) == equation.states and few
+    return (equation.states == 1 or roams or lattice) and not equation.extras.parameters
 
 
 def default_iterations(

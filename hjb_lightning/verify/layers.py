@@ -31,6 +31,8 @@ def layer_residual(loop: ClosedLoop, exits: Tensor, generator: Generator) -> Ten
     normals = outward_normals(equation.domain, exits, loop.scales.length).repeat(NODES, 1)
     strata = torch.arange(NODES)[:, None] + torch.rand(len(exits), generator=generator)
     over = equation.is_over(exits).repeat(NODES)
+    # At the horizon a path may also stand on a wall, which it did not leave by.
+    normals[over] = (torch.arange(exits.shape[1]) == equation.states).to(normals)
     thickness = torch.where(over, LAST * (equation.extras.horizon or 0.0), thickness)
     depth = thickness * (-SPAN * strata.flatten().to(exits) / NODES).exp()
     x = exits.repeat(NODES, 1) - depth[:, None] * normals

@@ -59,6 +59,11 @@ def test_a_chain_that_pays_its_way_is_accepted():
     assert examine(walled(*pushes))[1].interventions.tolist() == [1, 1]
 
 
+def test_two_pushes_that_lose_a_slight_fee_on_the_way_are_no_loop():
+    trades = hjb.Push([-1.0001, 1], 0.0), hjb.Push([0.9999, -1], 0.0)
+    assert len(examine(walled(*trades, domain=hjb.Box([0, 0], [1, 1])))[1].interventions) == 2
+
+
 def test_a_maximiser_is_told_that_costs_are_rewards():
     with pytest.raises(ValueError, match="a cost is a reward"):
         examine(walled(hjb.Switch([[0, 1], [1, 0]]), maximize=True))

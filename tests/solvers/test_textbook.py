@@ -14,6 +14,7 @@ SLOW = {
     "two_followers": "pushes along and across a window's edges",
     "withdrawals": "a wall where the rule acts is no exit",
     "safest_retention": "a broad error of V does not bend it sharply",
+    "network_fares": "a lattice is swept, and its paths may end on a wall at the horizon",
     "default": "the worth of waiting fades more slowly than the discount",
 }
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from scipy.integrate import quad
+from scipy.integrate import quad, solve_ivp
 from scipy.linalg import solve_continuous_are
 from scipy.optimize import brentq
 
@@ -372,9 +372,41 @@ def limit_orders():
     return problem, Truth(lots[1:, None], value[1:], 0.01 + value.diff()[:, None], START)
 
 
+def network_fares():
+    """Gallego and van Ryzin (1997): price the seats of two legs, and of the trip through both."""
+    products, seats = [((1, 0), 1.0, 80.0), ((0, 1), 0.8, 100.0), ((1, 1), 0.6, 150.0)], 10
+
+    def sale(number, used, demand, usual):
+        def rate(x, u):
+            return demand * (-u[:, number] / usual).exp() * (x >= x.new_tensor(used)).all(-1)
+
+        return hjb.Jump(rate, lambda x: x - x.new_tensor(used), cost=lambda x, u: u[:, number])
+
+    problem = written(
+        hjb.Box([0, 0], [seats] * 2),
+        hjb.Box([0] * 3, [INF] * 3),
+        boundary=hjb.Confine(),
+        terminal=0,
+        jumps=[sale(number, *product) for number, product in enumerate(products)],
+        maximize=True,
+        horizon=30.0,
+    )
+
+    def gain(_, value):
+        value, found = value.reshape(seats + 1, -1), np.zeros((seats + 1, seats + 1))
+        for (a, b), demand, usual in products:
+            forgone = value[a:, b:] - value[: seats + 1 - a, : seats + 1 - b]
+            found[a:, b:] += demand * usual * np.exp(-1 - forgone / usual)
+        return found.ravel()
+
+    x = torch.cartesian_prod(*[torch.arange(seats + 1, dtype=torch.float64)] * 2)
+    value = solve_ivp(gain, (0, 30), np.zeros(len(x)), rtol=1e-10, atol=1e-10).y[:, -1]
+    return problem, Truth(x, torch.tensor(value), at=START)
+
+
 STATED = (
     *(cake, ramsey, disasters, tobins_q, irreversible_capital),
     *(fishery, sustained_yield, mine, advertising, turnpike),
     *(seats, lot_size, reinsurance, follower, corridor),
-    *(trader, liquidation, schooling, limit_orders),
+    *(trader, liquidation, schooling, limit_orders, network_fares),
 )

@@ -13,7 +13,9 @@ from hjb_lightning.problem.constraints.switch import WAY_BACK
 
 POINTS = 16
 SHORT = 1e-3  # of the points' spread: the first leg of a chain, if it is a push
-CLOSED = 1e-3  # of the first leg: a chain that ends so near its start is a loop
+# Of the first leg: a chain that ends so near its start is a loop. Two pushes need no search, and
+# may lose only a slight fee on the way, so for them it is the square.
+CLOSED = 1e-3
 
 
 def require_no_free_loop(equation: Coefficients, x: Tensor, u: Tensor) -> None:
@@ -42,7 +44,8 @@ def require_no_free_loop(equation: Coefficients, x: Tensor, u: Tensor) -> None:
                 way = first.evaluate(equation, "direction", start) / spread[: equation.states]
                 z = (SHORT / way.norm(dim=-1, keepdim=True)).nan_to_num(0.0, 0.0)
             there, cost = first.after(equation, start, z), first.cost(equation, start, z)
-            allowed = CLOSED * apart(there) * equation.stated_domain.contains(there)
+            exact = isinstance(first, Pushing) and isinstance(second, Pushing)
+            allowed = CLOSED ** (1 + exact) * apart(there) * equation.stated_domain.contains(there)
         elif isinstance(second, Pushing):
             continue
         z = back(second, there)

@@ -45,7 +45,7 @@ class Kinks(Enrichment):
         if wanted and is_unbounded(window) and isinstance(window.region, Tensor):
             origin = scales.center.clone()
             origin[: equation.states] = window.region
-            opened = window.edges.isfinite().any(0)
+            opened = window.opened
             square = opened / scales.length[opened].square().mean()
             found.append(
                 torch.stack([equation.coordinates.inward(origin), 0 * origin, square, 0 * origin])

@@ -141,7 +141,7 @@ def _growth_and_discount(
     x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
     opened = torch.zeros_like(x[0], dtype=torch.bool)
     if is_unbounded(window := equation.domain):
-        opened = window.edges.isfinite().any(0)
+        opened = window.opened
     elif not (equation.interventions or _appreciates(equation, x, u, ranks)):
         return None
     zero, z = torch.zeros_like(x[:, 0]), (x - x.mean(0)) / scales.length * opened

@@ -175,9 +175,7 @@ class PolicyEvaluation:
             gaps = gaps.where(self._is_progress(own.x, best.offer, slice(inside, edges)), torch.inf)
         # Once one pays at an edge or past it, it stays. A policy that put it off would never act.
         going = going.clamp(min=TUNING.edge_margin).where(outside, going)
-        # A push that pays there needs no such help, and the penalty's V is steeper than its gap.
-        forced = returns & (~pushes | (gaps > 0))
-        going[edges:] = torch.where(forced[edges:], TUNING.edge_margin, -torch.inf)
+        going[edges:] = torch.where(returns[edges:], TUNING.edge_margin, -torch.inf)
         going[inside:edges].masked_fill_(weight[inside:edges] == 0, -torch.inf)  # out of reach
         soft = (continuation.viscosity * (moves & ~outside).to(going)).masked_fill(
             pushes, continuation.softness
@@ -195,6 +193,8 @@ class PolicyEvaluation:
         chosen = weight.lerp(acting, taken)
         rows = rows.weighted(of_going * (weight / chosen).nan_to_num(1.0))
         rows = rows.plus(offered.weighted(of_offer * (acting / chosen).nan_to_num(0.0, 0.0)))
+        # At a finite speed V is steeper than a push's cost, so an edge only bounds its gap above.
+        chosen[edges:] *= ~(pushes & returns & (gaps < 0))[edges:]
         return rows._replace(verdicts=verdicts.first(edges)), chosen
 
     @property

@@ -52,11 +52,13 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         length: float,
         lean: bool,
         transient: bool = False,
+        viscous: bool = False,
     ) -> None:
         """min |length · errors + J·step|² + damping · rows · |step / prior scales|².
 
         If no damping gives a step that helps, the weights stay as they are. A `transient` step is
-        one in pseudo-time, after which the next batch's loss need not be lower.
+        one in pseudo-time, after which the next batch's loss need not be lower. In a `viscous`
+        one the policy may flip about for good, since the actor knows nothing of the added noise.
         """
         if closure:
             closure()
@@ -114,7 +116,9 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         if not system.by_rows:  # with fewer rows than weights, the evidence is misleading
             group["prior"] = prior.revised(factors, system, straight, families, group["steps"])
         few = count < 1.5 * len(sizes) or (self.sparse and network.placed > 0)
-        cycling = back > 0 and loss > earlier / 2
+        # More damping than the loss would only freeze V.
+        cycling = back > 0 and loss > earlier / 2 and group["damping"] < loss / unit**2
+        cycling &= not viscous
         overfitted = (few or cycling) and loss > TUNING.overfitted * group["fitted"]
         factor = 2.0 if overfitted or gain < 0.5 else 1.0 if gain < 0.8 else 0.4
         least = max(TUNING.noise_share * left / unit**2, 1e-20)

@@ -216,8 +216,14 @@ class PolicyIteration(Solver):
         # A run that is resumed from its last checkpoint has nothing left to do.
         self.length = 0.0 if self.finished and progress.open_ended else self.refinement.step_length
         if self.length:
-            lean, transient = self.refinement.lean, self.continuation.is_transient
-            steps.step(rows=rows, ranks=ranks, length=self.length, lean=lean, transient=transient)
+            steps.step(
+                rows=rows,
+                ranks=ranks,
+                length=self.length,
+                lean=self.refinement.lean,
+                transient=self.continuation.is_transient,
+                viscous=self.continuation.viscosity > 0,
+            )
             blend(self.averaged.critic_parameters(), self.networks.critic_parameters(), 1.0)
         self.reader.now()  # the step has done so, if there was one
         if self.length and (contact := self.networks.contact_set) and self.averaged.contact_set:
