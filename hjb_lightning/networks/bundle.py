@@ -9,7 +9,7 @@ from torch import Generator, Tensor, nn
 from hjb_lightning.networks.architectures import Architecture, Deep, Gated, Timed, Wide
 from hjb_lightning.networks.contact import ContactSet
 from hjb_lightning.networks.decisions import outputs_for
-from hjb_lightning.networks.envelope import envelope_of
+from hjb_lightning.networks.envelope import Envelope, SummedEnvelope
 from hjb_lightning.networks.exponential import ExponentialValue
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.modulation import Gains, Modulated, degree_for, gain_degree
@@ -56,7 +56,8 @@ class Blueprint:
 def _value_of(features: Features, layer: nn.Module, scales: Scales) -> ValueNetwork:
     if scales.exponential:
         return ExponentialValue(features, layer, scales.exponential, scales.value_scale)
-    envelope = envelope_of(scales) if scales.growth.any() else None
+    kind = SummedEnvelope if scales.summed else Envelope
+    envelope = kind(scales.growth, scales.center) if scales.growth.any() else None
     sizes = scales.value_offset, scales.value_scale, scales.rate * scales.average
     return ValueNetwork(features, layer, *sizes, envelope)
 

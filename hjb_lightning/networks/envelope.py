@@ -3,8 +3,6 @@
 import torch
 from torch import Tensor, nn
 
-from hjb_lightning.problem.scales import Scales
-
 
 class Envelope(nn.Module):
     """h(x) > 0. Its logarithm has one slope far below the center of an axis, and one far above."""
@@ -57,10 +55,6 @@ class SummedEnvelope(Envelope):
         first = by_column(slopes := self.slopes(x), diffusion)
         own = by_column(slopes, diffusion.square())
         return first, own + (1 - 1 / self.growth[0].sum()) * first.square()
-
-
-def envelope_of(scales: Scales) -> Envelope:
-    return (SummedEnvelope if scales.summed else Envelope)(scales.growth, scales.center)
 
 
 def by_column(vector: Tensor, diffusion: Tensor) -> Tensor:

@@ -160,7 +160,7 @@ def geometric_axes(
     wall = torch.where(side > 0, low, high).where(side != 0, 0.0)
     distances = side * (with_extras(ends_of(region), equation.stated_domain) - wall)
     side = side * (distances.amax(0) > 0)
-    # In one state, V's size takes care of the powers.
+    # A single state keeps its logarithm: V is then mostly a power of it, which `Envelope` holds.
     if side.any() and equation.states > 1 and not (known is not None and known.curved):
         side *= not _is_linear_quadratic(equation, x, u)
     amounts = torch.zeros(x.shape[1], u.shape[1], dtype=torch.bool)

@@ -7,7 +7,7 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.sets.domain import corners
 
-DECADES = 10.0  # in a logarithm: the gap between the places at which the costs are compared
+GAP = 10.0  # in a price's logarithm, between the places at which the costs are compared
 ALIKE = 0.05  # two powers that differ by less are one
 
 
@@ -19,7 +19,7 @@ def powers(equation: Equation, center: Tensor, length: Tensor, u: Tensor) -> tup
     """
     found = torch.zeros(2, len(center), dtype=torch.float64)
     plain, x = equation.coordinates.side == 0, center.repeat(len(u), 1)
-    gaps = (2 * length.double()).where(plain, DECADES)
+    gaps = (2 * length.double()).where(plain, GAP)
     for axis in (~plain | corners(equation.stated_domain).isinf().all(0)).nonzero()[:, 0].tolist():
         found[:, axis] = _rises(equation, x, u, gaps.diag()[axis]) / gaps[axis]
     found *= ~plain | torch.isclose(found[0], found[1], rtol=1e-3, atol=0)
@@ -44,7 +44,7 @@ def _degree(equation: Equation, x: Tensor, u: Tensor) -> float:
     if equation.extras.horizon or (equation.has_side(Exit) and walls[: equation.states].any()):
         return 0.0
     x = x + prices * torch.randn(x.shape, generator=Generator().manual_seed(0)).to(x)
-    below, above = (_rises(equation, x, u, DECADES * prices) / DECADES).tolist()
+    below, above = (_rises(equation, x, u, GAP * prices) / GAP).tolist()
     return above * (abs(above - below) < ALIKE < abs(above))
 
 

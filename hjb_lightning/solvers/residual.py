@@ -20,7 +20,7 @@ from hjb_lightning.problem.hamiltonian import (
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.schedule import is_on
 from hjb_lightning.problem.table import tabulated
-from hjb_lightning.problem.terms.term import Moves
+from hjb_lightning.problem.terms.term import Moves, Term
 from hjb_lightning.problem.walls import Exit
 from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.simulate.leaps import Leaps
@@ -33,10 +33,17 @@ def further_terms(
 ) -> Callable[[Tensor], Tensor | float]:
     """The sum of the problem's `Term`s at x, as a function of u."""
     terms = [term for term in equation.terms if not only_steered or is_steered(equation, term)]
-    read: Callable[[Tensor], Tensor] = value
-    if only_steered and any(name.endswith(".to") for name in equation.steered):
-        read = tabulated(value, equation.space, equation.states, x)  # each u leads elsewhere
-    parts = [_applied(equation, value, read, x, term.moves(equation, x)) for term in terms]
+
+    def reader(term: Term) -> Callable[[Tensor], Tensor]:
+        """A search reads V anew for each u, if that steers where the term's moves land."""
+        aimed = any(name.endswith(".to") for name in equation.steered.intersection(term.functions))
+        return (
+            tabulated(value, equation.space, equation.states, x)
+            if only_steered and aimed
+            else value
+        )
+
+    parts = [_applied(equation, value, reader(term), x, term.moves(equation, x)) for term in terms]
     return lambda u: sum(part(u) for part in parts)
 
 

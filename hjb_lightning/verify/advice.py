@@ -30,7 +30,8 @@ CAUSES = {
         "A small cost on the control settles it.",
     ),
     "bubble": (
-        "V is larger than what the paths pay: it solves the equation, but grows too fast.",
+        "V is larger than what the paths pay. It rests on rare paths, or is a solution of the "
+        "equation that grows too fast.",
         "If V grows by a power where all prices grow alike, state the problem in their ratios.",
     ),
     "runaway": (

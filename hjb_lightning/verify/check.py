@@ -58,19 +58,19 @@ def _check(loop: ClosedLoop, starts: int, seed: int) -> Report:
     size = max(_rms(values) * cost / max(learned, floor), floor)
     # A source may stand where paths live longest.
     from_sources = _from_sources(loop, generator) * fine.lifetime.mean(-1).max().item()
-    beside_gaps = math.hypot(from_sources, min(fine.unpaid, coarse.unpaid))
-    error, low, high = (math.hypot(bound, beside_gaps) for bound in mean_gap(fine.gap))
+    error, low, high = (math.hypot(bound, from_sources) for bound in mean_gap(fine.gap))
     cut_short = fine.unfinished >= FADED
     if cut_short:  # exits too rare to be seen would bring in what V misses of g
         high += fine.unfinished * UNSEEN / (UNSEEN + fine.faded) * _wall_mismatch(loop, generator)
         high += max(0.0, mean_gap(coarse.gap)[1] - error)  # longer steps see twice as far
     high += coarse.unchecked  # even a few paths may hold much of V
+    high += min(fine.unpaid, coarse.unpaid)
     spread = value(Mixed().sample(space, POINTS, generator).to(x)).double().std().item()
     bounds = fine.bounds and _bounds(loop, fine.bounds, seed)
     least_growth, most_growth = _growth(loop, x)
     if infinite := least_growth > 0:
         error = low = high = math.inf
-    own = math.inf if infinite else math.hypot(mean_gap(fine.own)[0], beside_gaps)
+    own = math.inf if infinite else math.hypot(mean_gap(fine.own)[0], from_sources)
     both = torch.cat([fine.own, coarse.own], dim=1)
     local_error, row = (0.0, 0) if average else worst_start(values[:starts], both, size)
     if isinstance(space, Window):  # the policy matters wherever paths go

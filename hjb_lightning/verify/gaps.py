@@ -6,7 +6,6 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.reach import reachable
-from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.simulate.closed_loop import LEG, NEGLIGIBLE, ClosedLoop
 from hjb_lightning.simulate.reflection import Pushes
 from hjb_lightning.simulate.rollout import Paths
@@ -94,8 +93,9 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
     whole = sums[-1] + (sums[-1] - sums[half]) * remaining[-1] / max(faded, UNSEEN)
     inner, outer, lifetime, _ = whole.view(4, -1, REPEATS)
     unfinished, at_walls = remaining[-1] / len(starts), (torch.cat(exits), torch.cat(mismatches))
-    unpaid = 0.0
-    if is_unbounded(loop.domain) and not loop.scales.timed and unfinished < FADED:
+    # A rare jump or exit may hold much of V, and never be drawn.
+    unpaid, rare = 0.0, loop.equation.terms or loop.domain.has_walls
+    if loop.equation.coordinates.curved and not (rare or loop.scales.timed) and unfinished < FADED:
         unpaid = _unpaid(value(starts).double(), sums[half][3], sums[-1][3])
     return Gaps(inner, outer, lifetime, unfinished, faded, *at_walls, lost, unpaid=unpaid)
 
@@ -103,7 +103,7 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
 def _unpaid(values: Tensor, midway: Tensor, paid: Tensor) -> float:
     """By how much V at the starts surely exceeds, in size, what the paths from there have paid.
 
-    In open space the equation has other solutions, which grow too fast, as a bubble does. Their
+    Along a price the equation has other solutions, which grow too fast, as a bubble does. Their
     gaps are 0, and only the plain costs give them away. Those are noisy, so the margin is wide.
     """
     left = values - paid

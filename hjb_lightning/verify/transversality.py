@@ -7,9 +7,9 @@ still has a smooth solution, which means nothing: the cost is infinite.
 import math
 
 import torch
-from torch import Generator
+from torch import Generator, Tensor
 
-from hjb_lightning.networks.envelope import envelope_of
+from hjb_lightning.networks.envelope import Envelope
 from hjb_lightning.problem.coefficients import ProblemError
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
@@ -40,7 +40,7 @@ def growth_of_costs(
     in Fleming and Viot's scheme. |V| is taken to grow as the costs do, like the envelope h. Its
     growth is measured by 𝓛h / h, which has no noise if h is a power.
     """
-    generator, size = Generator().manual_seed(0), envelope_of(scales)
+    generator, size = Generator().manual_seed(0), Envelope(_sure_growth(scales), scales.center)
     x = loosened(equation.space, sample_typical(equation.space, PARTICLES, generator), generator)
     x, scheme = x.to(equation.dtype), Scheme(PARTICLES, LEG, step_rule=ScaledStep(STEP))
     found = []
@@ -64,6 +64,11 @@ def growth_of_costs(
     return growths.mean().item() - margin, growths.mean().item() + margin
 
 
+def _sure_growth(scales: Scales) -> Tensor:
+    """The costs' powers. A sum of prices only bounds the costs above, and so proves nothing."""
+    return scales.growth * (not scales.summed)
+
+
 def require_finite_cost(equation: Equation, scales: Scales) -> None:
     """Before training, where there is no choice that could change the answer."""
     chooses = equation.controlled or equation.obstacle or equation.interventions
@@ -71,7 +76,7 @@ def require_finite_cost(equation: Equation, scales: Scales) -> None:
         return
     equation, idle = equation.to(torch.float64), scales.control_center
     x = sample_typical(equation.space, PARTICLES, Generator().manual_seed(0))
-    if not scales.growth.any() and equation.lowest_discount(x, idle.expand(len(x), -1)) >= 0:
+    if not _sure_growth(scales).any() and equation.lowest_discount(x, idle.expand(len(x), -1)) >= 0:
         return
     # Costs that neither grow nor fade, up to rounding, add up for ever too.
     if growth_of_costs(equation, scales, lambda x: idle.expand(len(x), -1))[0] > -1e-7:

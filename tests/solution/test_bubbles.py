@@ -8,8 +8,10 @@ import hjb_lightning as hjb
 from benchmarks.problems.textbook.shorthand import martingale_powers
 from benchmarks.problems.writing import PRICES, written
 from hjb_lightning.networks.value import KnownValue
+from hjb_lightning.problem.inspection import examine
 from hjb_lightning.solution.loops import closed_loop
 from hjb_lightning.verify.check import gaps_from
+from hjb_lightning.verify.transversality import require_finite_cost
 
 STARTS = torch.linspace(0, 0.5, 96, dtype=torch.float64)[:, None]  # logarithms of the price
 
@@ -35,3 +37,11 @@ def test_with_stopping_the_worth_that_does_not_fade_stays_unchecked():
     power = martingale_powers(0, 0.3**2, 0.1)[0]
     true, wrong = (gaps_with(bubble, power, stop=-1.0).unchecked for bubble in (0, 10))
     assert true < 0.01 and wrong > 0.3
+
+
+def test_a_price_that_outgrows_the_discount_is_harmless_if_the_costs_follow_another():
+    terms = {"b": lambda x: x * x.new_tensor([0, 0.08]), "sigma": lambda x: 0.2 * x, "g": None}
+    terms |= {"f": lambda x: x.amin(-1), "discount": 0.05, "region": hjb.Box([1, 1], [2, 2])}
+    equation, scales = examine(written(hjb.Box([0, 0], [torch.inf] * 2), **terms))
+    assert scales.summed
+    require_finite_cost(equation, scales)

@@ -38,6 +38,7 @@ def moved(x, z):
         (lambda: [hjb.Push([1], 1.0), hjb.Push([-1], -1.0)], r"\[0\] and then .*\[1\] lead back"),
         (lambda: [hjb.Push([2], 1.0), hjb.Push([-1], -0.6)], "free or profitable"),
         (lambda: [hjb.Impulse(SIZES, moved, lambda x, z: z[:, 0].abs())], "use hjb.Push"),
+        (lambda: [hjb.Push(lambda x: x + 1, 1.0), hjb.Push(lambda x: -x - 1, -2.0)], "profitable"),
         (lambda: [hjb.Impulse(SIZES, moved, -0.1)], "free or profitable"),
         (lambda: [hjb.Switch([[0, 1], [-1, 0]])], "chain of switches from regime 0"),
         (lambda: [hjb.Switch([[0, 1, 9], [9, 0, 1], [-3, 9, 0]])], "chain of switches"),

@@ -384,7 +384,7 @@ def network_fares():
 
     problem = written(
         hjb.Box([0, 0], [seats] * 2),
-        hjb.Box([0] * 3, [INF] * 3),
+        hjb.Box([0] * 3, [math.inf] * 3),
         boundary=hjb.Confine(),
         terminal=0,
         jumps=[sale(number, *product) for number, product in enumerate(products)],

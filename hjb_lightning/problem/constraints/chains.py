@@ -13,9 +13,12 @@ from hjb_lightning.problem.constraints.switch import WAY_BACK
 
 POINTS = 16
 SHORT = 1e-3  # of the points' spread: the first leg of a chain, if it is a push
-# Of the first leg: a chain that ends so near its start is a loop. Two pushes need no search, and
-# may lose only a slight fee on the way, so for them it is the square.
-CLOSED = 1e-3
+CLOSED = 1e-3  # of the first leg: a chain that ends so near its start is a loop
+EXACTLY_CLOSED = 1e-6  # the same for straight pushes, which may lose only a slight fee on the way
+
+
+def _is_straight(one: Intervention) -> bool:
+    return isinstance(one, Pushing) and not callable(one.functions[f"{one.label}.direction"])
 
 
 def require_no_free_loop(equation: Coefficients, x: Tensor, u: Tensor) -> None:
@@ -44,8 +47,8 @@ def require_no_free_loop(equation: Coefficients, x: Tensor, u: Tensor) -> None:
                 way = first.evaluate(equation, "direction", start) / spread[: equation.states]
                 z = (SHORT / way.norm(dim=-1, keepdim=True)).nan_to_num(0.0, 0.0)
             there, cost = first.after(equation, start, z), first.cost(equation, start, z)
-            exact = isinstance(first, Pushing) and isinstance(second, Pushing)
-            allowed = CLOSED ** (1 + exact) * apart(there) * equation.stated_domain.contains(there)
+            near = EXACTLY_CLOSED if _is_straight(first) and _is_straight(second) else CLOSED
+            allowed = near * apart(there) * equation.stated_domain.contains(there)
         elif isinstance(second, Pushing):
             continue
         z = back(second, there)

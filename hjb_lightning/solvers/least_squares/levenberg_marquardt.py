@@ -86,14 +86,14 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         if system.by_rows and follows:
             carried = (TUNING.lean_momentum if lean else TUNING.momentum) * length * last / sizes
         # Positive if the errors ask to take the last step back, as when the policy flips about.
-        regret = ranks.mean(trial.errors @ system.change(last / sizes if follows else 0 * sizes))
+        recoil = ranks.mean(trial.errors @ system.change(last / sizes if follows else 0 * sizes))
         for _ in range(TUNING.attempts):
             if system.damp(group["damping"] * count):
                 straight = carried + system.step(trial.errors + system.change(carried))
                 step, *losses = trial.corrected(straight)
                 trial.undo()  # the read may bring word of a broken loss, which ends the fit
-                group["diagonal"], unit, back, loss, promised, left = self.reader.now(
-                    system.size, magnitude, regret, before, *losses
+                group["diagonal"], unit, recoiled, loss, promised, left = self.reader.now(
+                    system.size, magnitude, recoil, before, *losses
                 )
                 # Only fresh rows, under the new policy, show what the last step really did.
                 group["fresh"] = loss / length**2
@@ -117,7 +117,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
             group["prior"] = prior.revised(factors, system, straight, families, group["steps"])
         few = count < 1.5 * len(sizes) or (self.sparse and network.placed > 0)
         # More damping than the loss would only freeze V.
-        cycling = back > 0 and loss > earlier / 2 and group["damping"] < loss / unit**2
+        cycling = recoiled > 0 and loss > earlier / 2 and group["damping"] < loss / unit**2
         cycling &= not viscous
         overfitted = (few or cycling) and loss > TUNING.overfitted * group["fitted"]
         factor = 2.0 if overfitted or gain < 0.5 else 1.0 if gain < 0.8 else 0.4
