@@ -66,7 +66,8 @@ def headline(results: list[Result]) -> str:
     return (
         f"**{good} of {len(results)}** are right and called good. {len(deceptive)} are wrong and "
         f"called good, {sum(map(is_far_off, deceptive))} of them by over 1e-2 in V or 8e-2 in u. "
-        f"{late} ran out of time, and count as refused. The median takes "
+        f"{late} ran out of time, and {len(results) - good - len(deceptive) - late} more were "
+        "flagged or refused. The median takes "
         f"{median(_times(results) or [math.nan]):.0f} CPU seconds."
     )
 
