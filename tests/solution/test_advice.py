@@ -21,10 +21,10 @@ def shortest_way(noise):
 
 
 def ruin(**further):
-    """Wealth of 10 is safe for good, and near it no investment matters."""
+    """Wealth of 10 is safe for good, and beyond it no small investment matters."""
     terms = {"b": lambda x, u: 0.02 * x + 0.06 * u - 0.2, "sigma": lambda x, u: 0.2 * u}
     terms |= {"g": lambda x: (x[:, 0] < 5).to(x), "discount": 0.04}
-    return written(hjb.Box([0], [10]), LINE, **terms, **further)
+    return written(hjb.Box([0], [12]), LINE, **terms, **further)
 
 
 def priced_time(low, high):

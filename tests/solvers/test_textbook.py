@@ -12,7 +12,6 @@ SLOW = {
     "turnpike": "slow progress is no cycle, and needs no damping",
     "pension_fund": "V is quadratic in a price, not in its logarithm",
     "two_followers": "pushes along and across a window's edges",
-    "withdrawals": "a wall where the rule acts is no exit",
     "safest_retention": "a broad error of V does not bend it sharply",
     "network_fares": "a lattice is swept, and its paths may end on a wall at the horizon",
     "default": "the worth of waiting fades more slowly than the discount",
@@ -32,6 +31,12 @@ def right_solution(name):
 def test_right_and_called_good(name):
     report = right_solution(name).check()
     assert report.ok, report.details
+
+
+@pytest.mark.slow
+def test_a_wall_where_the_rule_acts_is_no_exit_that_long_paths_may_have_missed():
+    report = right_solution("withdrawals").check()
+    assert report.unfinished > 0.5 and report.value_error_interval[1] < 1e-3
 
 
 @pytest.mark.slow

@@ -116,9 +116,7 @@ class LevenbergMarquardt(torch.optim.Optimizer):
         if not system.by_rows:  # with fewer rows than weights, the evidence is misleading
             group["prior"] = prior.revised(factors, system, straight, families, group["steps"])
         few = count < 1.5 * len(sizes) or (self.sparse and network.placed > 0)
-        # More damping than the loss would only freeze V.
-        cycling = recoiled > 0 and loss > earlier / 2 and group["damping"] < loss / unit**2
-        cycling &= not viscous
+        cycling = recoiled > 0 and loss > earlier / 2 and not viscous
         overfitted = (few or cycling) and loss > TUNING.overfitted * group["fitted"]
         factor = 2.0 if overfitted or gain < 0.5 else 1.0 if gain < 0.8 else 0.4
         least = max(TUNING.noise_share * left / unit**2, 1e-20)
