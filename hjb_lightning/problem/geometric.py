@@ -160,9 +160,6 @@ def geometric_axes(
     wall = torch.where(side > 0, low, high).where(side != 0, 0.0)
     distances = side * (with_extras(ends_of(region), equation.stated_domain) - wall)
     side = side * (distances.amax(0) > 0)
-    # A single state keeps its logarithm: V is then mostly a power of it, which `Envelope` holds.
-    if side.any() and equation.states > 1 and not (known is not None and known.curved):
-        side *= not _is_linear_quadratic(equation, x, u)
     amounts = torch.zeros(x.shape[1], u.shape[1], dtype=torch.bool)
     for axis in side.nonzero()[:, 0].tolist():
         way = Approach(equation, x, u, axis, wall[axis].item(), amounts[axis].clone())
@@ -173,6 +170,11 @@ def geometric_axes(
             amounts[axis] = _amounts(problem, way) & ~amounts.any(0)
         if not (amounts[axis].any() or way.slows()):
             side[axis] = 0
+    walled = ((low.isfinite() | high.isfinite()) & (side == 0))[: equation.states].any()
+    stored = known is not None and known.curved
+    # A single state keeps its logarithm: V is then mostly a power of it, which `Envelope` holds.
+    if side.any() and equation.states > 1 and not (walled or stored or amounts.any()):
+        side *= not _is_linear_quadratic(equation, x, u)
     nearest, furthest = distances.aminmax(dim=0)
     floor = torch.where(nearest > 0, 1e-12 * nearest, NEAR_WALL * furthest)
     found = Coordinates(side, wall, floor.where(side != 0, 1.0).log(), bool(side.any()))
