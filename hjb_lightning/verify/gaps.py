@@ -27,9 +27,9 @@ FADED = 0.02  # the paths' mean discount factor at which the rest can be made up
 ENOUGH = 25.0  # paths' worth of exits and discount, which give the rate of fading to a fifth
 UNSEEN = 3.0  # as many exits may have been due, at 95%, where none was seen
 ROWS_FOR_A_LEG = 3000  # the residual is sampled at about this many points of each later leg
+MOST_PUSHES = 10_000  # likewise; in many dimensions, each step has several
 STILL_TO_COME = 5.0  # times what paths paid in the later half of their steps, at most
 COARSE = 0.25  # of V: the most that plain costs are off by the length of the steps
-MOST_PUSHES = 10_000  # likewise; in many dimensions, each step has several
 
 
 class Gaps(NamedTuple):
@@ -62,9 +62,12 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
     """What a path would add after its budget is taken to fade as its later half did."""
     value = loop.value
     starts = starts.repeat_interleave(REPEATS, 0)
-    sums, remaining = [starts.new_zeros(4, len(starts)).double()], [float(len(starts))]
+    sums, remaining = [starts.new_zeros(3, len(starts)).double()], [float(len(starts))]
     exits, mismatches, steps = [], [], min(MOST_STEPS, round(CROSSINGS / step))
-    lost = 0.0
+    lost, paid = 0.0, [sums[0][0]]
+    # A rare jump or exit may hold much of V, and never be drawn.
+    rare = loop.equation.terms or loop.domain.has_walls
+    seeks_bubble = loop.equation.coordinates.curved and not (rare or loop.scales.timed)
     for number, (index, _, discount, leg) in enumerate(loop.legs(starts, step, steps, generator)):
         at_exit, in_layer = exit_errors(loop, leg, generator)
         share = 1.0 if number == 0 else min(1.0, ROWS_FOR_A_LEG / len(leg.x))
@@ -73,12 +76,15 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
         ended = strayed | loop.arrived(leg.end)  # at the rest, V should be 0
         unknown = torch.zeros_like(at_exit).masked_scatter(ended, value(leg.end[ended]))
         lost += (discount * leg.end_discount)[strayed].sum().item() / len(starts)
-        onward = torch.zeros_like(at_exit).masked_scatter(leg.at_wall, value(leg.end[leg.at_wall]))
+        if seeks_bubble:
+            onward = torch.zeros_like(at_exit)
+            onward[leg.at_wall] = value(leg.end[leg.at_wall])  # a wall beyond the window
+            costs = leg.running_cost(loop.equation) + leg.end_discount * (onward + unknown)
+            paid.append(paid[-1].index_add(0, index, (discount * costs).double()))
         added = [
             td_errors(loop, leg, share, generator) - leg.end_discount * unknown,
             leg.end_discount * (at_exit + in_layer) + push_errors(loop, leg, generator),
             leg.total(leg.discount * leg.duration),
-            leg.running_cost(loop.equation) + leg.end_discount * (onward + unknown),
         ]
         sums.append(sums[-1].index_add(1, index, (discount * torch.stack(added)).double()))
         left = (discount.double() * leg.end_discount)[~leg.exited & ~ended]
@@ -91,12 +97,11 @@ def follow(loop: ClosedLoop, starts: Tensor, step: float, generator: Generator) 
         if remaining[-1] < FADED * len(starts) or (mixed and faded >= ENOUGH):
             break
     whole = sums[-1] + (sums[-1] - sums[half]) * remaining[-1] / max(faded, UNSEEN)
-    inner, outer, lifetime, _ = whole.view(4, -1, REPEATS)
+    inner, outer, lifetime = whole.view(3, -1, REPEATS)
     unfinished, at_walls = remaining[-1] / len(starts), (torch.cat(exits), torch.cat(mismatches))
-    # A rare jump or exit may hold much of V, and never be drawn.
-    unpaid, rare = 0.0, loop.equation.terms or loop.domain.has_walls
-    if loop.equation.coordinates.curved and not (rare or loop.scales.timed) and unfinished < FADED:
-        unpaid = _unpaid(value(starts).double(), sums[half][3], sums[-1][3])
+    unpaid = 0.0
+    if seeks_bubble and unfinished < FADED:
+        unpaid = _unpaid(value(starts).double(), paid[half], paid[-1])
     return Gaps(inner, outer, lifetime, unfinished, faded, *at_walls, lost, unpaid=unpaid)
 
 

@@ -69,11 +69,15 @@ class Pushing(Intervention):
         costs = [size * self.evaluate(equation, "cost", middle) for middle, size, _ in pieces]
         return torch.stack(costs).sum(0)
 
+    def _direction(self, equation: Coefficients, x: Tensor, stated: Tensor) -> Tensor:
+        """In the solver's coordinates."""
+        return equation.inward_vector(x, self.evaluate(equation, "direction", stated))
+
     def offer(
         self, equation: Coefficients, value: Function, x: Tensor, length: Tensor
     ) -> tuple[Offer, Tensor]:
         stated = equation.stated(x)
-        direction = equation.inward_vector(x, self.evaluate(equation, "direction", stated))
+        direction = self._direction(equation, x, stated)
         cost = equation.sign * self.evaluate(equation, "cost", stated)
         units = _stride(direction, length)
         direction = direction * units[:, None]
@@ -86,12 +90,11 @@ class Pushing(Intervention):
         return Offer(gap, cost * units, direction, x, zero, zero), units[:, None]
 
     def longest(self, equation: Coefficients, x: Tensor, length: Tensor) -> Tensor:
-        way = equation.inward_vector(x, self.evaluate(equation, "direction", equation.stated(x)))
-        return _stride(way, length)[:, None]
+        return _stride(self._direction(equation, x, equation.stated(x)), length)[:, None]
 
     def scale(self, equation: Coefficients, x: Tensor, length: Tensor) -> float:
         stated = equation.stated(x)
-        direction = equation.inward_vector(x, self.evaluate(equation, "direction", stated))
+        direction = self._direction(equation, x, stated)
         costs = self.evaluate(equation, "cost", stated).abs() / (direction / length).norm(dim=-1)
         return costs.nanmedian().item()
 

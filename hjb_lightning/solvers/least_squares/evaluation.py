@@ -162,7 +162,7 @@ class PolicyEvaluation:
         gaps = (factor * offered.errors).where(best.offer.gap.isfinite(), torch.inf)
         going, moves = rows.errors * weight, best.kind >= 0
         low, high = sent(edges_of(self.equation.space), going)
-        returns = leads_back(self.equation.space, self.equation.states, own.x, best.offer)
+        returns = leads_back(best.offer, own.x, low, high, self.equation.states)
         outside = moves & returns & ((own.x < low) | (own.x > high)).any(-1)
         margin = 2 * (torch.minimum(going, gaps) * ~outside)[:inside].abs().mean()
         # Where V lies on ψ nothing holds its curvature, so the residual may have either sign.

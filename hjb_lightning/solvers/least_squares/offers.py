@@ -11,11 +11,8 @@ from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.constraints.intervention import Intervention, Offer
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.window import edges_of
-from hjb_lightning.sets import Domain
 from hjb_lightning.solvers.least_squares.linear_algebra import factor, gram, solved
 from hjb_lightning.solvers.ranks import Ranks
-from hjb_lightning.support.waits import sent
 
 RIDGE = 1e-7  # for each row: the targets jump, and a closer fit would ring beside that
 LINEAR = 100.0  # the prior scale of an input, over that of a unit: sizes are often linear in x
@@ -51,12 +48,12 @@ def best_offer(equation: Equation, scales: Scales, value: Value, x: Tensor, ends
     return Best(best, kind, sizes)
 
 
-def leads_back(space: Domain, states: int, x: Tensor, offer: Offer) -> Tensor:
-    """Whether it leads from a window's edge toward the inside, or leaves the state as it is.
+def leads_back(offer: Offer, x: Tensor, low: Tensor, high: Tensor, states: int) -> Tensor:
+    """Whether it leads inward from a window's edge, `low` or `high`, or leaves the state as it is.
 
     A move along an edge says nothing of the paths that cross it.
     """
-    (low, high), way = sent(edges_of(space), x), offer.direction + offer.point - x
+    way = offer.direction + offer.point - x
     way = way * (way.abs() > 1e-9 * (1 + x.abs()))  # the rounding of a logarithm is no move
     back = ((x <= low) & (way > 0) | (x >= high) & (way < 0)).any(-1)
     return back | ~way[:, :states].any(-1)
