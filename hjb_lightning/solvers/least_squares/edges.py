@@ -54,7 +54,7 @@ def on_edges(
     factors = factors[:, None].expand(-1, count)
     points = [x - step * gap for step in range(4)]
     values, rise = [value(y) for y in points], torch.zeros_like(weights)
-    if (equation.controlled or equation.interventions) and not equation.statement.final_costs:
+    if (equation.controlled or equation.interventions) and not equation.extras.horizon:
         leaks = holds & _leaks(equation, policy, points, values)
         factors = sent([[1], [-1], [0], [0]], x).where(leaks, factors)
         weights = weights.masked_fill(leaks, 1.0)
@@ -75,7 +75,7 @@ def on_edges(
 def _leaks(
     equation: Equation, policy: Policy, points: list[Tensor], values: list[Tensor]
 ) -> Tensor:
-    """Where V bends down toward an edge, though costs rise there, and the policy lets paths go.
+    """Where V bends down toward an edge, though a cost rises there and none falls, and the policy lets paths go.
 
     V and u then confirm each other, and no third difference can part them. There V is told to rise
     instead, until the policy turns back.
@@ -83,5 +83,8 @@ def _leaks(
     edge, within = points[0], points[-1]
     u, last = policy(edge), values[0] - values[1]
     let_go = (equation.drift(edge, u) * (edge - within)).sum(-1) >= 0
-    rising = equation.running_cost(edge, u) > equation.running_cost(within, u)
-    return let_go & rising & (last < 0) & (last < values[2] - values[3])
+    rises = [equation.running_cost(edge, u) - equation.running_cost(within, u)]
+    if equation.obstacle:
+        rises.append(equation.obstacle_height(edge) - equation.obstacle_height(within))
+    least, most = torch.stack(rises).aminmax(dim=0)
+    return let_go & (least >= 0) & (most > 0) & (last < 0) & (last < values[2] - values[3])
