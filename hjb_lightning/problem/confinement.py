@@ -18,6 +18,7 @@ from hjb_lightning.support.waits import surely
 
 ROUNDS = 12  # one is enough where b and σ are linear in u, and the control set is not in the way
 LAST_ROUNDS = 3  # for a trained policy, which is nearly admissible
+BESIDE = 3e-3  # of the lengths: a depth that the walls' inputs resolve
 Measure = Callable[[Tensor], Tensor]  # a number for each row
 
 
@@ -98,6 +99,7 @@ def on_confining_walls(
     """
     domain, length, here = equation.domain, scales.length, equation.sides(x).confines
     first = Limit(outward_normals(domain, x, length) * here[:, None])
+    x = _off_standstills(equation, scales, x, first.normals)
     u = confined(equation, scales, x, policy(x), [first])
     if domain.dim == 1:
         return x, u
@@ -109,7 +111,17 @@ def on_confining_walls(
     chosen = torch.arange(len(x), device=x.device) % 2 == 0
     chosen = (chosen & here & (share < 1) & equation.sides(edge).confines)[:, None]
     x, second = edge.where(chosen, x), Limit(outward_normals(domain, edge, length) * chosen)
+    x = _off_standstills(equation, scales, x, first.normals + second.normals)
     return x, confined(equation, scales, x, policy(x), [first, second])
+
+
+def _off_standstills(equation: Equation, scales: Scales, x: Tensor, normals: Tensor) -> Tensor:
+    """Where nothing moves or fades, as with a speed √x at 0, the equation holds only inside."""
+    u = (scales.control_center + scales.control_size / 3).to(x).expand(len(x), -1)
+    u = equation.controls.project(u)
+    alive = equation.drift(x, u).any(-1) | equation.diffusion(x, u).flatten(1).any(-1)
+    alive |= torch.as_tensor(equation.killing_rate(x, u)) != 0
+    return x.where(alive[:, None], equation.domain.project(x - BESIDE * scales.length * normals))
 
 
 def _excesses(equation: Equation, scales: Scales, x: Tensor, wall: Limit) -> list[Measure]:

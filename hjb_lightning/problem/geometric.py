@@ -107,12 +107,10 @@ def _amounts(problem: Problem, way: Approach) -> Tensor:
     A control could take the state to the wall, but none would where the last bit is precious.
     """
     equation, controls, none = way.equation, way.equation.controls, way.amounts
-    if (
-        not (isinstance(problem.controls, Box) and equation.controlled)
-        or equation.statement.opposing
-    ):
+    if not (isinstance(problem.controls, Box) and equation.controlled):
         return none
-    way = replace(way, amounts=open_axes(controls, way.u[0]))
+    ours = torch.arange(len(none)) < problem.controls.dim  # the others are an opponent's
+    way = replace(way, amounts=open_axes(controls, way.u[0]) & ours)
     if not (way.amounts.any() and way.is_geometric()):
         return none
     for others in ~torch.eye(len(none), dtype=torch.bool):

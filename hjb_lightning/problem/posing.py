@@ -32,12 +32,19 @@ def exits_among(equation: Equation, x: Tensor) -> Tensor:
     return exits
 
 
-def require_exit_cost(equation: Equation, scales: Scales, x: Tensor, u: Tensor) -> None:
-    """At points x of the boundary. An exit needs none if no control, however large, gets there."""
+def require_exit_cost(
+    equation: Equation, scales: Scales, x: Tensor, inside: Tensor, u: Tensor
+) -> None:
+    """At points x of the boundary. An exit needs none if no control, however large, gets there.
+
+    u has a control for each point `inside`, from which no jump may get there either.
+    """
     if equation.is_written("boundary_cost") or equation.statement.average or not len(x):
         return
-    exits = exits_among(equation, x)
-    if not (equation.interventions or equation.terms or equation.statement.events):
+    landings = (term.moves(equation, inside)(u).points.flatten(0, 1) for term in equation.terms)
+    thrown = any((equation.domain.signed_distance(points) >= 0).any() for points in landings)
+    exits, u = exits_among(equation, x), u[: len(x)]
+    if not (equation.interventions or thrown or equation.statement.events):
         tried = u, equation.controls.project(scales.control_center.to(u).lerp(u, FAR_OUT[-1]))
         reached = [reachable(equation, scales, lambda _, u=u: u, x) for u in tried]  # type: ignore[misc]
         normals = outward_normals(equation.domain, x, scales.length.to(x))

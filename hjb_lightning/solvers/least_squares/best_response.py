@@ -13,11 +13,13 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.hamiltonian import regret, with_fixed_reading
 from hjb_lightning.problem.marginal import cost_over_effect
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
 from hjb_lightning.simulate.scheme import Draw, Scheme
 from hjb_lightning.solvers.curvature import SHALLOW, typical_slope
 from hjb_lightning.solvers.games import saddle
 from hjb_lightning.solvers.huber import huber_weights
+from hjb_lightning.solvers.least_squares import weights
 from hjb_lightning.solvers.least_squares.search import (
     Found,
     Hamiltonian,
@@ -93,6 +95,8 @@ class BestResponse(ActorLoss):
         # Near a singularity a few targets are wild.
         squares = (targets.weighted(targets.miss) * targets.miss).sum(-1, keepdim=True)
         robust = huber_weights(squares, 100 * squares.quantile(0.9))
+        if is_unbounded(window := equation.domain):  # as the critic's rows, far ones count less
+            robust = robust * weights.by_remoteness(window, draw.starts)[:, None] ** 2
         targets = targets._replace(
             weight=targets.weight * robust, outward_weight=targets.outward_weight * robust
         )

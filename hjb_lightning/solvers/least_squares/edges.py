@@ -8,6 +8,7 @@ from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.window import Window
 from hjb_lightning.simulate.stepper import Policy
+from hjb_lightning.simulate.visits import stops_at_will
 from hjb_lightning.solvers.least_squares.stencils import Stencil
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.support.waits import sent
@@ -54,11 +55,16 @@ def on_edges(
     factors = factors[:, None].expand(-1, count)
     points = [x - step * gap for step in range(4)]
     values, rise = [value(y) for y in points], torch.zeros_like(weights)
-    if (equation.controlled or equation.interventions) and not equation.extras.horizon:
-        leaks = holds & _leaks(equation, policy, points, values)
+    decides = equation.controlled or equation.interventions or stops_at_will(equation)
+    if decides and not equation.extras.horizon:
+        # With no discount, a V that runs away from ψ is that of paths which never stop.
+        levels = [equation.obstacle_height(y) if stops_at_will(equation) else 0 for y in points]
+        above = [one - level for one, level in zip(values, levels, strict=True)]
+        leaks = holds & _leaks(equation, policy, points, above)
         factors = sent([[1], [-1], [0], [0]], x).where(leaks, factors)
         weights = weights.masked_fill(leaks, 1.0)
-        rise = leaks * ((values[0] - values[1]).abs() + (values[2] - values[3]).abs())
+        rise = ((above[0] - above[1]).abs() + (above[2] - above[3]).abs()) / 4
+        rise = leaks * (rise + levels[0] - levels[1])
     if equation.may_drift_off:
         # Paths that drift off at no cost will pay nothing more, as in a chance of ruin: V = 0.
         free = holds & leaving & (equation.running_cost(x, u) == 0)
@@ -67,7 +73,7 @@ def on_edges(
             weights.masked_fill(free, 1.0),
         )
     ratios = value.size(x) / torch.stack([value.size(y) for y in points])
-    errors = (ratios * (rise / 4 - factors * torch.stack(values))).sum(0)
+    errors = (ratios * (rise - factors * torch.stack(values))).sum(0)
     own = Stencil(errors, x, 0 * x, 0 * inner.diffusion[rows], factors[0], 0 * errors, u)
     return own, Reads.of(torch.stack(points[1:], dim=1), -(ratios * factors)[1:].T), weights
 
@@ -83,8 +89,10 @@ def _leaks(
     edge, within = points[0], points[-1]
     u, last = policy(edge), values[0] - values[1]
     let_go = (equation.drift(edge, u) * (edge - within)).sum(-1) >= 0
-    rises = [equation.running_cost(edge, u) - equation.running_cost(within, u)]
-    if equation.obstacle:
+    rises = [(cost := equation.running_cost(edge, u)) - equation.running_cost(within, u)]
+    if stops_at_will(equation):
+        rises.append(cost)
+    elif equation.obstacle:
         rises.append(equation.obstacle_height(edge) - equation.obstacle_height(within))
     least, most = torch.stack(rises).aminmax(dim=0)
     return let_go & (least >= 0) & (most > 0) & (last < 0) & (last < values[2] - values[3])

@@ -231,7 +231,7 @@ class PolicyEvaluation:
             if self.on_paths:
                 weight[:edges] *= weights.centrality(x[:edges, : equation.states], inside)
             else:
-                weight[:inside] /= 1 + 4 * window.remoteness(x[:inside])
+                weight[:inside] *= weights.by_remoteness(window, x[:inside])
         weight[:edges] *= weights.robust((rows.errors * weight)[:edges], inside)
         if len(at_edges):
             modest = weights.modest(rows.errors * weight, edges, bool(equation.obstacle))

@@ -152,10 +152,10 @@ class PolicyIteration(Solver):
     def select(self, batch: Batch, progress: Progress) -> Batch:
         """A few rows for each weight, so the points grow with the network."""
         super().select(batch, progress)
+        self.reader.now()
+        astray = self.actor_steps.param_groups[0]["loss"] > TUNING.astray
+        self.evaluation.searching = astray and not self.first
         if self.swarm:
-            self.reader.now()
-            astray = self.actor_steps.param_groups[0]["loss"] > TUNING.astray
-            self.evaluation.searching = astray and not self.first
             generator = seeded(self.seed, progress.iteration, SWARM_STREAM)
             killing = self.continuation.rate or 0.0
             given = self.equation, self.scales, self.networks, self.policy

@@ -8,6 +8,7 @@ from hjb_lightning.problem.enrichments.sources import WIDEST
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Reflect
+from hjb_lightning.problem.window import Window
 from hjb_lightning.solvers.huber import huber_weights
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 
@@ -50,6 +51,11 @@ def nearness(costs: Tensor, scales: Scales) -> Tensor:
     """Far out in a window costs are huge and paths are rare, so errors count in proportion."""
     usual = 2 * costs.abs().median().clamp(min=scales.value_scale * scales.rate)
     return (1 + (costs / usual) ** 2).rsqrt()
+
+
+def by_remoteness(window: Window, x: Tensor) -> Tensor:
+    """From 1 where paths usually are, to a fifth at the window's edges, (batch,)."""
+    return 1 / (1 + 4 * window.remoteness(x))
 
 
 def centrality(x: Tensor, inside: int) -> Tensor:
