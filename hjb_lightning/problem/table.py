@@ -1,4 +1,4 @@
-"""V along a single state as a table, for a search that reads it at many places from each point."""
+"""V on a grid, for a search that reads it at many places from each point."""
 
 from collections.abc import Callable
 
@@ -7,29 +7,37 @@ from torch import Tensor
 
 from hjb_lightning.sets.domain import Domain, corners
 
-KNOTS = 1024
+KNOTS = {1: 1024, 2: 80}  # on each axis, for so many states
 
 
 def tabulated(
-    value: Callable[[Tensor], Tensor], space: Domain, states: int, x: Tensor
+    value: Callable[[Tensor], Tensor], space: Domain, states: int, x: Tensor, most: int = 1
 ) -> Callable[[Tensor], Tensor]:
-    """The cubic through the four nearest knots, for moves from the points x.
+    """On each axis the cubic through the four nearest knots, for moves from the points x.
 
-    It is V itself unless they differ in one state alone. A device gains nothing by a table.
+    It is V itself unless they differ in at `most` so many states alone, of which two make a much
+    coarser table. A device gains nothing by one.
     """
-    if states > 1 or not x.is_cpu or not (x[:, 1:] == x[:1, 1:]).all():
+    if states > most or not x.is_cpu or not (x[:, states:] == x[:1, states:]).all():
         return value
-    low, high = torch.cat([corners(space).to(x)[:, 0], x[:, 0]]).aminmax()
-    knots, gap = x[:1].repeat(KNOTS, 1), (high - low) / (KNOTS - 1)
-    knots[:, 0] = torch.linspace(low, high, KNOTS, dtype=x.dtype)
+    count = KNOTS[states]
+    low, high = torch.cat([corners(space).to(x), x])[:, :states].aminmax(dim=0)
+    knots, gap = x[:1].repeat(count**states, 1), (high - low) / (count - 1)
+    steps = torch.cartesian_prod(*[torch.arange(count)] * states).view(-1, states)
+    knots[:, :states] = low + gap * steps
     with torch.no_grad():
-        heights = value(knots)
-    differences = torch.stack([heights.diff(order)[: KNOTS - 3] for order in range(4)], dim=1)
+        cells = value(knots).view([count] * states)
+    for axis in range(states):  # the differences of orders 0 to 3 go on a further axis
+        orders = (cells.diff(order, axis).narrow(axis, 0, count - 3) for order in range(4))
+        cells = torch.stack(list(orders), dim=-1)
 
     def read(y: Tensor) -> Tensor:
-        place = (y[:, 0] - low) / gap
-        first = (place.detach().nan_to_num(0.0) - 1).clamp(0, KNOTS - 4).long()
-        s, (level, slope, bend, twist) = place - first, differences[first].T
-        return level + s * (slope + (s - 1) / 2 * (bend + (s - 2) / 3 * twist))  # Newton's form
+        place = (y[:, :states] - low) / gap
+        first = (place.detach().nan_to_num(0.0) - 1).clamp(0, count - 4).long()
+        found = cells[first.unbind(-1)].movedim(0, -1)
+        for s in (place - first).T:  # Newton's form
+            level, slope, bend, twist = found
+            found = level + s * (slope + (s - 1) / 2 * (bend + (s - 2) / 3 * twist))
+        return found
 
     return read

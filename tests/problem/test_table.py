@@ -28,3 +28,12 @@ def test_it_gives_v_and_two_derivatives_up_to_both_ends():
 def test_it_is_v_itself_where_more_than_one_state_varies(states, second):
     x = torch.cat([X, second], dim=1)
     assert tabulated(value, hjb.Box([-1, -1], [2, 2]), states, x) is value
+
+
+def test_a_table_of_two_states_keeps_them_apart():
+    def twisted(x):
+        return (2 * x[:, 0]).sin() * (x[:, 1] / 10).exp() + x[:, 2]
+
+    x = torch.cat([X, 10 * X.flip(0) ** 2, 0 * X + 0.5], dim=1)
+    table = tabulated(twisted, hjb.Box([-1, 0, 0], [2, 40, 1]), 2, x[30:40], most=2)
+    assert table is not twisted and (table(x) - twisted(x)).abs().max() < 1e-4

@@ -99,7 +99,8 @@ class Impulses(Intervention):
             found = equation.sign * self.cost(equation, stated, z) + onward
             return found.where(allowed & ~found.isnan(), torch.inf)
 
-        table = tabulated(value, equation.space, equation.states, x)
+        most = 1 if equation.statement.whole else 2  # a coarse table would blur V's steps
+        table = tabulated(value, equation.space, equation.states, x, most)
         z = self.least(equation, stated, partial(total, table))[0]
         y, least = landing(z)[0], total(value, z)
         moves = ((y - equation.coordinates.inward(stated)) / length).norm(dim=-1) > 1e-4

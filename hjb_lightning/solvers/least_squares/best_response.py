@@ -96,7 +96,8 @@ class BestResponse(ActorLoss):
         squares = (targets.weighted(targets.miss) * targets.miss).sum(-1, keepdim=True)
         robust = huber_weights(squares, 100 * squares.quantile(0.9))
         if is_unbounded(window := equation.domain):  # as the critic's rows, far ones count less
-            robust = robust * weights.by_remoteness(window, draw.starts)[:, None] ** 2
+            near = weights.by_remoteness(window, draw.starts) ** 2
+            robust = robust * near.repeat_interleave(len(robust) // len(near))[:, None]
         targets = targets._replace(
             weight=targets.weight * robust, outward_weight=targets.outward_weight * robust
         )
