@@ -47,6 +47,11 @@ class Collocation:
         slopes = value.features.length.diag()[logarithmic.nonzero()[:, 0].to(self.x.device)]
         self._rates = torch.cat([power * slopes for power in TUNING.powers])
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether V has needed no more than a polynomial and powers, which hold beyond the points."""
+        return len(self.network.units) <= len(self._rates)
+
     def scaled(self, values: Tensor) -> Tensor:
         return self.value.output_for(values, self.x)
 

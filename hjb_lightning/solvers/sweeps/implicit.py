@@ -10,9 +10,10 @@ from hjb_lightning.networks.exponential import ExponentialValue
 from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.value import KnownValue, Value, ValueNetwork
 from hjb_lightning.networks.wide import Operator
-from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.hamiltonian import Derivatives
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.window import Window, is_unbounded
 from hjb_lightning.solvers.least_squares import stencils
 from hjb_lightning.solvers.least_squares.offers import Verdicts, best_offer
 from hjb_lightning.solvers.least_squares.stencils import Stencil
@@ -54,7 +55,10 @@ def step_rows(
     """x are the points at the step's time."""
     value, inside, weight = points.value, points.inside, points.weight.clone()
     level, y, v = Level(value), x[:inside], u[:inside]
-    own = stencils.inside(equation, level, y, v, equation.drift(y, v), equation.diffusion(y, v))
+    drift, diffusion = equation.drift(y, v), equation.diffusion(y, v)
+    if equation.controlled and is_unbounded(window := equation.domain) and not points.is_exact:
+        drift = drift * sponge(window, y, drift).where(variances(diffusion) == 0, 1.0)
+    own = stencils.inside(equation, level, y, v, drift, diffusion)
     if len(walls := x[inside:]):
         given = level, lambda _: u[inside:], walls, own.diffusion
         outer, holds = stencils.on_walls(equation, scales, *given)
@@ -67,6 +71,19 @@ def step_rows(
     rows = _weighted(points, own, stencils.of_terms(equation, value, own), weight)
     rows.operator.decay.add_(mass)
     return rows._replace(mass=mass), own
+
+
+def sponge(window: Window, x: Tensor, drift: Tensor) -> Tensor:
+    """A factor for the drift, (batch, d), that falls to 0 where it leads out of the window.
+
+    With no noise, V there would come from outside, where it is unknown. Its errors would grow
+    from step to step, until they lured the policy.
+    """
+    low, usual_low, usual_high, high = window.reach[[0, 1, -2, -1]]
+    room = ((high - x) / (high - usual_high)).where(drift > 0, (x - low) / (usual_low - low))
+    room = (room / TUNING.sponge).clamp(0, 1)
+    opened = window.edges.isfinite()
+    return (room * (2 - room)).where(opened[1].where(drift > 0, opened[0]), 1.0)
 
 
 def _weighted(points: Collocation, own: Stencil, reads: Reads, weight: Tensor) -> Rows:
