@@ -1,7 +1,6 @@
 """Policy evaluation as least squares: one row for each point, inside and on the boundary."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -12,10 +11,8 @@ from hjb_lightning.networks.wide import Operator
 from hjb_lightning.problem.constraints.intervention import Offer
 from hjb_lightning.problem.constraints.push import STRIDE
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.problem.hamiltonian import is_steered
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import edges_of, is_unbounded
-from hjb_lightning.sets.extent import extent, open_axes
 from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.solvers.least_squares import stencils, weights
 from hjb_lightning.solvers.least_squares.best_response import best_near
@@ -75,25 +72,12 @@ class PolicyEvaluation:
         )
         return rows._replace(reads=rows.reads.joined(value.on_inputs(origin)))
 
-    @cached_property
-    def _outruns_actor(self) -> bool:
-        """Whether the best control may leap between its bounds with V's curvature or its jumps.
-
-        The actor reads only ∇V, so it would follow too slowly.
-        """
-        equation = self.equation
-        by_noise = self.scales.controlled_diffusion and not equation.enclosed
-        by_terms = any(is_steered(equation, term) for term in equation.terms)
-        controls = equation.stated_controls
-        bounded = ~open_axes(controls, extent(controls, torch.float64).base)
-        return equation.controlled and (by_noise or by_terms) and bool(bounded.any())
-
     def _inside(self, paths: Paths, continuation: Continuation) -> Stencil:
         """The equation at the paths' starts alone, so that all ranks have as many rows."""
         equation, scales, value = self.equation, self.scales, self.networks.value
         along = paths.x, paths.u, paths.drift, paths.diffusion
         x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
-        if self.searching or self._outruns_actor:
+        if self.searching:
             u = best_near(equation, scales, value, self.networks.control, x, u)  # type: ignore[arg-type]
             drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
         diffusion = continuation.with_viscosity(
