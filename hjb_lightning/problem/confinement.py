@@ -118,7 +118,7 @@ def on_confining_walls(
 def _off_standstills(equation: Equation, scales: Scales, x: Tensor, normals: Tensor) -> Tensor:
     """Where nothing moves or fades, as with a speed √x at 0, the equation holds only inside."""
     u = (scales.control_center + scales.control_size / 3).to(x).expand(len(x), -1)
-    u = equation.controls.project(u)
+    u = equation.limiter(x)(equation.controls.project(u))
     alive = equation.drift(x, u).any(-1) | equation.diffusion(x, u).flatten(1).any(-1)
     alive |= torch.as_tensor(equation.killing_rate(x, u)) != 0
     return x.where(alive[:, None], equation.domain.project(x - BESIDE * scales.length * normals))

@@ -201,7 +201,7 @@ def _examine(
         require_finite(typed, name, stated, *clause.example(x, given))
     for name in statement.final_costs | statement.event_functions:
         require_finite(typed, name, stated)
-    require_exit_cost(equation, scales, boundary.to(dtype), x, u)
+    require_exit_cost(equation, scales, boundary.to(dtype), u[: len(boundary)])
     require_sound_walls(equation, scales, boundary.to(dtype), u[: len(boundary)])
     require_an_end(equation, scales, x, u, generator)
     require_a_minimum(equation, scales, x[:batch], generator)

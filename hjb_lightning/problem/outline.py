@@ -83,7 +83,7 @@ class Outline:
             and self.reach.shape in ((0, 0), scales.reach.shape)
             and isinstance(coordinates.curved, bool)
             and (*coordinates.amounts.shape, *coordinates.origins.shape)
-            in ((0, 0, 0), (dim, self.controls, self.controls))
+            in ((0, 0, 0), (dim, *[self.controls + self.disturbances] * 2))
         ):
             raise ValueError("Its outline does not fit its networks.")
 

@@ -32,20 +32,13 @@ def exits_among(equation: Equation, x: Tensor) -> Tensor:
     return exits
 
 
-def require_exit_cost(
-    equation: Equation, scales: Scales, x: Tensor, inside: Tensor, u: Tensor
-) -> None:
-    """At points x of the boundary. An exit needs none if no control, however large, gets there.
-
-    u has a control for each point `inside`, from which no jump may get there either.
-    """
+def require_exit_cost(equation: Equation, scales: Scales, x: Tensor, u: Tensor) -> None:
+    """At points x of the boundary. An exit needs none if no control, however large, gets there."""
     if equation.is_written("boundary_cost") or equation.statement.average or not len(x):
         return
-    landings = (term.moves(equation, inside)(u).points.flatten(0, 1) for term in equation.terms)
-    thrown = any((equation.domain.signed_distance(points) >= 0).any() for points in landings)
-    exits, u = exits_among(equation, x), u[: len(x)]
-    if not (equation.interventions or thrown or equation.statement.events):
-        tried = u, equation.controls.project(scales.control_center.to(u).lerp(u, FAR_OUT[-1]))
+    exits = exits_among(equation, x)
+    tried = u, equation.controls.project(scales.control_center.to(u).lerp(u, FAR_OUT[-1]))
+    if not (equation.interventions or equation.statement.events or _jumps_out(equation, x, tried)):
         reached = [reachable(equation, scales, lambda _, u=u: u, x) for u in tried]  # type: ignore[misc]
         normals = outward_normals(equation.domain, x, scales.length.to(x))
         crossing = across(equation.drift(x, u), equation.diffusion(x, u), normals)  # however slowly
@@ -56,6 +49,18 @@ def require_exit_cost(
             f"{equation.statement.point(equation.coordinates.outward(x[exits])[0])} exits. Write "
             "boundary_cost(self, x), or give that wall another rule, as in boundary=hjb.Reflect()."
         )
+
+
+def _jumps_out(equation: Equation, x: Tensor, controls: tuple[Tensor, ...]) -> bool:
+    """Whether a jump meets a wall, from beside the points x of the boundary or from further in."""
+    inside = equation.space.sample(len(x), torch.Generator().manual_seed(0)).to(x)
+    starts = equation.domain.project(x.lerp(inside, SLIGHT)), inside
+    every = (
+        term.moves(equation, y)(u) for term in equation.terms for y in starts for u in controls
+    )
+    return any(
+        (equation.domain.signed_distance(moves.points.flatten(0, 1)) >= 0).any() for moves in every
+    )
 
 
 def require_sound_walls(equation: Equation, scales: Scales, x: Tensor, u: Tensor) -> None:

@@ -100,11 +100,27 @@ def test_an_exit_needs_a_cost_only_if_a_path_can_get_there(inflow, steering, rea
     [
         {"b": [-0.05, 100.0]},
         {"events": hjb.Event(0.5, to=lambda x: x - 0.6), "horizon": 1.0, "terminal": 0},
+        {"jumps": hjb.Jump(1.0, lambda x: x - 0.002 * (x < 0.1))},
+        {"jumps": hjb.Jump(1.0, lambda x, u: x * (1 - 1e-3 * u)), "controls": hjb.Reals(1)},
     ],
-    ids=["slowly", "by an event"],
+    ids=["slowly", "by an event", "by a short jump", "by a steered jump"],
 )
 def test_other_ways_to_an_exit_need_its_cost(terms):
     terms = {"b": lambda x: (0.5 - x) * x.new_tensor([1, 0])} | terms
     ring = hjb.Box([0, 0], [1, 1], periodic=[1])
-    with pytest.raises(ValueError, match="has no boundary_cost"):
+    with pytest.raises(ValueError, match=r"Write boundary_cost\(self, x\)"):
         quick_solve(written(ring, **terms, f=1, g=None, discount=1.0))
+
+
+@pytest.mark.parametrize(
+    ("terms", "at", "value"),
+    [
+        ({"regimes": [[-1, 1], [1, -1]]}, {"regime": 0}, 0.5),
+        ({"jumps": hjb.Jump(1.0, lambda x: x + 0.2)}, {}, 0.6),
+    ],
+    ids=["regimes", "jumps"],
+)
+def test_moves_that_keep_off_an_exit_need_no_cost_there(terms, at, value):
+    noisy = {"b": lambda x: 0.5 - x, "sigma": lambda x: 0.3 * x.sqrt(), "region": hjb.Box([0], [1])}
+    problem = written(HALF_LINE, **noisy, **terms, f=lambda x: x[:, 0], g=None, discount=1.0)
+    assert quick_solve(problem, effort="quick").value([0.5], **at) == pytest.approx(value, rel=1e-3)

@@ -5,6 +5,7 @@ import onnxruntime
 import pytest
 from helpers import quick_solve
 
+import hjb_lightning as hjb
 from benchmarks import registry
 from benchmarks.entry import Truth
 
@@ -14,6 +15,9 @@ SLOW = {
     "two_followers": "pushes along and across a window's edges",
     "safest_retention": "a broad error of V does not bend it sharply",
     "network_fares": "a lattice is swept, and its paths may end on a wall at the horizon",
+    "hedging_point": "the critic's rows do not wait for an actor that is astray",
+    "bridge": "under a horizon, the check's steps stay short",
+    "vaccination": "with no noise, V at a sweep's edges would come from outside",
     "default": "the worth of waiting fades more slowly than the discount",
 }
 
@@ -46,3 +50,12 @@ def test_stopping_between_two_prices_and_its_export():
     solution.export("option.onnx")
     (value,) = onnxruntime.InferenceSession("option.onnx").run(["value"], {"x": x})
     assert value == pytest.approx(solution.value(x), rel=1e-8)
+
+
+@pytest.mark.slow
+def test_amounts_of_wealth_against_an_opponent_and_their_file():
+    solution, x = right_solution("robust_portfolio"), np.array([[2.0], [8.0]])
+    solution.save("robust.hjb")
+    loaded = hjb.load("robust.hjb")
+    assert np.array_equal(loaded.control(x), solution.control(x))
+    assert loaded.disturbance(x) == pytest.approx(np.full((2, 1), -0.15), rel=1e-3)

@@ -436,9 +436,32 @@ def crashes():
     return problem, Truth(x, -0.5 / spent**3 / x[:, 0] ** 2, pair(share, spent * x[:, 0]))
 
 
+def robust_portfolio():
+    """Maenhout (2004): an opponent tilts the stock's drift, which adds 3 to an aversion of 2."""
+
+    def drift(x, u, w):
+        return x * (RATE + u[:, :1] * (PREMIUM + VOLATILITY * w)) - u[:, 1:]
+
+    problem = written(
+        POSITIVE,
+        INVEST_AND_CONSUME,
+        b=drift,
+        sigma=lambda x, u: VOLATILITY * u[:, :1] * x,
+        f=lambda x, u, w, value: -1 / u[:, 1] - value * w[:, 0] ** 2 / 6,
+        g=None,
+        discount=IMPATIENCE,
+        maximize=True,
+        recursive=True,
+        disturbances=LINE,
+        region=between(1, 10),
+    )
+    spent, x = (IMPATIENCE + RATE + SHARPE**2 / 10) / 2, column(1, 10)[:, 0]
+    return problem, Truth(x[:, None], -1 / (spent**2 * x), pair(SHARPE / VOLATILITY / 5, spent * x))
+
+
 STATED = (
     *(bequest, retirement, log_utility, wage_earner, subsistence),
     *(bull_and_bear, any_aversion, two_stocks, exponential_utility, exponential_wealth),
     *(unhedgeable, reverting_premium, random_variance, mean_variance, goal),
-    *(lifetime_ruin, invested_surplus, pairs_trade, pension_fund, crashes),
+    *(lifetime_ruin, invested_surplus, pairs_trade, pension_fund, crashes, robust_portfolio),
 )

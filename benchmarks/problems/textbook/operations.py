@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from scipy.integrate import solve_ivp
+from scipy.integrate import solve_bvp, solve_ivp
 from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 
@@ -322,8 +322,72 @@ def withdrawals():
     return problem, Truth(x, value, 0 * x + best)
 
 
+def vaccination():
+    """Behncke (2000): vaccinate at most 3% of the susceptible a day, while an epidemic runs."""
+
+    def drift(well, ill, u):
+        return -(0.003 * ill + u) * well, (0.003 * well - 0.125) * ill
+
+    problem = written(
+        QUADRANT,
+        between(0, 0.03),
+        b=lambda x, u: pair(*drift(*x.T, u[:, 0])),
+        f=lambda x, u: x[:, 1] + 6000 * u[:, 0] ** 2,
+        g=None,
+        terminal=0,
+        horizon=60.0,
+        region=(region := hjb.Box([40, 1], [90, 10])),
+    )
+
+    def pontryagin(_, state):
+        well, ill, of_well, of_ill, _ = state
+        u, harm = np.clip(of_well * well / 12000, 0, 0.03), 0.003 * (of_ill - of_well)
+        costates = u * of_well - harm * ill, 0.125 * of_ill - harm * well - 1
+        return np.stack([*drift(well, ill, u), *costates, -ill - 6000 * u**2])
+
+    def from_start(start):
+        times = np.linspace(0, 60, 61)
+        guess = solve_ivp(lambda _, x: drift(*x, 0.02), (0, 60), start, t_eval=times).y
+        guess = np.concatenate([guess, np.zeros((3, len(times)))])
+        path = solve_bvp(
+            pontryagin, lambda a, b: np.r_[a[:2] - start, b[2:]], times, guess, tol=1e-5
+        )
+        assert path.success
+        return path.y[4, 0], min(path.y[2, 0] * start[0] / 12000, 0.03)
+
+    def truth():
+        x = sampled(region)[:40]
+        value, u = torch.tensor([from_start(start) for start in x.numpy()]).T
+        return Truth(x, value, u[:, None], START)
+
+    return problem, truth
+
+
+def brachistochrone():
+    """Bryson and Ho (1975): the quickest slide to a vertical line is a cycloid that ends level."""
+    problem = written(
+        hjb.Box([-INF, 0], [10, INF]),
+        between(-math.pi / 2, math.pi / 2),
+        b=lambda x, u: (2 * 9.81 * x[:, 1:]).sqrt() * torch.cat([u.cos(), u.sin()], dim=1),
+        f=1,
+        boundary=[hjb.Exit(lambda x: x[:, 0] >= 10), hjb.Confine()],
+        region=(region := hjb.Box([0, 0.5], [10, 6])),
+    )
+
+    def slope(across, depth):
+        return brentq(
+            lambda u: depth * (u + math.sin(2 * u) / 2) - (10 - across) * math.cos(u) ** 2,
+            0,
+            math.pi / 2,
+        )
+
+    x = sampled(region)
+    u = x.new_tensor([slope(*start) for start in x.tolist()])
+    return problem, Truth(x, (2 * x[:, 1] / 9.81).sqrt() * u / u.cos(), u[:, None])
+
+
 STATED = (
     *(menu_cost, two_prices, cash_band, cash_floor, hedging_point, replacement, service_rate),
     *(shallow_lake, threshold_harvest, treatment, growth_trap, farthest, production),
-    *(batch_reactor, intercept, two_followers, withdrawals),
+    *(batch_reactor, intercept, two_followers, withdrawals, vaccination, brachistochrone),
 )

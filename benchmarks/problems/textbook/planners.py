@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 import torch
-from scipy.integrate import quad, solve_ivp
+from scipy.integrate import quad, solve_bvp, solve_ivp
 from scipy.linalg import solve_continuous_are
 from scipy.optimize import brentq
 
@@ -404,9 +404,53 @@ def network_fares():
     return problem, Truth(x, torch.tensor(value), at=START)
 
 
+def two_sectors():
+    """Eberly and Wang (2009): log utility, and two kinds of capital that are costly to adjust."""
+    noise = torch.tensor([0.1, 0.08], dtype=torch.float64)
+
+    def growth(u):
+        return 0.05 * (u / 0.05).log1p() - 0.01
+
+    problem = written(
+        QUADRANT,
+        hjb.Box([-0.04, -0.04], [0.11, 0.11]),
+        b=lambda x, u: x * growth(u),
+        sigma=lambda x, u: x * noise.to(x),
+        f=lambda x, u: ((0.12 - u) * x).sum(-1).log(),
+        g=None,
+        discount=0.05,
+        maximize=True,
+        region=(region := hjb.Box([2, 2], [20, 20])),
+    )
+
+    def best(y, slope):
+        """For V = 20 log(the sum) + v(y), where y is the logarithm of the ratio."""
+        shares = pair(-y, y).sigmoid()
+        return shares, (0.00425 * (20 + pair(-slope, slope) / shares) - 0.05).clamp(-0.04, 0.11)
+
+    def changes(y, state):
+        v, slope = torch.tensor(state)
+        shares, u = best(torch.tensor(y), slope)
+        rates = growth(u) - noise**2 / 2
+        of_sum = (shares * growth(u) - (shares * noise) ** 2 / 2).sum(-1)
+        flow = (shares * (0.12 - u)).sum(-1).log() + 20 * of_sum + slope * rates.diff()[:, 0]
+        return np.stack([slope, (0.05 * v - flow) / (noise @ noise / 2)])
+
+    def truth():
+        y, x = np.linspace(-12, 12, 400), sampled(region)
+        curve = solve_bvp(
+            changes, lambda *ends: np.array(ends)[:, 1], y, 0 * np.stack([y, y]), tol=1e-6
+        )
+        assert curve.success
+        v, slope = torch.tensor(curve.sol((ratio := x.log().diff()[:, 0]).numpy()))
+        return Truth(x, 20 * x.sum(-1).log() + v, best(ratio, slope)[1])
+
+    return problem, truth
+
+
 STATED = (
     *(cake, ramsey, disasters, tobins_q, irreversible_capital),
     *(fishery, sustained_yield, mine, advertising, turnpike),
     *(seats, lot_size, reinsurance, follower, corridor),
-    *(trader, liquidation, schooling, limit_orders, network_fares),
+    *(trader, liquidation, schooling, limit_orders, network_fares, two_sectors),
 )

@@ -5,6 +5,7 @@ import math
 import torch
 from scipy.integrate import quad
 from scipy.optimize import brentq
+from scipy.special import k0, k1
 
 import hjb_lightning as hjb
 from benchmarks.entry import Truth
@@ -206,7 +207,28 @@ def uncertain_cost():
     return problem, Truth(x, cost * (trigger - 1) * (worth / cost / trigger) ** power)
 
 
+def shutter():
+    """After Karatzas, Ocone, Wang and Zervos (2000): steer toward 0, then stop and pay the miss.
+
+    Where one goes on, exp(-V / 2.25) is a Bessel function of the distance.
+    """
+    problem = written(
+        plane := hjb.Reals(2),
+        plane,
+        b=lambda x, u: u,
+        sigma=1.5,
+        f=lambda x, u: 2 + u.square().sum(-1) / 2,
+        stop=lambda x: 0.6 * x.square().sum(-1),
+        region=(region := hjb.Box([-5, -5], [5, 5])),
+    )
+    rate, x = 2 / 2.25, sampled(region)
+    edge = brentq(lambda r: 2 * k1(rate * r) / k0(rate * r) - 1.2 * r, 0.1, 10)
+    radius = x.norm(dim=-1).numpy()
+    going = 0.6 * edge**2 - 2.25 * torch.tensor(k0(rate * radius) / k0(rate * edge)).log()
+    return problem, Truth(x, going.where(torch.tensor(radius > edge), problem.stopping_cost(x)))
+
+
 STATED = (
     *(waiting_to_invest, default, exchange, russian, spread, tree),
-    *(sequential_test, disorder, bandit, uncertain_cost),
+    *(sequential_test, disorder, bandit, uncertain_cost, shutter),
 )

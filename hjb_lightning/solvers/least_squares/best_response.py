@@ -13,13 +13,11 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.hamiltonian import regret, with_fixed_reading
 from hjb_lightning.problem.marginal import cost_over_effect
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.sets.extent import extent, is_separable, open_axes
 from hjb_lightning.simulate.scheme import Draw, Scheme
 from hjb_lightning.solvers.curvature import SHALLOW, typical_slope
 from hjb_lightning.solvers.games import saddle
 from hjb_lightning.solvers.huber import huber_weights
-from hjb_lightning.solvers.least_squares import weights
 from hjb_lightning.solvers.least_squares.search import (
     Found,
     Hamiltonian,
@@ -50,6 +48,12 @@ class Targets(NamedTuple):
     def weighted(self, miss: Tensor) -> Tensor:
         deeper = self.outward * (self.outward * miss).sum(-1, keepdim=True)
         return self.weight * (miss - deeper) + self.outward_weight * deeper
+
+    def scaled(self, factors: Tensor) -> "Targets":
+        """With each point's weights times its factor, (batch, 1)."""
+        return self._replace(
+            weight=self.weight * factors, outward_weight=self.outward_weight * factors
+        )
 
     def loss(self, ranks: Ranks) -> Tensor:
         return ranks.mean((self.weighted(self.miss) * self.miss).mean())
@@ -94,13 +98,7 @@ class BestResponse(ActorLoss):
             targets = targets._replace(miss=exact.where(agrees, wanted) - marginal)
         # Near a singularity a few targets are wild.
         squares = (targets.weighted(targets.miss) * targets.miss).sum(-1, keepdim=True)
-        robust = huber_weights(squares, 100 * squares.quantile(0.9))
-        if is_unbounded(window := equation.domain):  # as the critic's rows, far ones count less
-            near = weights.by_remoteness(window, draw.starts) ** 2
-            robust = robust * near.repeat_interleave(len(robust) // len(near))[:, None]
-        targets = targets._replace(
-            weight=targets.weight * robust, outward_weight=targets.outward_weight * robust
-        )
+        targets = targets.scaled(huber_weights(squares, 100 * squares.quantile(0.9)))
         if isinstance(policy, BranchedControl):
             return _with_scores(targets, scores, at(found.u), found.u, cells, scales.control_size)
         return targets

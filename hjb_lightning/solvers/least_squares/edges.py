@@ -63,7 +63,7 @@ def on_edges(
         leaks = holds & _leaks(equation, policy, points, above)
         factors = sent([[1], [-1], [0], [0]], x).where(leaks, factors)
         weights = weights.masked_fill(leaks, 1.0)
-        rise = ((above[0] - above[1]).abs() + (above[2] - above[3]).abs()) / 4
+        rise = (above[0] - above[1]).abs() + (above[2] - above[3]).abs()
         rise = leaks * (rise + levels[0] - levels[1])
     if equation.may_drift_off:
         # Paths that drift off at no cost will pay nothing more, as in a chance of ruin: V = 0.
@@ -73,7 +73,7 @@ def on_edges(
             weights.masked_fill(free, 1.0),
         )
     ratios = value.size(x) / torch.stack([value.size(y) for y in points])
-    errors = (ratios * (rise - factors * torch.stack(values))).sum(0)
+    errors = (ratios * (rise / 4 - factors * torch.stack(values))).sum(0)
     own = Stencil(errors, x, 0 * x, 0 * inner.diffusion[rows], factors[0], 0 * errors, u)
     return own, Reads.of(torch.stack(points[1:], dim=1), -(ratios * factors)[1:].T), weights
 
@@ -81,9 +81,10 @@ def on_edges(
 def _leaks(
     equation: Equation, policy: Policy, points: list[Tensor], values: list[Tensor]
 ) -> Tensor:
-    """Where V bends down toward an edge, though a cost rises there and none falls, and the policy lets paths go.
+    """Where V bends down toward an edge and the policy lets paths go, though that cannot pay.
 
-    V and u then confirm each other, and no third difference can part them. There V is told to rise
+    It cannot where a cost rises and none falls, or where waiting to stop costs without end. V and
+    u then confirm each other, and no third difference can part them. There V is told to rise
     instead, until the policy turns back.
     """
     edge, within = points[0], points[-1]

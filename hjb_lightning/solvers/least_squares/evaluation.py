@@ -23,7 +23,7 @@ from hjb_lightning.solvers.least_squares.stencils import Stencil
 from hjb_lightning.solvers.least_squares.system import ResidualSystem
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.residual import hjb_residual
-from hjb_lightning.support.waits import sent
+from hjb_lightning.support.waits import sent, surely
 
 
 @dataclass
@@ -35,7 +35,7 @@ class PolicyEvaluation:
     networks: Networks
     boundary_weight: float
     on_paths: bool = False  # whether the points follow the paths, and not a window with edges
-    searching: bool = False  # whether the actor is too far from the best control to stand for it
+    astray: Tensor | None = None  # whether the actor is too far from the best u to stand for it
 
     def __call__(
         self, paths: Paths, boundary: Tensor, iteration: int, continuation: Continuation
@@ -77,8 +77,9 @@ class PolicyEvaluation:
         equation, scales, value = self.equation, self.scales, self.networks.value
         along = paths.x, paths.u, paths.drift, paths.diffusion
         x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
-        if self.searching:
-            u = best_near(equation, scales, value, self.networks.control, x, u)  # type: ignore[arg-type]
+        if self.astray is not None and not surely(~self.astray):
+            best = best_near(equation, scales, value, self.networks.control, x, u)  # type: ignore[arg-type]
+            u = best.where(self.astray, u)
             drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
         diffusion = continuation.with_viscosity(
             equation, scales, self.networks.control, x, diffusion

@@ -28,6 +28,7 @@ from hjb_lightning.solvers.least_squares.refinement import Refinement
 from hjb_lightning.solvers.least_squares.regression import RegressionSteps
 from hjb_lightning.solvers.least_squares.system import ResidualSystem
 from hjb_lightning.solvers.least_squares.tuning import TUNING
+from hjb_lightning.solvers.least_squares.weights import by_remoteness
 from hjb_lightning.solvers.solver import Assignment, Progress, Solver, Steps, blend
 from hjb_lightning.support.waits import sent
 
@@ -152,9 +153,8 @@ class PolicyIteration(Solver):
     def select(self, batch: Batch, progress: Progress) -> Batch:
         """A few rows for each weight, so the points grow with the network."""
         super().select(batch, progress)
-        self.reader.now()
-        astray = self.actor_steps.param_groups[0]["loss"] > TUNING.astray
-        self.evaluation.searching = astray and not self.first
+        astray = self.actor_steps.latest_loss > TUNING.astray
+        self.evaluation.astray = astray if self.equation.controlled and not self.first else None
         if self.swarm:
             generator = seeded(self.seed, progress.iteration, SWARM_STREAM)
             killing = self.continuation.rate or 0.0
@@ -323,6 +323,8 @@ class PolicyIteration(Solver):
         targets = self.actor.loss(
             self.equation, self.scales, value, control, self.actor.scheme, draw
         )
+        if is_unbounded(window := self.equation.domain) and not self.swarm:
+            targets = targets.scaled(by_remoteness(window, draw.starts)[:, None] ** 2)
         loss = targets.loss(self.ranks)
         require_sound(self.reader, "actor", loss)
         steps.step(

@@ -10,7 +10,7 @@ from hjb_lightning.solvers.least_squares.best_response import Targets
 from hjb_lightning.solvers.least_squares.linear_algebra import factor, gram, solved
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.ranks import Ranks
-from hjb_lightning.support.waits import Reader, surely
+from hjb_lightning.support.waits import Reader, sent, surely
 
 
 class RegressionSteps(torch.optim.Optimizer):
@@ -20,6 +20,7 @@ class RegressionSteps(torch.optim.Optimizer):
         state = {"damping": 1.0, "wait": 1, "waited": 0, "resting": False, "loss": 0.0}
         super().__init__(network.parameters(), state)
         self.network, self.reader = network, reader
+        self._loss: Tensor | None = None
 
     def state_dict(self) -> dict[str, Any]:
         self.reader.now()
@@ -28,6 +29,12 @@ class RegressionSteps(torch.optim.Optimizer):
     @property
     def resting(self) -> bool:
         return self.param_groups[0]["resting"]
+
+    @property
+    def latest_loss(self) -> Tensor:
+        """Before the last step. It stays on the device, so that the host need not wait for it."""
+        stored = self.param_groups[0].get("loss", 0.0)  # none in old checkpoints
+        return sent(stored, self.network.last) if self._loss is None else self._loss
 
     @torch.no_grad()
     def step(  # type: ignore[override]
@@ -44,7 +51,7 @@ class RegressionSteps(torch.optim.Optimizer):
             closure()
         if rows is None:  # there is no control, but the trainer counts iterations by these steps
             return
-        network, (group,) = self.network, self.param_groups
+        network, (group,), self._loss = self.network, self.param_groups, loss
         # An actor that reads ∇V is often exact for every V. A few points show whether it still is.
         rested, needed = group["resting"], ~(loss < max(1e-6 * critic_loss, 1e-15))
         self.reader.later(

@@ -49,7 +49,7 @@ class Collocation:
 
     @property
     def is_exact(self) -> bool:
-        """Whether V has needed only a polynomial and powers, which hold beyond the points."""
+        """Whether V has needed so few units that they may all be powers, which hold anywhere."""
         return len(self.network.units) <= len(self._rates)
 
     def scaled(self, values: Tensor) -> Tensor:

@@ -56,7 +56,8 @@ def step_rows(
     value, inside, weight = points.value, points.inside, points.weight.clone()
     level, y, v = Level(value), x[:inside], u[:inside]
     drift, diffusion = equation.drift(y, v), equation.diffusion(y, v)
-    if equation.controlled and is_unbounded(window := equation.domain) and not points.is_exact:
+    steers = equation.controlled and not scales.controlled_diffusion  # or noise may come and go
+    if steers and is_unbounded(window := equation.domain) and not points.is_exact:
         drift = drift * sponge(window, y, drift).where(variances(diffusion) == 0, 1.0)
     own = stencils.inside(equation, level, y, v, drift, diffusion)
     if len(walls := x[inside:]):
