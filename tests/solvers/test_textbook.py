@@ -59,3 +59,20 @@ def test_amounts_of_wealth_against_an_opponent_and_their_file():
     loaded = hjb.load("robust.hjb")
     assert np.array_equal(loaded.control(x), solution.control(x))
     assert loaded.disturbance(x) == pytest.approx(np.full((2, 1), -0.15), rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "settings", "most"),
+    [
+        ("shutter", {"effort": "quick", "seed": 2}, 5e-3),
+        ("farthest", {"seed": 11}, 5e-3),
+        ("brachistochrone", {"effort": "quick"}, 1e-3),
+        ("two_sectors", {"effort": "quick"}, 1e-4),
+    ],
+    ids=["a leak with stopping", "never stopping", "a wall where nothing moves", "a poor actor"],
+)
+def test_v_does_not_settle_on_a_wrong_root(name, settings, most):
+    entry = registry.find(name)
+    solution = quick_solve(problem := entry.problem(), **settings)
+    assert entry.errors(solution, Truth(*entry.truth(problem)))[0] < most

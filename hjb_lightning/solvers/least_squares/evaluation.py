@@ -139,6 +139,8 @@ class PolicyEvaluation:
         best = best_offer(self.equation, self.scales, value, own.x, inside)
         offered = ResidualSystem(*self._rows(*stencils.of_offer(best.offer, own)), *rows[4:])
         factor = torch.full_like(weight, TUNING.gap_weight)
+        if self.equation.states <= 2 and not self.equation.interventions:
+            factor[:inside] = TUNING.fine_gap_weight
         factor[inside:] = factor[inside:].maximum(weight[inside:])
         # A cheap push leaves a narrow band to go on in, whose edges need V's slope more exactly.
         pushes, cheapness = best.offer.decay == 0, value.scale * value.size(own.x) / best.offer.cost

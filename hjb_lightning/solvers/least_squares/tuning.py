@@ -21,6 +21,7 @@ class Tuning:
     huber_limit: float = 5.0  # times the ninth decile of the errors
     remoteness: float = 16.0  # how fast a row's weight falls beyond the bulk of the paths
     gap_weight: float = 5.0  # of ψ - V. With 1, V sinks under ψ beside the free boundary
+    fine_gap_weight: float = 20.0  # in up to two states. In more, the boundary would get stuck
     contact_margin: float = 1e-4  # a point is in contact if ψ wins by more than this
     edge_margin: float = 0.5  # a row at a window's edge intervenes if its gap is under this
     softness: float = 5.0  # of pushes, over the rows' size
