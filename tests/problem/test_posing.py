@@ -101,7 +101,11 @@ def test_an_exit_needs_a_cost_only_if_a_path_can_get_there(inflow, steering, rea
         {"b": [-0.05, 100.0]},
         {"events": hjb.Event(0.5, to=lambda x: x - 0.6), "horizon": 1.0, "terminal": 0},
         {"jumps": hjb.Jump(1.0, lambda x: x - 0.002 * (x < 0.1))},
-        {"jumps": hjb.Jump(1.0, lambda x, u: x * (1 - 1e-3 * u)), "controls": hjb.Reals(1)},
+        {
+            "jumps": hjb.Jump(1.0, lambda x, u: x * (1 - 1e-3 * u)),
+            "controls": hjb.Reals(1),
+            "b": lambda x, u: (0.5 - x) * x.new_tensor([1, 0]),
+        },
     ],
     ids=["slowly", "by an event", "by a short jump", "by a steered jump"],
 )
