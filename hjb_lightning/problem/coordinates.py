@@ -2,7 +2,8 @@
 
 A state that grows geometrically, as a price does, is solved in its logarithm. There its paths
 spread evenly, and never meet the wall at 0. A control that is an amount of such a state, as
-consumption is of wealth, is solved as a share of it.
+consumption is of wealth, is solved as a share of it. On a whole line, a control may be counted from
+the level that offsets the state, as consumption is from the interest on wealth.
 """
 
 from dataclasses import dataclass, field
@@ -22,6 +23,8 @@ class Coordinates:
     # (d, d_u), with a 1 where a control is an amount of a state. It is empty if none is.
     amounts: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     origins: Tensor = field(default_factory=lambda: torch.zeros(0))  # of those: a bound, or 0
+    # (d, d_u): the user's control is the solver's plus y times this. It is empty if it is 0.
+    shifts: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
 
     @classmethod
     def plain(cls, dim: int) -> "Coordinates":
@@ -29,8 +32,9 @@ class Coordinates:
         return cls(zero, zero, zero, curved=False)
 
     def matches(self, other: "Coordinates") -> bool:
-        """Whether the same axes are logarithms, and the same controls shares."""
-        return torch.equal(self.side, other.side) and torch.equal(self.amounts, other.amounts)
+        """Whether the same axes are logarithms, and the same controls shares or shifted."""
+        names = "side", "amounts", "shifts"
+        return all(torch.equal(getattr(self, name), getattr(other, name)) for name in names)
 
     def inward(self, x: Tensor) -> Tensor:
         if not self.curved:
@@ -45,6 +49,8 @@ class Coordinates:
 
     def outward_control(self, y: Tensor, u: Tensor) -> Tensor:
         """The user's control at the points y, for the solver's."""
+        if len(self.shifts):  # never beside amounts
+            return u + (y @ self.shifts.to(y)).to(u)
         if not len(self.amounts):
             return u
         origins, amounts = self.origins.to(u), self.amounts.to(y)

@@ -30,7 +30,7 @@ def powers(equation: Equation, center: Tensor, length: Tensor, u: Tensor) -> tup
         found = torch.stack([found[0].clamp(max=0), found[1].clamp(min=0)])
     # A product of pure powers is right on several axes too. A sum of them grows far more slowly.
     pure = (found[0] - found[1]).abs() < ALIKE
-    found = found * (found.abs() * gaps > 1)  # a logarithm gives 0.7
+    found = found * (found.abs() * gaps > torch.where(plain, ALIKE, 1))  # less is a level's doing
     return found * (pure | ((~plain).sum() == 1)), False
 
 
@@ -49,13 +49,16 @@ def _degree(equation: Equation, x: Tensor, u: Tensor) -> float:
 
 
 def _rises(equation: Equation, x: Tensor, u: Tensor, step: Tensor) -> Tensor:
-    """Of the costs' logarithm: from two steps behind x to one, and from one ahead to two."""
-    x = x + step.to(x) * x.new_tensor([-2, -1, 1, 2])[:, None, None]
+    """Of the costs' logarithm: from two steps behind x to one, and from one ahead to two.
+
+    It is 0 where the costs themselves follow a straight line, as a price's logarithm does.
+    """
+    x = x + step.to(x) * x.new_tensor([-2, -1.5, -1, 1, 1.5, 2])[:, None, None]
     if regimes := equation.extras.regimes:
         x[:, :, -1] = torch.arange(len(u)) % regimes
     ones = torch.ones_like(x[0, 0])
     paid = [sum(one.scale(equation, y, ones) for one in equation.interventions) for y in x]
-    x, us = x.flatten(0, 1), u.repeat(4, 1)
+    x, us = x.flatten(0, 1), u.repeat(6, 1)
     sizes = equation.running_cost(x, us).abs() + x.new_tensor(paid).repeat_interleave(len(u))
     for moves in (term.moves(equation, x)(us) for term in equation.terms):
         sizes = sizes + (moves.rates * moves.costs.abs()).sum(-1)
@@ -63,4 +66,6 @@ def _rises(equation: Equation, x: Tensor, u: Tensor, step: Tensor) -> Tensor:
     sizes = sizes + equation.obstacle_height(x).abs() if equation.obstacle else sizes
     for event in equation.statement.events:
         sizes = sizes + equation.after_events(equation.at_time(x, event.dates[0]))[1].abs()
-    return sizes.view(2, 2, -1).mean(-1).log().diff()[:, 0].nan_to_num(0.0, 0.0, 0.0)
+    first, middle, last = sizes.view(2, 3, -1).mean(-1).T
+    straight = (first + last - 2 * middle).abs() < 1e-3 * (last - first).abs()
+    return (last.log() - first.log()).nan_to_num(0.0, 0.0, 0.0) * ~straight

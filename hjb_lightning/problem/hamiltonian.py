@@ -85,12 +85,15 @@ def with_fixed_reading(equation: Equation, x: Tensor) -> Equation:
 def made_up_terms(
     equation: Equation, x: Tensor, slope: Tensor, bend: Tensor
 ) -> Callable[[Tensor], Tensor | float]:
-    """The terms as a function of u, for a V with this gradient and this diagonal Hessian."""
+    """The terms as a function of u, for a V with this gradient and this diagonal Hessian.
+
+    Along the regimes it only has a slope.
+    """
     every = [term.moves(equation, x) for term in equation.terms if is_steered(equation, term)]
 
     def one(moves: Moves) -> Tensor:
-        apart = (moves.points - x[:, None]) * (torch.arange(x.shape[1]) < equation.states)
-        gains = ((slope[:, None] + bend.expand_as(x)[:, None] * apart / 2) * apart).sum(-1)
+        apart, bends = moves.points - x[:, None], bend * (torch.arange(x.shape[1]) < equation.states)
+        gains = ((slope[:, None] + bends.expand_as(x)[:, None] * apart / 2) * apart).sum(-1)
         return (moves.rates * (moves.costs + gains)).sum(-1)
 
     return lambda u: sum(one(moves(u)) for moves in every)

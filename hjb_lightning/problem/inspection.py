@@ -40,6 +40,7 @@ from hjb_lightning.problem.posing import (
 from hjb_lightning.problem.probe import probe
 from hjb_lightning.problem.recursion import guessed, kept_side
 from hjb_lightning.problem.scales import Scales
+from hjb_lightning.problem.shifts import shifts_of
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import Window, is_unbounded, sample_typical, sample_walls
 from hjb_lightning.sets import ControlSet, Domain, VaryingBox
@@ -178,7 +179,10 @@ def _examine(
     }
     statement.whole = whole_axes(equation, x, u) if statement.clauses else []
     if isinstance(space, Window):
-        space = first_space(problem, geometric_axes(typed, equation, x, u, known))
+        coordinates = geometric_axes(typed, equation, x, u, known)
+        if not len(coordinates.amounts):
+            coordinates.shifts = shifts_of(equation, x, u, known and known.shifts)
+        space = first_space(problem, coordinates)
         if reach is not None and len(reach) and isinstance(space, Window):
             space = space.reaching(reach.cpu().double())
         equation, (inside, boundary) = guessed(equation.on(space)), _sample(space, generator)

@@ -84,6 +84,7 @@ class Outline:
             and isinstance(coordinates.curved, bool)
             and (*coordinates.amounts.shape, *coordinates.origins.shape)
             in ((0, 0, 0), (dim, *[self.controls + self.disturbances] * 2))
+            and coordinates.shifts.shape in ((0, 0), (dim, self.controls))
         ):
             raise ValueError("Its outline does not fit its networks.")
 

@@ -1,13 +1,15 @@
 """Rules for the time step."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales, crossing_rate
+from hjb_lightning.problem.window import sample_typical
 from hjb_lightning.simulate.reflection import Exits
 from hjb_lightning.support import arguments
 
@@ -127,6 +129,19 @@ class EvenStep(ScaledStep):
     ) -> Tensor:
         local = super().__call__(equation, scales, x, drift, diffusion, steps)
         return (3 * local).clamp(max=self.size / scales.rate)
+
+
+def paced(equation: Equation, scales: Scales, policy: Callable[[Tensor], Tensor]) -> Scales:
+    """With a horizon, the usual rate is at most a few times that of this policy.
+
+    The probe sizes the controls by the terminal cost. A steep one needs those only at the very end.
+    """
+    if not (equation.extras.horizon and equation.controlled):
+        return scales
+    x = sample_typical(equation.space, 256, torch.Generator().manual_seed(0)).to(scales.length)
+    given = equation.drift(x, u := policy(x)), equation.diffusion(x, u), scales.length
+    rate = crossing_rate(*given, equation.plain.killing_rate(x, u)).nanquantile(0.75).item()
+    return replace(scales, rate=min(scales.rate, 2 * rate))
 
 
 def relative_step(rule: StepRule, scales: Scales, steps: int) -> float:

@@ -17,7 +17,7 @@ from hjb_lightning.simulate.leaps import decider, in_strides
 from hjb_lightning.simulate.rollout import rollout
 from hjb_lightning.simulate.scheme import Scheme
 from hjb_lightning.simulate.starts import loosened
-from hjb_lightning.simulate.step_rules import ScaledStep
+from hjb_lightning.simulate.step_rules import ScaledStep, paced
 from hjb_lightning.simulate.stepper import Policy
 
 PATHS, LEGS, LEG, STEP = 128, 24, 25, 0.05  # thirty times the time to cross the window
@@ -67,6 +67,7 @@ def visits(
             return u.where(torch.arange(u.shape[1]) < u.shape[1] - idle, scales.control_center)
         return scales.control_center.to(x).expand(len(x), -1)
 
+    scales = paced(equation, scales, policy) if learned else scales
     x = loosened(window, window.sample_region(paths, generator), generator)
     discount, found = x.new_ones(paths), []
     spreads: list[float] = []

@@ -20,6 +20,7 @@ from hjb_lightning.problem.schedule import merged
 from hjb_lightning.problem.statement import statement_of
 from hjb_lightning.problem.window import Window
 from hjb_lightning.simulate.closed_loop import ClosedLoop
+from hjb_lightning.simulate.step_rules import paced
 from hjb_lightning.solvers.first_policy import as_policy
 
 
@@ -49,7 +50,9 @@ def closed_loop(
         names = "rest", "stiff", "rate", "value_scale"
         scales = replace(scales, **{name: getattr(stored, name) for name in names})
     scales = scales.to(equation.dtype, equation.device)
-    equation = around(equation, Extended(networks, outline.edges))
+    equation = around(equation, learned := Extended(networks, outline.edges))
+    with torch.no_grad():
+        scales = paced(equation, scales, learned.control)
     loop = ClosedLoop(equation, scales, networks, equation.space, snapshot.step)
     if outline.learned == "critic":
         if not hasattr(problem, "exact_control"):

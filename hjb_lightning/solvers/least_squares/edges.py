@@ -83,7 +83,7 @@ def _leaks(
 ) -> Tensor:
     """Where V bends down toward an edge and the policy lets paths go, though that cannot pay.
 
-    It cannot where a cost rises and none falls, or where waiting to stop costs without end. V and
+    It cannot where a cost rises and none falls, or where a cost is never discounted. V and
     u then confirm each other, and no third difference can part them. There V is told to rise
     instead, until the policy turns back.
     """
@@ -91,7 +91,7 @@ def _leaks(
     u, last = policy(edge), values[0] - values[1]
     let_go = (equation.drift(edge, u) * (edge - within)).sum(-1) >= 0
     rises = [(cost := equation.running_cost(edge, u)) - equation.running_cost(within, u)]
-    if stops_at_will(equation):
+    if equation.fixed_discount == 0 and not equation.statement.average:
         rises.append(cost)
     elif equation.obstacle:
         rises.append(equation.obstacle_height(edge) - equation.obstacle_height(within))
