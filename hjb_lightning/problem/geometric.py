@@ -10,6 +10,7 @@ from hjb_lightning.problem.coordinates import Coordinates
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.extras import with_extras
+from hjb_lightning.problem.hamiltonian import cost_rate
 from hjb_lightning.problem.methods import check_method
 from hjb_lightning.problem.statement import ends_of
 from hjb_lightning.problem.walls import Exit, Reflect
@@ -78,8 +79,7 @@ class Approach:
     def costs(self, share: Tensor | float) -> Tensor:
         """Running, of any jumps, and at any horizon."""
         equation, (x, u) = self.equation, self.at(share)
-        every = (term.moves(equation, x)(u) for term in equation.terms)
-        found = sum(((one.rates * one.costs).sum(-1) for one in every), equation.running_cost(x, u))
+        found = cost_rate(equation, x, u)
         return found + equation.terminal_cost(x) if equation.extras.horizon else found
 
     def is_precious(self) -> bool:

@@ -99,6 +99,12 @@ def made_up_terms(
     return lambda u: sum(one(moves(u)) for moves in every)
 
 
+def cost_rate(equation: Equation, x: Tensor, u: Tensor) -> Tensor:
+    """f, and the mean of what jumps cost in a unit of time, (batch,)."""
+    every = (term.moves(equation, x)(u) for term in equation.terms)
+    return sum(((one.rates * one.costs).sum(-1) for one in every), equation.running_cost(x, u))
+
+
 def is_steered(equation: Equation, term: Term) -> bool:
     """Whether the control changes it."""
     return not equation.steered.isdisjoint(term.functions)

@@ -286,6 +286,10 @@ def best_responses(
     # Its size counts: where u's effect is not linear, H may bend downward on the way to a bound.
     curvature = torch.maximum((first - last).abs(), first / SHARPEST) / moved
     found = (moved > 2 / FAR) & (moved < FAR / 1e3) & (first > 0) & curvature.isfinite()
+    # A control that rests on its bound at most points shows its size at the others.
+    rests = found & (low > FAR / 1e3) & (direction @ extent(equation.controls, x.dtype).inward < 0)
+    shares = rests.view(axes, repeats).to(x).mean(-1).repeat_interleave(repeats)
+    found &= ~(rests & (shares > 0.6) & (shares < 0.95))
 
     def typical(values: Tensor) -> Tensor:
         return torch.where(found, values, torch.nan).view(axes, repeats).nanquantile(0.7, dim=-1)

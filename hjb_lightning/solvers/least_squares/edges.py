@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.hamiltonian import cost_rate
 from hjb_lightning.problem.window import Window
 from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.simulate.visits import stops_at_will
@@ -83,16 +84,21 @@ def _leaks(
 ) -> Tensor:
     """Where V bends down toward an edge and the policy lets paths go, though that cannot pay.
 
-    It cannot where a cost rises and none falls, or where a cost is never discounted. V and
-    u then confirm each other, and no third difference can part them. There V is told to rise
+    It cannot where a cost rises and none falls in any regime, or where a cost is never discounted.
+    V and u then confirm each other, and no third difference can part them. There V is told to rise
     instead, until the policy turns back.
     """
     edge, within = points[0], points[-1]
     u, last = policy(edge), values[0] - values[1]
     let_go = (equation.drift(edge, u) * (edge - within)).sum(-1) >= 0
-    rises = [(cost := equation.running_cost(edge, u)) - equation.running_cost(within, u)]
+    sheets = max(equation.extras.regimes, 1)
+    both = torch.cat([edge, within]).repeat(sheets, 1)
+    if sheets > 1:
+        both[:, -1] = torch.arange(sheets, device=u.device).repeat_interleave(2 * len(edge))
+    cost, inner = cost_rate(equation, both, u.repeat(2 * sheets, 1)).view(sheets, 2, -1).unbind(1)
+    rises = list(cost - inner)
     if equation.fixed_discount == 0 and not equation.statement.average:
-        rises.append(cost)
+        rises += list(cost)
     elif equation.obstacle:
         rises.append(equation.obstacle_height(edge) - equation.obstacle_height(within))
     least, most = torch.stack(rises).aminmax(dim=0)

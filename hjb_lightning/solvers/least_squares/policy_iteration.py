@@ -88,6 +88,12 @@ class PolicyIteration(Solver):
         return not (self.equation.enclosed or self.equation.extras.horizon)
 
     @property
+    def _goal(self) -> float:
+        """A residual adds up for as long as paths live, so a slight discount calls for less."""
+        discount = self._is_endless and self.equation.fixed_discount or math.inf
+        return self.settings.goal * min(1.0, TUNING.long_life * abs(discount) / self.scales.rate)
+
+    @property
     def _misfit(self) -> float:
         """What the last step left of its rows, if they are on the paths and so all matter."""
         return self.critic_steps.param_groups[0]["misfit"] if self.swarm else 0.0
@@ -271,12 +277,12 @@ class PolicyIteration(Solver):
             if not self.swarm:
                 return
             self.refinement.keep_up(self._misfit, self.loss)
-        goal = 0.0 if self.continuation.is_transient else self.settings.goal
+        goal = 0.0 if self.continuation.is_transient else self._goal
         if self.refinement.is_spent(self.loss, goal, work, self._allowed_work):
             ending |= open_ended
         self.refinement.observe(
             self.loss,
-            self.settings.goal,
+            self._goal,
             self.settings.patience,
             ending,
             self.continuation.is_waiting,

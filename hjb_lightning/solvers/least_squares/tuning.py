@@ -69,6 +69,7 @@ class Tuning:
     poor: float = 1e-3  # a run that stalls above this size has little to lose
     lost: float = 2e-2  # one that slows down above this has found no few directions that matter
     close: float = 25  # times the goal
+    long_life: float = 75  # crossings of the domain. If paths live longer, the goal is lower
     content_goals: float = 50  # on the paths. V is then right to 1e-4, and a digit takes a minute
     allowed_steps: float = 40  # with a weight for each row: half a minute. More work must pay
     averaging_steps: int = 10  # last iterations, whose shrinking steps average out the noise

@@ -19,7 +19,8 @@ class Collocation:
     """Values are in the network's units, at the points inside and then at those on the walls.
 
     Attributes:
-        spread: The largest that V's has been so far. Errors are relative to it.
+        spread: The largest that V's has been so far, but less if V has since shrunk, as after a
+            steep terminal cost. Errors are relative to it.
         weight: Of each point's error.
         turning: Whether new units are `polished`.
         futile: How many times their goal the errors must be, before more units are tried.
@@ -42,6 +43,7 @@ class Collocation:
         self.unit = value.unit(self.x)
         self.inputs = value.features(value.features.entries(self.x))
         self.spread, self.weight, self.futile = 0.1, torch.ones_like(self.unit), 0.0
+        self._widest, self._largest = self.spread, 1e-300
         self._interpolation: System | None = None
         self._basis = self.inputs[:, :0]
         slopes = value.features.length.diag()[logarithmic.nonzero()[:, 0].to(self.x.device)]
@@ -83,7 +85,11 @@ class Collocation:
     def weigh(self, values: Tensor, unbounded: bool) -> None:
         """Far out V may be huge and paths are rare, so errors count in proportion."""
         apart = (values - self.ranks.mean(values[: self.inside].median())).abs()
-        self.spread = max(self.spread, self.ranks.mean(apart[: self.inside].quantile(0.85)).item())
+        both = torch.stack([apart, (values + self.value.offset / self.unit).abs()])
+        spread, size = self.ranks.mean(both[:, : self.inside].quantile(0.85, dim=1)).tolist()
+        self._widest, self._largest = max(self._widest, spread), max(self._largest, size)
+        shrunk = max(size / self._largest, TUNING.most_shrunk) if size else 1.0
+        self.spread = max(spread, self._widest * shrunk)
         self.weight = (1 + (unbounded * apart / (TUNING.far * self.spread)) ** 2).rsqrt()
 
     def interpolation(self, ridge: float) -> System:

@@ -25,6 +25,7 @@ class Tuning:
     least_shake: float = 0.2  # of the cloud's size: how far points stray from the paths
     shake: float = 1.2  # the most that a few stray beyond that
     far: float = 3.0  # spreads of V from its median, beyond which errors count in proportion
+    most_shrunk: float = 1e-3  # of V's largest size: the least that errors are relative to
     sponge: float = 0.6  # of the way from an edge to the usual points: there the drift fades
     wall_weight: float = 3.0  # of all the walls' rows, against all those inside
 
