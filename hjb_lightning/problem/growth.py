@@ -26,12 +26,16 @@ def powers(equation: Equation, center: Tensor, length: Tensor, u: Tensor) -> tup
     mixed = (found[0] - found[1]).abs() >= ALIKE
     if (~plain).sum() > 1 and mixed.any() and (degree := _degree(equation, x, u)):
         return (~plain / (~plain).sum().double() * degree).repeat(2, 1), True
-    if equation.has_side(Exit):  # g need not vanish where the other costs do
+    if _pays_at_exits(equation):  # g need not vanish where the other costs do
         found = torch.stack([found[0].clamp(max=0), found[1].clamp(min=0)])
     # A product of pure powers is right on several axes too. A sum of them grows far more slowly.
     pure = (found[0] - found[1]).abs() < ALIKE
     found = found * (found.abs() * gaps > torch.where(plain, ALIKE, 1))  # less is a level's doing
     return found * (pure | ((~plain).sum() == 1)), False
+
+
+def _pays_at_exits(equation: Equation) -> bool:
+    return equation.has_side(Exit) and equation.is_written("boundary_cost")
 
 
 def _degree(equation: Equation, x: Tensor, u: Tensor) -> float:
@@ -41,7 +45,7 @@ def _degree(equation: Equation, x: Tensor, u: Tensor) -> float:
     """
     prices = (equation.coordinates.side != 0).to(x)
     walls = corners(equation.stated_domain).isfinite().any(0) & (prices == 0)
-    if equation.extras.horizon or (equation.has_side(Exit) and walls[: equation.states].any()):
+    if equation.extras.horizon or (_pays_at_exits(equation) and walls[: equation.states].any()):
         return 0.0
     x = x + prices * torch.randn(x.shape, generator=Generator().manual_seed(0)).to(x)
     below, above = (_rises(equation, x, u, GAP * prices) / GAP).tolist()

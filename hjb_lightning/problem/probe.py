@@ -9,7 +9,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation, variances
-from hjb_lightning.problem.growth import powers
+from hjb_lightning.problem.growth import ALIKE, powers
 from hjb_lightning.problem.hamiltonian import (
     hamiltonian_at,
     is_steered,
@@ -96,6 +96,7 @@ def probe(
     # Such an axis looks alike everywhere: V changes by its own size over 1, however far paths go.
     x, unit = x.where(~geometric, center.to(x)), span.where(equation.coordinates.side == 0, 1.0)
     unit = (1 / growth[0].abs()).to(x).where(geometric & (equation.coordinates.side == 0), unit)
+    power = (growth[0].abs() * ((growth[0] - growth[1]).abs() < ALIKE)).to(x)
     shape = extent(controls, dtype)
     from_boundary = max(
         [from_boundary, *(one.scale(equation, x, unit) for one in equation.interventions)]
@@ -140,7 +141,8 @@ def probe(
 
     def turn(size: Tensor, value: float, fastest: float) -> Turn:
         start = shape.center(size / 1e3)
-        moved, wanted = best_responses(equation, x, start, unit, guess(size) or value, generator)
+        given = start, unit, power, guess(size) or value
+        moved, wanted = best_responses(equation, x, *given, generator)
         size = torch.where(moved.isfinite(), moved, size)
         u = typical_controls(controls, len(x), dtype, generator, size)
         known, (rate, value) = guess(size), rate_and_value(u, fastest)
@@ -241,10 +243,17 @@ def _constant_cost(equation: Equation, x: Tensor, u: Tensor) -> float:
 
 
 def best_responses(
-    equation: Equation, x: Tensor, start: Tensor, length: Tensor, value: float, generator: Generator
+    equation: Equation,
+    x: Tensor,
+    start: Tensor,
+    length: Tensor,
+    power: Tensor,
+    value: float,
+    generator: Generator,
 ) -> tuple[Tensor, Tensor]:
     """Minimise the Hamiltonian along each control axis, for a made-up convex V of the right size.
 
+    Its slopes are random, but on an axis where V is a known `power` of the state.
     Returns, for each axis, the typical move, and the move wanted if the set did not stop it.
     Both are NaN on an axis that finds no finite minimum.
     """
@@ -254,8 +263,10 @@ def best_responses(
     repeats = max(4, 1024 // axes)
     x = x[torch.randint(len(x), (axes * repeats,), generator=generator)]
     slope = value / length * torch.randn(x.shape, generator=generator, dtype=x.dtype) / dim**0.5
+    slope = slope.where(power == 0, value * power * slope.sign())
     direction = torch.eye(axes, dtype=x.dtype).repeat_interleave(repeats, 0)
-    rest = made_up_terms(equation, x, slope, bend := value / length**2)
+    bend = value * (length**-2).maximum(power * (power + 1))  # convex in the price itself, too
+    rest = made_up_terms(equation, x, slope, bend)
 
     aims = torch.where(torch.arange(axes) < axes - equation.statement.opposing, 1, -1)  # w raises H
     fixed = with_fixed_reading(equation, x)
