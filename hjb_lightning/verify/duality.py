@@ -25,12 +25,10 @@ def follow_to_contact(loop: ClosedLoop, starts: Tensor, step: float, generator: 
     assert obstacle
     finest, left, crossings = step if obstacle.dates else step / FINER, 1.0, 0.0
 
-    pace = 0.0 if equation.extras.horizon else PACE  # a horizon ends the paths, and in contact
-
     def next_step() -> float:
         """The overshoot counts less as paths get older, and as fewer are still to end."""
         by_weight = min(step, finest / max(left, 1e-9) ** 0.5)
-        return max(by_weight, step * min(pace * crossings, LONGER))
+        return max(by_weight, step * min(PACE * crossings, LONGER))
 
     x = starts.repeat_interleave(REPEATS, 0)
     total, lifetime, weight = x.new_zeros(len(x)), x.new_zeros(len(x)), x.new_ones(len(x))

@@ -47,6 +47,7 @@ def layer_residual(loop: ClosedLoop, exits: Tensor, generator: Generator) -> Ten
             variance / (2 * depth) + outward.abs() + loop.scales.rate * thickness * ~over[inside]
         )
         residual = hjb_residual(equation, loop.networks.value, x, u)
+        residual = residual.where(~loop.in_contact(x), residual.clamp(max=0))  # no path waits there
         total[inside] = residual * (1 - depth / thickness) * depth / speed * SPAN / NODES
     return total.view(NODES, -1).sum(0)
 

@@ -16,7 +16,7 @@ SLOW = {
     "safest_retention": "a broad error of V does not bend it sharply",
     "network_fares": "a lattice is swept, and its paths may end on a wall at the horizon",
     "hedging_point": "the critic's rows do not wait for an actor that is astray",
-    "bridge": "under a horizon, the check's steps stay short",
+    "bridge": "a path that ends in contact has no residual to answer for",
     "vaccination": "with no noise, V at a sweep's edges would come from outside",
     "default": "the worth of waiting fades more slowly than the discount",
 }
