@@ -72,8 +72,7 @@ def visits(
     discount, found = x.new_ones(paths), []
     spreads: list[float] = []
     ends_of_legs: list[Tensor] = []
-    # In logarithms, drift and noise hardly vary, so half as many steps serve a long path.
-    haste = 2 if window.coordinates.side[: equation.states].all() and not window.horizon else 1
+    haste = _haste(equation, scales, window, x)
     stride = 1 if window.horizon else KEPT // haste
     for index in range(PATIENCE * LEGS):
         scheme = Scheme(len(x), LEG // haste, step_rule=ScaledStep(haste * size))
@@ -99,6 +98,17 @@ def visits(
             break
     seen = Visits(*map(torch.cat, zip(*found, strict=True)))
     return _with_landings(equation, seen, seen.time.sum().item() / paths)
+
+
+def _haste(equation: Equation, scales: Scales, window: Window, x: Tensor) -> int:
+    """How many times longer than usual a step may be.
+
+    In logarithms, drift and noise hardly vary. Frequent jumps need only a few steps between them.
+    """
+    u = scales.control_center.to(x).expand(len(x), -1)
+    jumps = sum(term.rate(equation, x, u).mean().item() for term in equation.terms)
+    in_logarithms = window.coordinates.side[: equation.states].all() and not window.horizon
+    return max(1 + int(in_logarithms), int(scales.rate / max(scales.rate - jumps, scales.rate / 4)))
 
 
 def _remembers(window: Window, before: Tensor, now: Tensor) -> bool:

@@ -44,6 +44,7 @@ def descend(
 
     One may raise H by `slack`, its rounding error. `rounding` is that of u, relative to its size.
     """
+    stuck = torch.zeros_like(u[:, 0], dtype=torch.bool)  # a step that failed would fail again
     for step in range(steps + 1):
         output = policy.output_for(u)
         unit = policy.unit(output)
@@ -58,11 +59,11 @@ def descend(
             move = move.where(move * policy.softness.sign() <= 0.9 * room, 0.9 * (u - policy.edge))
         left = ((admissible(u - move) - u) / unit).abs()
         enough = 1e-6 + rounding * output.abs().amax(-1, keepdim=True)
-        if step == steps or surely(settled := (left < enough).all()):
+        if step == steps or surely(settled := ((left < enough).all(-1) | stuck).all()):
             break
         if step == 0:
             cost = at(u)
-        waiting = ~settled.expand_as(cost)  # a device goes on, but must end where the CPU does
+        waiting = ~settled & ~stuck  # a device goes on, but must end where the CPU does
         for shortening in TUNING.shortenings:
             tried = admissible(u - shortening * move)
             tried_cost = at(tried)
@@ -72,6 +73,7 @@ def descend(
                 break
             # Where H is as flat as u⁴ at 0, any share of Newton's step would be too long.
             move = move.clamp(-(reach := LEASH * unit * (1 + output.abs())), reach)
+        stuck |= waiting
     # A wrong V can leave H with no minimum, and the policy would run off for good.
     runaway = open_axes(policy.controls, policy.center) & (output.abs() > LEASH)
     runaway &= (left > 0.1 * output.abs()) | (convexity < 0)

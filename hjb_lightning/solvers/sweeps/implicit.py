@@ -66,10 +66,11 @@ def step_rows(
         balance = TUNING.wall_weight * (inside / len(walls)) ** 0.5 * max(1.0, h * scales.rate)
         weight[inside:] *= holds * torch.where(outer.mass > 0, 1.0, balance)
         own = stencils.joined([own, outer])
+    reads = stencils.of_terms(equation, value, own)
     if isinstance(value, ExponentialValue):
-        own = for_exponent(own, value)
+        own = for_exponent(own, reads, value)
     mass, weight = weight * own.mass, weight * torch.where(own.mass > 0, h, 1.0)
-    rows = _weighted(points, own, stencils.of_terms(equation, value, own), weight)
+    rows = _weighted(points, own, reads, weight)
     rows.operator.decay.add_(mass)
     return rows._replace(mass=mass), own
 

@@ -8,6 +8,7 @@ import torch
 
 from hjb_lightning.networks.envelope import by_column
 from hjb_lightning.networks.exponential import ExponentialValue
+from hjb_lightning.networks.reads import Reads
 from hjb_lightning.problem.equation import Equation, noise
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Reflect
@@ -25,7 +26,7 @@ def exponential_sign(equation: Equation, scales: Scales) -> float:
     Even a running cost of that sign would do harm: where it dwarfs g, N has a very thin layer.
     """
     statement, space = equation.statement, equation.space
-    if statement.clauses or statement.events or equation.obstacle or equation.recursive:
+    if equation.interventions or statement.events or equation.obstacle or equation.recursive:
         return 0.0
     if len(scales.dates) or len(scales.spots):  # which the points below could miss
         return 0.0
@@ -39,17 +40,24 @@ def exponential_sign(equation: Equation, scales: Scales) -> float:
     g = equation.terminal_cost(equation.at_time(x, equation.extras.horizon or 0.0)).view(4, -1)
     sign = g[0, 0].sign()
     quadratic = ((sign * g).log().diff(n=3, dim=0).abs() < ROUNDING).all()
-    return sign.item() if quadratic and not equation.running_cost(x, u).any() else 0.0
+    every = [term.moves(equation, x)(u) for term in equation.terms]
+    paid = [equation.running_cost(x, u), *(one.costs for one in every), *(one.ends for one in every)]
+    return sign.item() if quadratic and not any(map(torch.any, paid)) else 0.0
 
 
-def for_exponent(own: Stencil, value: ExponentialValue) -> Stencil:
+def for_exponent(own: Stencil, reads: Reads, value: ExponentialValue) -> Stencil:
     """The rows 𝓛V - γV + f over V, as rows for N, linearised about the present N₀.
 
-    They are 𝓛N + ½ |σᵀ∇N|² - γ + f/V. The errors of both are those of the function 0.
+    They are 𝓛N + ½ |σᵀ∇N|² - γ + f/V + Σ λ (exp(N(y) - N) - 1), where jumps lead to the points y
+    of `reads`. The errors of both are those of the function 0.
     """
     exponent, diffusion = value.exponent(own.x), own.diffusion
     tilt = by_column(value.exponent_gradient(own.x), diffusion)
     source = own.errors / value.value_for(exponent)
     constant = source * (1 + exponent) - tilt.square().sum(-1) / 2 - own.decay
+    rises = value.exponent(reads.points) - exponent[reads.owners]
+    rates = reads.weights * rises.exp()
+    constant = constant.index_add(0, reads.owners, rates * (1 - rises))
     drift = own.drift + noise(diffusion, tilt)
-    return own._replace(errors=value.scale * constant, drift=drift, decay=source)
+    decay = source.index_add(0, reads.owners, rates)
+    return own._replace(errors=value.scale * constant, drift=drift, decay=decay)
