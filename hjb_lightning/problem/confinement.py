@@ -115,13 +115,18 @@ def on_confining_walls(
     return x, confined(equation, scales, x, policy(x), [first, second])
 
 
-def _off_standstills(equation: Equation, scales: Scales, x: Tensor, normals: Tensor) -> Tensor:
-    """Where nothing moves or fades, as with a speed √x at 0, the equation holds only inside."""
+def stands_still(equation: Equation, scales: Scales, x: Tensor) -> Tensor:
+    """Whether nothing moves or fades at each point, as with a speed √x at 0."""
     u = (scales.control_center + scales.control_size / 3).to(x).expand(len(x), -1)
     u = equation.limiter(x)(equation.controls.project(u))
     alive = equation.drift(x, u).any(-1) | equation.diffusion(x, u).flatten(1).any(-1)
-    alive |= torch.as_tensor(equation.killing_rate(x, u)) != 0
-    return x.where(alive[:, None], equation.domain.project(x - BESIDE * scales.length * normals))
+    return ~alive & (torch.as_tensor(equation.killing_rate(x, u)) == 0)
+
+
+def _off_standstills(equation: Equation, scales: Scales, x: Tensor, normals: Tensor) -> Tensor:
+    """There the equation holds only inside."""
+    beside = equation.domain.project(x - BESIDE * scales.length * normals)
+    return beside.where(stands_still(equation, scales, x)[:, None], x)
 
 
 def _excesses(equation: Equation, scales: Scales, x: Tensor, wall: Limit) -> list[Measure]:

@@ -60,9 +60,13 @@ class Continuation:
         return self.halvings < TUNING.halvings and self.waited > 0
 
     def stiffen(self, loss: float) -> None:
-        """After an iteration: the penalty's own error need be no smaller than that of the rows."""
+        """After an iteration: the penalty's own error need be no smaller than that of the rows.
+
+        But it may be what holds them up, so in the end it falls regardless.
+        """
+        most = self.softness * (1 if self.viscosity or self.is_transient else TUNING.softness_fall)
         wanted = max(TUNING.softness * loss**0.5, self.softness / TUNING.stiffening)
-        self.softness = min(self.softness, wanted)
+        self.softness = min(most, wanted)
 
     def lower_viscosity(self, loss: float, patience: int) -> None:
         """After an iteration: halve it if V is resolved, or has had `patience` iterations."""

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from hjb_lightning.networks.reads import Reads
 from hjb_lightning.networks.value import Value
-from hjb_lightning.problem.confinement import on_confining_walls
+from hjb_lightning.problem.confinement import on_confining_walls, stands_still
 from hjb_lightning.problem.constraints.intervention import Offer
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.reach import reachable
@@ -68,7 +68,8 @@ def on_walls(
             inside(equation, value, y, u, equation.drift(y, u), diffusion),
             equation.sides(x).confines,
         )
-        found, holds = held.where(confines, found), holds | confines
+        found = held.where(confines, found)
+        holds |= confines & ~stands_still(equation, scales, x)  # there only if paths head for it
     return found, holds
 
 

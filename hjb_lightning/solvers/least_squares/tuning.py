@@ -26,6 +26,7 @@ class Tuning:
     edge_margin: float = 0.5  # a row at a window's edge intervenes if its gap is under this
     softness: float = 5.0  # of pushes, over the rows' size
     stiffening: float = 3.0  # the most that it falls in an iteration
+    softness_fall: float = 0.9  # and what is left of it after one, at most
     sharpest: float = 10.0  # the most that a cheap push's row weighs beyond that
     unclear_margins: float = 10.0  # a push goes on while its gap is under so many such margins
     edge_gap: float = 0.07  # between the points of a row at a window's edge, in window widths

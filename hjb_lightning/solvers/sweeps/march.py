@@ -156,7 +156,7 @@ class March:
                 bounds = points.scaled(equation.obstacle_height(x)), push / points.unit
             coefficients, errors, multipliers = self._solved(rows, t, h, past, bounds)
         loss = self.ranks.mean(errors.square().mean())
-        lost = self.network.is_sparse and not loss.sqrt() < TUNING.lost * points.spread
+        lost = not loss.sqrt() < TUNING.lost * points.spread
         if lost and self.rough and len(steps.nodes) > 1:
             # The points do not hold the paths yet. The last sound V shows where they head.
             steps.nodes.insert(0, steps.nodes[0]._replace(time=early, order=1))
