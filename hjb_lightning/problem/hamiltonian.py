@@ -92,7 +92,10 @@ def made_up_terms(
     every = [term.moves(equation, x) for term in equation.terms if is_steered(equation, term)]
 
     def one(moves: Moves) -> Tensor:
-        apart, bends = moves.points - x[:, None], bend * (torch.arange(x.shape[1]) < equation.states)
+        apart, bends = (
+            moves.points - x[:, None],
+            bend * (torch.arange(x.shape[1]) < equation.states),
+        )
         gains = ((slope[:, None] + bends.expand_as(x)[:, None] * apart / 2) * apart).sum(-1)
         return (moves.rates * (moves.costs + gains)).sum(-1)
 

@@ -37,7 +37,7 @@ def shifts_of(equation: Equation, x: Tensor, u: Tensor, known: Tensor | None = N
 
 
 def _offsetting(equation: Equation, x: Tensor, u: Tensor, step: Tensor, free: Tensor) -> Tensor:
-    """The change of the free controls that offsets this step, if the cost then grows by a factor."""
+    """The change of the free controls that offsets this step, if the cost then gains a factor."""
     x, u, step, none = x[:8], u[:8], step.to(x), torch.zeros_like(u[0])
 
     def motion(x: Tensor, u: Tensor) -> Tensor:

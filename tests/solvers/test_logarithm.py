@@ -38,6 +38,8 @@ def grown(x):
         ({"domain": INTERVAL}, 0),
         ({"stop": grown}, 0),
         ({"events": hjb.Event(0.5, cost=-9.0)}, 0),
+        ({"jumps": hjb.Jump(1.0, lambda x: x - 0.5)}, 1),
+        ({"jumps": hjb.Jump(1.0, lambda x: x - 0.5, cost=-9.0)}, 0),
     ],
 )
 def test_only_a_v_that_keeps_the_sign_of_an_exponential_is_solved_so(terms, sign):
@@ -117,6 +119,24 @@ def risk_sensitive(dim, sign=-1):
         horizon=1.0,
         region=hjb.Box([-1] * dim, [1] * dim),
     )
+
+
+def test_jumps_and_regimes_enter_the_logarithm():
+    problem = written(
+        LINE,
+        b=lambda x, regime: 1.0 * regime[:, None],
+        terminal=lambda x: (-2 * x[:, 0]).exp(),
+        jumps=hjb.Jump(3.0, lambda x, z: x - z[:, None], torch.distributions.Exponential(10.0)),
+        regimes=[[-1, 1], [2, -2]],
+        horizon=2.0,
+        region=hjb.Box([0], [4]),
+    )
+    solution, x = quick_solve(problem), column(0, 4)
+    assert isinstance(solution.snapshot.networks.value, ExponentialValue)
+    # A claim raises exp(-2x) by a quarter on average, and the second regime's income lowers it.
+    factor = torch.linalg.matrix_exp(2 * x.new_tensor([[-0.25, 1], [2, -3.25]]))[1].sum()
+    found = solution.value(x, t=0.0, regime=1)
+    assert found == pytest.approx(factor * (-2 * x[:, 0]).exp(), rel=1e-3)
 
 
 def test_a_control_that_raises_the_discount_without_bound_is_refused():

@@ -18,6 +18,11 @@ SLOW = {
     "hedging_point": "the critic's rows do not wait for an actor that is astray",
     "bridge": "a path that ends in contact has no residual to answer for",
     "vaccination": "with no noise, V at a sweep's edges would come from outside",
+    "precaution": "a control keeps in step with wealth on a whole line",
+    "step_by_step": "a control that only switches regimes has a size, and a cost there is no leak",
+    "random_precision": "a wall with no exit cost does not hide V's power",
+    "forager": "V's scale is that in the region, however far a price falls",
+    "rendezvous": "a steep terminal cost sets neither the tolerance nor the paths' steps",
     "default": "the worth of waiting fades more slowly than the discount",
 }
 
@@ -69,8 +74,13 @@ def test_amounts_of_wealth_against_an_opponent_and_their_file():
         ("farthest", {"seed": 11}, 5e-3),
         ("brachistochrone", {"effort": "quick"}, 1e-3),
         ("two_sectors", {"effort": "quick"}, 1e-4),
+        ("zermelo", {"effort": "quick"}, 1e-3),
+        ("growth_with_fees", {}, 5e-3),
     ],
-    ids=["a leak with stopping", "never stopping", "a wall where nothing moves", "a poor actor"],
+    ids=[
+        *("a leak with stopping", "never stopping", "a wall where nothing moves", "a poor actor"),
+        *("never arriving", "pushes that stay slow"),
+    ],
 )
 def test_v_does_not_settle_on_a_wrong_root(name, settings, most):
     entry = registry.find(name)

@@ -1,4 +1,4 @@
-"""Classic problems of one or two states, as their textbooks state them, with known answers.
+"""Classic problems of a few states, as their textbooks state them, with known answers.
 
 Each is a function that gives the problem and its truth, or a function for a truth that takes time.
 """
@@ -6,12 +6,14 @@ Each is a function that gives the problem and its truth, or a function for a tru
 from benchmarks.entry import Entry
 from benchmarks.problems.textbook import (
     firms,
+    households,
     investors,
     operations,
     planners,
     prices,
     stoppers,
     unseen,
+    vehicles,
 )
 
 BANG_BANG = "follower", "bandit", "passport", "bounded_dividends"
@@ -25,6 +27,6 @@ def entry(stated, kind="textbook"):
     return Entry(name, kind, lambda: stated()[0], truth, jumps=name in BANG_BANG)
 
 
-SUBJECTS = investors, planners, stoppers, prices, firms, operations
+SUBJECTS = investors, households, planners, stoppers, prices, firms, operations, vehicles
 ENTRIES = [entry(one) for subject in SUBJECTS for one in subject.STATED]
 ENTRIES += [entry(one, "unseen") for one in unseen.STATED]

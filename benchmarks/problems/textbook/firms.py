@@ -250,8 +250,37 @@ def soonest_rich():
     return problem, Truth(x, (100 / x[:, 0]).log() / (0.02 + 0.3**2 / 2), 1.5 + 0 * x)
 
 
+def step_by_step():
+    """Aghion and others (2001): a firm behind, level or ahead picks its rate of innovation."""
+    margins, rival = np.array([0.02, 0.08, 0.2]), 0.25
+
+    def rates(x, u):
+        up = x.new_tensor([[-1, 1, 0], [0, -1, 1], [0, 0, 0]])
+        return u[:, :, None] * up + rival * up.flip(0, 1)
+
+    problem = written(
+        POSITIVE,
+        POSITIVE,
+        b=lambda x, u: 0.02 * x,
+        sigma=lambda x, u: 0.15 * x,
+        f=lambda x, u, regime: x[:, 0] * (x.new_tensor(margins)[regime] - 0.75 * u[:, 0] ** 2),
+        g=None,
+        regimes=rates,
+        discount=0.08,
+        maximize=True,
+        region=between(100, 500),
+    )
+
+    def residuals(worth):
+        gains = np.diff(worth)
+        return margins + np.r_[gains**2 / 3, 0] - rival * np.r_[0, gains] - 0.06 * worth
+
+    (_, level, ahead), x = fsolve(residuals, [1.0, 1.2, 1.5], xtol=1e-12), column(100, 500)
+    return problem, Truth(x, level * x[:, 0], 0 * x + (ahead - level) / 1.5, {"regime": 1})
+
+
 STATED = (
     *(lumpy_dividends, claims_and_dividends, dividends_until, promised_pay, costly_reversal),
     *(buy_low, put_in_two_moods, job_search, refinancing, butterfly, two_rates, bridge),
-    soonest_rich,
+    *(soonest_rich, step_by_step),
 )

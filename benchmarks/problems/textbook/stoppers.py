@@ -228,7 +228,25 @@ def shutter():
     return problem, Truth(x, going.where(torch.tensor(radius > edge), problem.stopping_cost(x)))
 
 
+def forager():
+    """Charnov (1976), with noise: when to leave a patch whose yield runs down, for 2 elsewhere."""
+    problem = written(
+        POSITIVE,
+        b=lambda x: -0.01 * x,
+        sigma=lambda x: 0.08 * x,
+        f=lambda x: x[:, 0] - 2,
+        g=None,
+        stop=0.0,
+        discount=0.001,
+        maximize=True,
+        region=between(1, 8),
+    )
+    power, x = martingale_powers(-0.01, 0.08**2, 0.001)[0], column(1, 8)
+    y = x[:, 0].clamp(min=(edge := 22 * power / (power - 1)))
+    return problem, Truth(x, y / 0.011 - 2000 - (edge / 0.011 - 2000) * (y / edge) ** power)
+
+
 STATED = (
     *(waiting_to_invest, default, exchange, russian, spread, tree),
-    *(sequential_test, disorder, bandit, uncertain_cost, shutter),
+    *(sequential_test, disorder, bandit, uncertain_cost, shutter, forager),
 )

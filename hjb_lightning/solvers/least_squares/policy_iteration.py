@@ -90,7 +90,8 @@ class PolicyIteration(Solver):
     @property
     def _goal(self) -> float:
         """A residual adds up for as long as paths live, so a slight discount calls for less."""
-        discount = self._is_endless and self.equation.fixed_discount or math.inf
+        if not (self._is_endless and (discount := self.equation.fixed_discount)):
+            return self.settings.goal
         return self.settings.goal * min(1.0, TUNING.long_life * abs(discount) / self.scales.rate)
 
     @property

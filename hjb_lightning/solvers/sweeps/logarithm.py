@@ -41,7 +41,11 @@ def exponential_sign(equation: Equation, scales: Scales) -> float:
     sign = g[0, 0].sign()
     quadratic = ((sign * g).log().diff(n=3, dim=0).abs() < ROUNDING).all()
     every = [term.moves(equation, x)(u) for term in equation.terms]
-    paid = [equation.running_cost(x, u), *(one.costs for one in every), *(one.ends for one in every)]
+    paid = [
+        equation.running_cost(x, u),
+        *(one.costs for one in every),
+        *(one.ends for one in every),
+    ]
     return sign.item() if quadratic and not any(map(torch.any, paid)) else 0.0
 
 
