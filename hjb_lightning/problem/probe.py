@@ -27,7 +27,7 @@ from hjb_lightning.sets.extent import FAR, extent, extremes, is_separable, typic
 
 POINTS = 256
 SHARPEST = 500.0  # the actor's output may range over this many times the control set
-DWARFS = 10.0  # a level of f under this times its range does V's scale no harm
+DWARFS = 2.0  # a level of f under this times its range may be only that of the trial controls
 RUNAWAY = 10.0  # an excess of both V's size and the rate that random controls cannot explain
 
 
@@ -79,7 +79,7 @@ def probe(
         there = x.where(~(geometric & growth.any()), center.to(x))
         paid = equation.after_events(equation.at_time(there, event.dates[0]))[1].double()
         g = torch.cat([g, paid]) if paid.any() else g
-    level = _constant_cost(equation, x, some)
+    level = 0.0 if growth.any() else _constant_cost(equation, x, some)
     for_ever = 0.0 if equation.extras.horizon else level / (equation.fixed_discount or math.inf)
     g = g if len(g) > 1 else g.new_full((2,), for_ever)
     # On a sphere, a function with a slope of 1 / R spreads by only 1 / √d.
@@ -155,7 +155,9 @@ def probe(
         )
         last = turn(shape.size, value, fastest)
         for _ in range(5):
-            last = turn(last.size, last.value, fastest)
+            earlier, value = value, last.value
+            last = turn(last.size, value, fastest)
+            last = last._replace(value=_unswung(earlier, value, last.value))
         if not (geometric.any() and equation.controlled):
             return last
         # There speed shortens no path, so the two may inflate each other without end. The cost of
@@ -166,10 +168,10 @@ def probe(
         )
 
     size, wanted, u, rate, value = settled(math.inf)
-    if not (equation.has(Exit) or geometric.any()):
+    if not (equation.has(Exit) or geometric[: equation.states].all()):
         # Using up the state fast, as by consuming, shortens no path here. Then V is larger, and u
         # smaller, than the control's own speed suggests.
-        still = idle(size)
+        still = idle(size.minimum(shape.size))
         given = (
             equation.drift(x, still),
             equation.diffusion(x, still),
@@ -230,6 +232,12 @@ def probe(
     )
     link = marginal_costs(equation, scales, inside.to(dtype), Generator().manual_seed(0))
     return replace(scales, control_link=link)
+
+
+def _unswung(*three: float) -> float:
+    """The last of a fixed-point iteration's sizes, or Aitken's limit if they swing widely."""
+    up, down = torch.tensor(three, dtype=torch.float64).log().diff().tolist()
+    return three[0] * math.exp(up**2 / (up - down)) if up * down < -1 else three[2]
 
 
 def _constant_cost(equation: Equation, x: Tensor, u: Tensor) -> float:

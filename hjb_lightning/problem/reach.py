@@ -8,9 +8,28 @@ from torch import Tensor
 from hjb_lightning.problem.equation import Equation, across
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.domain import outward_normals
+from hjb_lightning.sets.extent import extent
 
 DEPTH = 1e-4  # of the domain's size: a thinner boundary layer counts as none
+NEAR = 0.03  # of the same: a depth at which the policy clearly moves
 PROMPT = 30  # times the rate of crossing the domain; noise like σx never gets above about 1
+
+
+def comes_to_rest(
+    equation: Equation, scales: Scales, policy: Callable[[Tensor], Tensor], x: Tensor
+) -> Tensor:
+    """Whether paths near each point of the boundary ever more slowly, and pay nothing there.
+
+    So it is when a position is sold with no deadline. With no discount, that sets V's level.
+    """
+    if not (equation.may_drift_off and len(x)) or equation.terms:
+        return torch.zeros_like(x[:, 0], dtype=torch.bool)
+    normals = outward_normals(equation.domain, x, scales.length)
+    near = equation.domain.project(x - NEAR * scales.length * normals)
+    heads_out = (equation.drift(near, policy(near)) * normals).sum(-1) > 0
+    u = extent(equation.controls, x.dtype, x.device).base.expand(len(x), -1)
+    moves = equation.drift(x, u).any(-1) | equation.diffusion(x, u).flatten(1).any(-1)
+    return heads_out & ~moves & (equation.running_cost(x, u) == 0)
 
 
 def reachable(

@@ -49,7 +49,7 @@ def test_stored_weights_keep_their_shift_or_their_lack_of_one():
 
 def test_an_investor_with_exponential_utility_is_right_called_good_and_stored():
     problem, truth = investors.exponential_utility()
-    solution = quick_solve(problem)
+    solution = quick_solve(problem, precision="64-true")
     assert error(solution.value(truth.x), truth.value) < 1e-5
     assert error(solution.control(truth.x), truth.control) < 1e-5
     assert solution.check().ok

@@ -10,7 +10,7 @@ from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.confinement import on_confining_walls, stands_still
 from hjb_lightning.problem.constraints.intervention import Offer
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.problem.reach import reachable
+from hjb_lightning.problem.reach import comes_to_rest, reachable
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine, Reflect
 from hjb_lightning.sets.domain import outward_normals
@@ -51,8 +51,10 @@ def on_walls(
     """With a σ of the shape of `like`. Also whether each holds: a wall out of reach has none."""
     zero, still = x.new_zeros(len(x)), like.new_zeros(len(x), *like.shape[1:])
     idle = scales.control_center.to(x).expand(len(x), -1)
-    found = Stencil(equation.boundary_cost(x) - value(x), x, 0 * x, still, zero + 1, zero, idle)
+    g = equation.boundary_cost(x)
+    found = Stencil(g - value(x), x, 0 * x, still, zero + 1, zero, idle)
     holds = reachable(equation, scales, policy, x)
+    holds |= comes_to_rest(equation, scales, policy, x) & (g == 0)
     if equation.has(Reflect) and len(x):
         direction, cost = equation.push(x, outward_normals(equation.domain, x, scales.length))
         # Over one length, so that the error is one of V.
