@@ -181,7 +181,7 @@ def _examine(
     if isinstance(space, Window):
         coordinates = geometric_axes(typed, equation, x, u, known)
         if not len(coordinates.amounts):
-            coordinates.shifts = shifts_of(equation, x, u, known and known.shifts)
+            coordinates.shifts = shifts_of(equation, x, u, known.shifts if known else None)
         space = first_space(problem, coordinates)
         if reach is not None and len(reach) and isinstance(space, Window):
             space = space.reaching(reach.cpu().double())

@@ -55,8 +55,8 @@ def probe(
     if is_unbounded(space):  # the window's edges are far beyond where paths usually are
         center, half_width, reach = inside.mean(0), inside.std(0), space.reach
         # Prices may wander decades away. V's scale must be that where the answer is wanted.
-        wanted = space.sample_region(POINTS, torch.Generator().manual_seed(0)).aminmax(dim=0)
-        center = center.where(equation.coordinates.side == 0, center.clamp(*wanted))
+        region = space.sample_region(POINTS, torch.Generator().manual_seed(0)).aminmax(dim=0)
+        center = center.where(equation.coordinates.side == 0, center.clamp(*region))
     # A ball's points spread by R / √(d + 2) along each axis.
     length = half_width * (inside.std(0) / half_width).mean() * (dim + 2) ** 0.5
     x, span = inside[:POINTS].to(dtype), length.to(dtype)

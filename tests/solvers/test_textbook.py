@@ -23,6 +23,9 @@ SLOW = {
     "random_precision": "a wall with no exit cost does not hide V's power",
     "forager": "V's scale is that in the region, however far a price falls",
     "rendezvous": "a steep terminal cost sets neither the tolerance nor the paths' steps",
+    "root_impact": "a wall that paths only near sets V's level",
+    "food_web": "the level of a logarithm is no part of V's scale",
+    "barrier": "rows lie as near to a window's wall as its units resolve",
     "default": "the worth of waiting fades more slowly than the discount",
 }
 

@@ -448,9 +448,67 @@ def two_sectors():
     return problem, truth
 
 
+def root_impact():
+    """Almgren (2003): sell with no deadline, where the price moves by the root of the speed."""
+    problem = written(
+        POSITIVE,
+        POSITIVE,
+        b=lambda x, u: -u,
+        f=lambda x, u: 0.25 * u[:, 0] ** 1.5 + 0.4 * x[:, 0] ** 2,
+        region=between(0.1, 2),
+    )
+    x = column(0.1, 2)
+    return problem, Truth(x, 0.225 * 3.2 ** (1 / 3) * x[:, 0] ** (5 / 3), (3.2 * x**2) ** (2 / 3))
+
+
+def food_web():
+    """After Fischer and Mirman (1992): log utility of the catch from four stocks that interact."""
+    links = np.array([[-50, -10, 0, 0], [10, -40, -8, 0], [0, 10, -30, -5], [0, 0, 8, -25]]) / 100
+    full, tastes = np.array([2000.0, 800, 300, 60]), np.array([0.2, 0.25, 0.3, 0.25])
+    problem = written(
+        hjb.Box([0] * 4, [math.inf] * 4),
+        hjb.Box([0] * 4, [2] * 4),
+        b=lambda x, u: x * ((x / x.new_tensor(full)).log() @ x.new_tensor(links).T - u),
+        sigma=lambda x, u: 0.15 * x,
+        f=lambda x, u: (u * x).log() @ x.new_tensor(tastes),
+        g=None,
+        discount=0.05,
+        maximize=True,
+        region=(region := hjb.Box(0.25 * full, 0.8 * full)),
+    )
+    slopes, x = np.linalg.solve(0.05 * np.eye(4) - links.T, tastes), sampled(region)
+    level = (tastes @ np.log(tastes / slopes * full) - 1 - 0.15**2 / 2 * slopes.sum()) / 0.05
+    value = (x / x.new_tensor(full)).log() @ x.new_tensor(slopes) + level
+    return problem, Truth(x, value, x.new_tensor(tastes / slopes).expand_as(x))
+
+
+def lucas_uzawa():
+    """Physical and human capital, with Xie's (1994) closed form. u: consumption, time at work."""
+
+    def drift(x, u):
+        output = 0.3 * x[:, 0] ** 0.35 * (u[:, 1] * x[:, 1]) ** 0.65
+        return pair(output - 0.05 * x[:, 0] - u[:, 0], 0.05 * (1 - u[:, 1]) * x[:, 1])
+
+    problem = written(
+        QUADRANT,
+        hjb.Box([0, 0], [math.inf, 1]),
+        b=drift,
+        f=lambda x, u: u[:, 0] ** 0.65 / 0.65,
+        g=None,
+        boundary=hjb.Confine(),
+        discount=0.04,
+        maximize=True,
+        region=(region := hjb.Box([1, 0.5], [4, 2])),
+    )
+    spent, work, x = 0.0725 / 0.35, 0.15 / 0.35, sampled(region)
+    value = spent**-0.35 * x**0.65 @ x.new_tensor([1 / 0.65, 6 * work**-0.35])
+    return problem, Truth(x, value, pair(spent * x[:, 0], work))
+
+
 STATED = (
     *(cake, ramsey, disasters, tobins_q, irreversible_capital),
     *(fishery, sustained_yield, mine, advertising, turnpike),
     *(seats, lot_size, reinsurance, follower, corridor),
     *(trader, liquidation, schooling, limit_orders, network_fares, two_sectors),
+    *(root_impact, food_web, lucas_uzawa),
 )

@@ -6,8 +6,8 @@ from scipy.integrate import solve_ivp
 
 import hjb_lightning as hjb
 from benchmarks.entry import Truth
-from benchmarks.problems.textbook.shorthand import START, sampled
-from benchmarks.problems.writing import written
+from benchmarks.problems.textbook.shorthand import INF, START, between, sampled
+from benchmarks.problems.writing import LINE, column, written
 
 
 def zermelo():
@@ -56,4 +56,26 @@ def rendezvous():
     return problem, Truth(x, (slopes * x).sum(-1) + end[-1, -1], -slopes[:, 2:] / price, START)
 
 
-STATED = zermelo, rendezvous
+def barrier():
+    """Drive a particle over a double well's barrier, paying for time and effort until x = 1."""
+    problem = written(
+        between(-INF, 1),
+        LINE,
+        b=lambda x, u: 4 * x * (1 - x**2) + u,
+        sigma=0.5**0.5,
+        f=lambda x, u: (1 + u[:, 0] ** 2) / 2,
+        region=between(-1.5, 1),
+    )
+
+    def slopes(x, y):
+        return y[1], 2 * y[1] ** 2 - 16 * x * (1 - x**2) * y[1] - 2
+
+    # The slope at the start is forgotten within a few hundredths.
+    path = solve_ivp(
+        slopes, (-3, 1), [0, 0], "LSODA", dense_output=True, rtol=1e-11, atol=1e-12
+    ).sol
+    value, slope = torch.tensor(path((x := column(-1.5, 1))[:, 0].numpy()))
+    return problem, Truth(x, value - value[-1], -slope[:, None])
+
+
+STATED = zermelo, rendezvous, barrier
