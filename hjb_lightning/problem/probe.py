@@ -2,43 +2,24 @@
 
 import math
 from dataclasses import replace
-from functools import lru_cache
-from typing import NamedTuple
 
 import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.growth import ALIKE, powers
-from hjb_lightning.problem.hamiltonian import (
-    hamiltonian_at,
-    is_steered,
-    made_up_terms,
-    with_fixed_reading,
-)
 from hjb_lightning.problem.marginal import marginal_costs
-from hjb_lightning.problem.scales import Scales, crossing_rate
+from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.schedule import merged
+from hjb_lightning.problem.sizing import Sizing
 from hjb_lightning.problem.walls import Exit, Reflect
 from hjb_lightning.problem.window import is_unbounded
 from hjb_lightning.sets import Choices
 from hjb_lightning.sets.domain import outward_normals
-from hjb_lightning.sets.extent import FAR, extent, extremes, is_separable, typical_controls
+from hjb_lightning.sets.extent import FAR, extremes, is_separable, typical_controls
 
 POINTS = 256
-SHARPEST = 500.0  # the actor's output may range over this many times the control set
 DWARFS = 2.0  # a level of f under this times its range may be only that of the trial controls
-RUNAWAY = 10.0  # an excess of both V's size and the rate that random controls cannot explain
-
-
-class Turn(NamedTuple):
-    """The controls' size for a given size of V, and the rate and the size of V that follow."""
-
-    size: Tensor
-    wanted: Tensor  # the size, if the control set did not limit it
-    u: Tensor
-    rate: float
-    value: float
 
 
 @torch.no_grad()
@@ -63,129 +44,24 @@ def probe(
     some = typical_controls(controls, 16, dtype, Generator().manual_seed(0))
     (growth, summed), walls = powers(equation, center.to(dtype), span, some), boundary.to(dtype)
     geometric = (equation.coordinates.side != 0) | growth.any(0)
+    sized = x
     if growth.any():  # V's scale is then that at the center
-        walls = walls.where(~geometric, center.to(x))
-    g = equation.boundary_cost(walls[equation.sides(walls).exits]).double()
-    if equation.obstacle:
-        g = torch.cat(
-            [
-                g,
-                equation.obstacle_height(
-                    x.where(~(geometric & growth.any()), center.to(x))
-                ).double(),
-            ]
-        )
-    for event in equation.statement.events:
-        there = x.where(~(geometric & growth.any()), center.to(x))
-        paid = equation.after_events(equation.at_time(there, event.dates[0]))[1].double()
-        g = torch.cat([g, paid]) if paid.any() else g
+        walls, sized = (y.where(~geometric, center.to(x)) for y in (walls, x))
     level = 0.0 if growth.any() else _constant_cost(equation, x, some)
-    for_ever = 0.0 if equation.extras.horizon else level / (equation.fixed_discount or math.inf)
-    g = g if len(g) > 1 else g.new_full((2,), for_ever)
-    # On a sphere, a function with a slope of 1 / R spreads by only 1 / √d.
-    offset, from_boundary = g.mean().item(), g.std().item() * dim**0.5
-    if growth.any():
-        offset, from_boundary = 0.0, g.abs().mean().item()
-    if equation.has(Reflect) and len(walls):  # pushing sets V's slope there
-        direction, cost = equation.push(walls, outward_normals(equation.domain, walls, span))
-        from_boundary = max(
-            from_boundary, (cost.abs() / (direction / span).norm(dim=-1)).nanmean().item()
-        )
-    if from_boundary < 10 * torch.finfo(dtype).eps * abs(offset):
-        from_boundary = 0.0
+    offset, from_ends = _from_ends(equation, walls, sized, span, level, bool(growth.any()))
     # Such an axis looks alike everywhere: V changes by its own size over 1, however far paths go.
     x, unit = x.where(~geometric, center.to(x)), span.where(equation.coordinates.side == 0, 1.0)
     unit = (1 / growth[0].abs()).to(x).where(geometric & (equation.coordinates.side == 0), unit)
     power = (growth[0].abs() * ((growth[0] - growth[1]).abs() < ALIKE)).to(x)
-    shape = extent(controls, dtype)
-    from_boundary = max(
-        [from_boundary, *(one.scale(equation, x, unit) for one in equation.interventions)]
+    from_ends = max([from_ends, *(one.scale(equation, x, unit) for one in equation.interventions)])
+    sizing = Sizing(
+        equation, x, span, geometric, unit, power, offset, level, from_ends, unseen, generator
     )
-
-    def rate_and_value(u: Tensor, fastest: float = math.inf) -> tuple[float, float]:
-        discount = equation.discount(x, u)
-        drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
-        rate = forgetting = crossing_rate(drift, diffusion, span, discount).nanmean().item()
-        rate += torch.as_tensor(equation.killing_rate(x, u) - discount).mean().item()
-        if geometric.any() and (equation.extras.horizon or torch.as_tensor(discount).any()):
-            others = span.where(~geometric, torch.inf)
-            forgetting = crossing_rate(drift, diffusion, others, discount).nanmean().item()
-        source = equation.running_cost(x, u).double() - (level or discount * offset)
-        for term in equation.terms:
-            moves = term.moves(equation, x)(u)
-            apart = ((moves.points - x[:, None]) / span)[:, :, : equation.states]
-            apart = (apart * ~geometric[: equation.states]).square().sum(-1).clamp(max=1)
-            forgetting += (moves.rates * apart).sum(-1).mean().item()
-            # What the control earns alike everywhere says nothing of V's slope, which sizes u.
-            if not is_steered(equation, term):
-                source = source + (moves.rates * (moves.costs - offset * moves.ends)).sum(-1)
-        source, forgetting = source.abs(), min(forgetting, fastest)
-        if equation.statement.average:  # a constant cost goes into the average, not into V
-            source = (source - source.nanmedian()).abs() + source.nanmedian() / 100
-        typical = max(source.nanquantile(0.75).item() or source.nanmean().item(), unseen)
-        return rate, max(from_boundary, typical / forgetting if forgetting > 0 else 0.0) or abs(
-            offset
-        ) or 1.0
-
-    # V's size depends on the controls in use, and their size on V's slope, so the two take turns.
-    def idle(size: Tensor) -> Tensor:
-        return controls.project(shape.center(size / 1e3).expand(len(x), -1))
-
-    @lru_cache(1)
-    def guess(size: Tensor) -> float:
-        """The size of V's first guess, which f must be read at. It is 0 if there is none."""
-        if not equation.reading or equation.extras.horizon:
-            return 0.0
-        equation.statement.first_control = controls.project(shape.center(size)[None])[0]
-        return equation.reading(x)[0].abs().median().item()
-
-    def turn(size: Tensor, value: float, fastest: float) -> Turn:
-        start = shape.center(size / 1e3)
-        given = start, unit, power, guess(size) or value
-        moved, wanted = best_responses(equation, x, *given, generator)
-        size = torch.where(moved.isfinite(), moved, size)
-        u = typical_controls(controls, len(x), dtype, generator, size)
-        known, (rate, value) = guess(size), rate_and_value(u, fastest)
-        return Turn(size, wanted, u, rate, known or value)
-
-    def settled(fastest: float) -> Turn:
-        value = (
-            from_boundary
-            or rate_and_value(typical_controls(controls, len(x), dtype, generator), fastest)[1]
-        )
-        last = turn(shape.size, value, fastest)
-        for _ in range(5):
-            earlier, value = value, last.value
-            last = turn(last.size, value, fastest)
-            last = last._replace(value=_unswung(earlier, value, last.value))
-        if not (geometric.any() and equation.controlled):
-            return last
-        # There speed shortens no path, so the two may inflate each other without end. The cost of
-        # doing nothing then gives V's size.
-        calm = turn(shape.size, rate_and_value(idle(shape.size), fastest)[1], fastest)
-        return (
-            calm if last.rate > RUNAWAY * calm.rate and last.value > RUNAWAY * calm.value else last
-        )
-
-    size, wanted, u, rate, value = settled(math.inf)
-    if not (equation.has(Exit) or geometric[: equation.states].all()):
-        # Using up the state fast, as by consuming, shortens no path here. Then V is larger, and u
-        # smaller, than the control's own speed suggests.
-        still = idle(size.minimum(shape.size))
-        given = (
-            equation.drift(x, still),
-            equation.diffusion(x, still),
-            span,
-            equation.discount(x, still),
-        )
-        slow = settled(crossing_rate(*given).nanmean().item() or math.inf)
-        if (slow.size / size).log().mean() < -0.5:
-            size, wanted, u, rate, value = slow
-    guess(size)  # for these controls, and not the last that were tried
+    size, wanted, u, rate, value = sizing.settled()
     wanted = torch.where(wanted.isfinite(), wanted, size)
     if not is_separable(controls):  # a projection that mixes the axes needs one unit for all
         wanted = wanted.median().repeat(controls.dim)
-    control_center = controls.project(shape.center(size)[None])[0]
+    control_center = controls.project(sizing.shape.center(size)[None])[0]
     edge, side = singular_edges(equation, x, control_center)
     soft = side * is_separable(controls)
 
@@ -234,10 +110,27 @@ def probe(
     return replace(scales, control_link=link)
 
 
-def _unswung(*three: float) -> float:
-    """The last of a fixed-point iteration's sizes, or Aitken's limit if they swing widely."""
-    up, down = torch.tensor(three, dtype=torch.float64).log().diff().tolist()
-    return three[0] * math.exp(up**2 / (up - down)) if up * down < -1 else three[2]
+def _from_ends(
+    equation: Equation, walls: Tensor, x: Tensor, length: Tensor, level: float, grows: bool
+) -> tuple[float, float]:
+    """V's offset, and the size that it gets from the costs at walls, of stopping and on dates."""
+    paid = [equation.boundary_cost(walls[equation.sides(walls).exits])]
+    if equation.obstacle:
+        paid.append(equation.obstacle_height(x))
+    for event in equation.statement.events:
+        costs = equation.after_events(equation.at_time(x, event.dates[0]))[1]
+        paid += [costs] if costs.any() else []
+    g = torch.cat([part.double() for part in paid])
+    for_ever = 0.0 if equation.extras.horizon else level / (equation.fixed_discount or math.inf)
+    g = g if len(g) > 1 else g.new_full((2,), for_ever)
+    # On a sphere, a function with a slope of 1 / R spreads by only 1 / √d.
+    offset, size = g.mean().item(), g.std().item() * len(length) ** 0.5
+    if grows:
+        offset, size = 0.0, g.abs().mean().item()
+    if equation.has(Reflect) and len(walls):  # pushing sets V's slope there
+        direction, cost = equation.push(walls, outward_normals(equation.domain, walls, length))
+        size = max(size, (cost.abs() / (direction / length).norm(dim=-1)).nanmean().item())
+    return offset, 0.0 if size < 10 * torch.finfo(x.dtype).eps * abs(offset) else size
 
 
 def _constant_cost(equation: Equation, x: Tensor, u: Tensor) -> float:
@@ -248,72 +141,6 @@ def _constant_cost(equation: Equation, x: Tensor, u: Tensor) -> float:
     costs = equation.running_cost(x, u[torch.arange(len(x)) % len(u)]).double()
     level = costs.median()
     return level.item() if level.abs() > DWARFS * (costs.max() - costs.min()) > 0 else 0.0
-
-
-def best_responses(
-    equation: Equation,
-    x: Tensor,
-    start: Tensor,
-    length: Tensor,
-    power: Tensor,
-    value: float,
-    generator: Generator,
-) -> tuple[Tensor, Tensor]:
-    """Minimise the Hamiltonian along each control axis, for a made-up convex V of the right size.
-
-    Its slopes are random, but on an axis where V is a known `power` of the state.
-    Returns, for each axis, the typical move, and the move wanted if the set did not stop it.
-    Both are NaN on an axis that finds no finite minimum.
-    """
-    dim, axes = x.shape[1], len(start)
-    if not equation.controlled:
-        return start * torch.nan, start * torch.nan
-    repeats = max(4, 1024 // axes)
-    x = x[torch.randint(len(x), (axes * repeats,), generator=generator)]
-    slope = value / length * torch.randn(x.shape, generator=generator, dtype=x.dtype) / dim**0.5
-    slope = slope.where(power == 0, value * power * slope.sign())
-    direction = torch.eye(axes, dtype=x.dtype).repeat_interleave(repeats, 0)
-    bend = value * (length**-2).maximum(power * (power + 1))  # convex in the price itself, too
-    rest = made_up_terms(equation, x, slope, bend)
-
-    aims = torch.where(torch.arange(axes) < axes - equation.statement.opposing, 1, -1)  # w raises H
-    fixed = with_fixed_reading(equation, x)
-
-    def at(u: Tensor) -> Tensor:
-        return hamiltonian_at(fixed, x, u, x.new_tensor(value), slope, bend, rest(u))
-
-    def point(distance: Tensor) -> Tensor:
-        return torch.lerp(
-            equation.controls.project(start + distance[:, None] * direction), start, 1e-3
-        )
-
-    def descent(distance: Tensor) -> Tensor:
-        with torch.enable_grad():
-            u = point(distance).requires_grad_()
-            (gradient,) = torch.autograd.grad(at(u).sum(), u)
-        return -(gradient * aims * direction).sum(-1)
-
-    first = descent(x.new_zeros(len(x)))
-    direction, first = direction * first.sign()[:, None], first.abs()
-    low, high = x.new_full((len(x),), 1 / FAR), x.new_full((len(x),), FAR)
-    for _ in range(11):
-        middle = (low * high).sqrt()
-        further = descent(middle) > 0
-        low, high = torch.where(further, middle, low), torch.where(further, high, middle)
-    moved = ((point(low) - start) * direction).sum(-1)
-    last = descent(low).clamp(min=0)
-    # Its size counts: where u's effect is not linear, H may bend downward on the way to a bound.
-    curvature = torch.maximum((first - last).abs(), first / SHARPEST) / moved
-    found = (moved > 2 / FAR) & (moved < FAR / 1e3) & (first > 0) & curvature.isfinite()
-    # A control that rests on its bound at most points shows its size at the others.
-    rests = found & (low > FAR / 1e3) & (direction @ extent(equation.controls, x.dtype).inward < 0)
-    shares = rests.view(axes, repeats).to(x).mean(-1).repeat_interleave(repeats)
-    found &= ~(rests & (shares > 0.6) & (shares < 0.95))
-
-    def typical(values: Tensor) -> Tensor:
-        return torch.where(found, values, torch.nan).view(axes, repeats).nanquantile(0.7, dim=-1)
-
-    return typical(moved), typical(first / curvature)
 
 
 def singular_edges(equation: Equation, x: Tensor, center: Tensor) -> tuple[Tensor, Tensor]:
