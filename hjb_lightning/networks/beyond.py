@@ -25,7 +25,7 @@ class Extended(Value):
 
     def __init__(self, networks: Networks, edges: Tensor) -> None:
         super().__init__()
-        self.networks, self.edges = networks, edges
+        self.networks, self.edges, self.learns_size = networks, edges, networks.value.learns_size
         self.open = (
             not edges.is_cpu or bool(edges.isfinite().any())
         ) and networks.blueprint.cancels

@@ -15,6 +15,8 @@ class ExponentialValue(ValueNetwork):
     `operator` still acts on the network, and so on N.
     """
 
+    learns_size = True
+
     def __init__(self, features: Features, network: nn.Module, sign: float, scale: float) -> None:
         super().__init__(features, network, 0.0, scale)
         self.sign = sign

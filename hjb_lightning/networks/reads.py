@@ -53,11 +53,17 @@ class Reads(NamedTuple):
         return rows
 
     def within(
-        self, space: Domain, starts: Tensor, size: Callable[[Tensor], Tensor], whole: list[int]
+        self,
+        space: Domain,
+        starts: Tensor,
+        size: Callable[[Tensor], Tensor],
+        whole: list[int],
+        learned: bool = False,
     ) -> "Reads":
         """The same sums from points in the window, or no further out than each row's own start.
 
         Beyond, V / size goes on as the parabola through three points of a ray, as in `Extended`.
+        So does the logarithm of a size that is `learned`.
         """
         if not is_unbounded(space):
             return self
@@ -76,8 +82,11 @@ class Reads(NamedTuple):
         steps = ((there - edge) / gaps).abs().amax(-1)
         back = (there - edge) / steps.clamp(min=1e-30)[:, None]
         factors = (steps + 1) * (steps + 2) / 2, -steps * (steps + 2), steps * (steps + 1) / 2
+        ray = edge, edge - back, edge - 2 * back
+        shares, sizes = torch.stack(factors), torch.stack([size(y) for y in ray])
+        far = (shares * sizes.log()).sum(0).exp() if learned else size(there)
         parts = [
-            Reads(y, self.weights[rows] * factor * size(there) / size(y), self.owners[rows])
-            for y, factor in zip((edge, edge - back, edge - 2 * back), factors, strict=True)
+            Reads(y, weights, self.owners[rows])
+            for y, weights in zip(ray, self.weights[rows] * shares * far / sizes, strict=True)
         ]
         return Reads(near, self.weights.index_fill(0, rows, 0.0), self.owners).joined(*parts)

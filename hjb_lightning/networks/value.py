@@ -21,6 +21,8 @@ Smooth = GatedNetwork | WideNetwork | TimedNetwork | DeepNetwork
 class Value(nn.Module):
     """V(x), (batch,). Its derivatives come from autodiff unless a subclass knows better."""
 
+    learns_size = False  # if so, `size` too is known only within a window
+
     def average(self) -> Tensor | float:
         """ρ, the average cost that goes with V."""
         return 0.0

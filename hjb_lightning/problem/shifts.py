@@ -10,8 +10,9 @@ from torch import Tensor
 
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.statement import ends_of
+from hjb_lightning.sets import Box
 from hjb_lightning.sets.domain import corners
-from hjb_lightning.sets.extent import FAR, extremes, is_separable
+from hjb_lightning.sets.extent import FAR, extremes
 
 ALIKE = 1e-3  # the relative difference that float32's rounding may leave in a difference
 
@@ -20,7 +21,8 @@ ALIKE = 1e-3  # the relative difference that float32's rounding may leave in a d
 def shifts_of(equation: Equation, x: Tensor, u: Tensor, known: Tensor | None = None) -> Tensor:
     """A row k for each axis, or nothing if none has one. Stored weights keep the `known` ones."""
     none, controls, statement = torch.zeros(0, 0), equation.controls, equation.statement
-    if not (equation.controlled and is_separable(equation.stated_controls)) or statement.opposing:
+    boxed = equation.controlled and isinstance(equation.problem.controls, Box)
+    if not boxed or statement.opposing:
         return none
     free = (extremes(controls, u[0]).diagonal(dim1=1, dim2=2).abs() > FAR / 2).all(0)
     if known is not None:
@@ -33,7 +35,7 @@ def shifts_of(equation: Equation, x: Tensor, u: Tensor, known: Tensor | None = N
     for axis in corners(equation.stated_domain).isinf().all(0).nonzero()[:, 0].tolist():
         step = max(high[axis] - low[axis], high[axis].abs()).item() or 1.0
         found[axis] = _offsetting(equation, x, u, step * torch.eye(x.shape[1])[axis], free) / step
-    return found if found.any() else none
+    return found.float().double() if found.any() else none  # the same in either precision
 
 
 def _offsetting(equation: Equation, x: Tensor, u: Tensor, step: Tensor, free: Tensor) -> Tensor:
@@ -49,7 +51,8 @@ def _offsetting(equation: Equation, x: Tensor, u: Tensor, step: Tensor, free: Te
         return none
     moves = torch.eye(len(free)).to(u)[free]
     effects = torch.stack([motion(x, u + move) - here for move in moves], dim=1)
-    change = torch.linalg.lstsq(effects, wanted, driver="gelsd").solution.to(u) @ moves
+    parts = torch.linalg.lstsq(effects, wanted, driver="gelsd").solution
+    change = (parts * (parts.abs() * effects.norm(dim=0) > ALIKE * wanted.norm())).to(u) @ moves
     if (motion(x + 2 * step, u + 2 * change) - here).norm() > ALIKE * wanted.norm():
         return none
     costs = torch.stack([equation.running_cost(x + n * step, u + n * change) for n in range(3)])

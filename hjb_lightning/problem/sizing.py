@@ -150,7 +150,8 @@ class Sizing:
         slope = value / length * torch.randn(x.shape, generator=generator, dtype=x.dtype) / dim**0.5
         slope = slope.where(power == 0, value * power * slope.sign())
         direction = torch.eye(axes, dtype=x.dtype).repeat_interleave(repeats, 0)
-        bend = value * (length**-2).maximum(power * (power + 1))  # convex in a price itself
+        prices = (equation.coordinates.side != 0).to(x)  # V is convex in those themselves, too
+        bend = value * (length**-2).maximum(power * (power + prices))
         rest = made_up_terms(equation, x, slope, bend)
 
         ours = axes - equation.statement.opposing

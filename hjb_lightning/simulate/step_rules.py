@@ -131,6 +131,7 @@ class EvenStep(ScaledStep):
         return (3 * local).clamp(max=self.size / scales.rate)
 
 
+@torch.no_grad()
 def paced(equation: Equation, scales: Scales, policy: Callable[[Tensor], Tensor]) -> Scales:
     """With a horizon, the usual rate is at most a few times that of this policy.
 

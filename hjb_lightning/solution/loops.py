@@ -35,9 +35,9 @@ def closed_loop(
     equation, scales = examine(problem, snapshot.dtype, reach, outline.coordinates)
     if not equation.coordinates.matches(outline.coordinates):
         raise ValueError(
-            "The solution and the problem differ in whether paths can reach a wall, so they have "
-            "other coordinates. Pass the problem that it solved, or give this problem's solution "
-            "its control as a policy."
+            "The solution and the problem differ in whether paths can reach a wall, or in which "
+            "controls are free, so they have other coordinates. Pass the problem that it solved, "
+            "or give this problem's solution its control as a policy."
         )
     if len(outline.reach) and isinstance(window := equation.space, Window):
         equation = equation.on(window.reaching(outline.reach))
@@ -51,7 +51,7 @@ def closed_loop(
         scales = replace(scales, **{name: getattr(stored, name) for name in names})
     scales = scales.to(equation.dtype, equation.device)
     equation = around(equation, learned := Extended(networks, outline.edges))
-    with torch.no_grad():
+    if outline.learned != "critic":
         scales = paced(equation, scales, learned.control)
     loop = ClosedLoop(equation, scales, networks, equation.space, snapshot.step)
     if outline.learned == "critic":

@@ -72,7 +72,8 @@ def _applied(
 
 def in_view(equation: Equation, value: Value, x: Tensor, reads: Reads) -> Reads:
     """The reads of rows at x, from points at which V is learned."""
-    return reads.within(equation.space, x, value.size, equation.statement.whole).pruned()
+    whole = equation.statement.whole
+    return reads.within(equation.space, x, value.size, whole, value.learns_size).pruned()
 
 
 def summands_under(

@@ -33,18 +33,36 @@ def test_consumption_is_counted_from_the_interest_and_the_cost_shows_its_growth(
         {"sigma": lambda x, u: 1 + x**2 / 100},
         {"b": lambda x, u: x.sin() - u},
         {"controls": hjb.Box([0], [math.inf])},
+        {"controls": hjb.VaryingBox(1, lambda x: (-20 - x.abs(), 20 + x.abs()))},
     ],
-    ids=["a regulator", "effort alone", "noise that varies", "a curved drift", "a bound"],
+    ids=["a regulator", "effort alone", "noise that varies", "a curved drift", "a bound", "bounds"],
 )
 def test_no_other_control_is_shifted(terms):
     assert not len(examine(saver(**terms))[0].coordinates.shifts)
 
 
 def test_stored_weights_keep_their_shift_or_their_lack_of_one():
-    known = examine(saver())[0].coordinates
+    known = examine(saver(), torch.float64)[0].coordinates
     assert examine(saver(rate=0.06), known=known)[0].coordinates.matches(known)
+    assert examine(saver(), torch.float32, known=known)[0].coordinates.matches(known)
     known.shifts = torch.zeros(0, 0)
     assert examine(saver(), known=known)[0].coordinates.matches(known)
+
+
+def test_the_size_of_a_stock_holding_follows_the_unit_of_money():
+    def held(unit):
+        problem = written(
+            LINE,
+            hjb.Reals(2),
+            b=lambda x, u: 0.05 * x + 0.06 * u[:, :1] - u[:, 1:],
+            sigma=lambda x, u: 0.2 * u[:, :1],
+            f=lambda x, u: (-2 * u[:, 1] / unit).exp(),
+            discount=0.1,
+            region=hjb.Box([0], [20 * unit]),
+        )
+        return examine(problem, torch.float64)[1].control_size[0].item() / unit
+
+    assert [held(1), held(1e4)] == pytest.approx([15, 15], rel=0.1)
 
 
 def test_an_investor_with_exponential_utility_is_right_called_good_and_stored():
