@@ -26,6 +26,7 @@ SLOW = {
     "root_impact": "a wall that paths only near sets V's level",
     "food_web": "the level of a logarithm is no part of V's scale",
     "barrier": "rows lie as near to a window's wall as its units resolve",
+    "elastic_stock": "log |V| serves beside an exit whose cost continues the terminal one",
     "default": "the worth of waiting fades more slowly than the discount",
 }
 

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 import hjb_lightning as hjb
 from benchmarks.entry import Truth
-from benchmarks.problems.textbook.shorthand import INF, QUADRANT, UNIT, pair, sampled
+from benchmarks.problems.textbook.shorthand import INF, QUADRANT, START, UNIT, pair, sampled
 from benchmarks.problems.writing import LINE, column, written
 
 
@@ -111,4 +111,26 @@ def growth_with_fees():
     return problem, Truth(x, value, average=growth)
 
 
-STATED = precaution, random_precision, growth_with_fees
+def elastic_stock():
+    """Exponential utility in five years, with a stock whose noise is the root of its price."""
+
+    def spent(x, t):
+        return -(-0.03 * x[:, 0] * (0.03 * (5 - t)).exp()).exp()
+
+    problem = written(
+        hjb.Box([-INF, 0], [INF, INF]),
+        LINE,
+        b=lambda x, u: pair(0.03 * x[:, 0] + 0.05 * u[:, 0] * x[:, 1], 0.08 * x[:, 1]),
+        sigma=lambda x, u: (1.4 * x[:, 1:].sqrt() * pair(u[:, 0], 1.0))[:, :, None],
+        g=spent,
+        terminal=lambda x: -(-0.03 * x[:, 0]).exp(),
+        horizon=5.0,
+        maximize=True,
+        region=(region := hjb.Box([50, 35], [150, 70])),
+    )
+    gain, x = (0.05 / 1.4) ** 2 / 2 * math.expm1(0.15) / 0.03, sampled(region)
+    held = 0 * x[:, :1] + math.exp(-0.15) * (0.05 / 1.4**2 - gain) / 0.03
+    return problem, Truth(x, spent(x, 0 * x[:, 0]) * (-gain * x[:, 1]).exp(), held, START)
+
+
+STATED = precaution, random_precision, elastic_stock, growth_with_fees

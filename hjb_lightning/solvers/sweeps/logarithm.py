@@ -5,6 +5,7 @@ exponentials. They span many decades, while N is often a quadratic in the state.
 """
 
 import torch
+from torch import Tensor
 
 from hjb_lightning.networks.envelope import by_column
 from hjb_lightning.networks.exponential import ExponentialValue
@@ -17,11 +18,12 @@ from hjb_lightning.sets.extent import typical_controls
 from hjb_lightning.solvers.least_squares.stencils import Stencil
 
 POINTS = 256
+SOON = 1e-4  # of the horizon
 ROUNDING = 1e-5  # of a logarithm, even if the user's cost is in float32
 
 
 def exponential_sign(equation: Equation, scales: Scales) -> float:
-    """V's sign if all that is paid is a terminal cost ± exp(a quadratic), and else 0.
+    """V's sign if all that is paid is a terminal cost ± exp(a quadratic), or exits like it; else 0.
 
     Even a running cost of that sign would do harm: where it dwarfs g, N has a very thin layer.
     """
@@ -32,7 +34,7 @@ def exponential_sign(equation: Equation, scales: Scales) -> float:
         return 0.0
     equation, generator = equation.to(torch.float64), torch.Generator().manual_seed(0)
     charges = equation.is_written("boundary_cost") or equation.has(Reflect)
-    if charges and not equation.is_over(sample_walls(space, POINTS, generator)).all():
+    if charges and not _continues_terminal_cost(equation, sample_walls(space, POINTS, generator)):
         return 0.0
     one, other = space.sample(2 * POINTS, generator).chunk(2)
     x = space.project(torch.cat([one.lerp(other, share / 3) for share in range(4)]))
@@ -47,6 +49,17 @@ def exponential_sign(equation: Equation, scales: Scales) -> float:
         *(one.ends for one in every),
     ]
     return sign.item() if quadratic and not any(map(torch.any, paid)) else 0.0
+
+
+def _continues_terminal_cost(equation: Equation, walls: Tensor) -> bool:
+    """Whether what is paid at each point of the walls has its sign, and tends to it in time."""
+    if not len(walls := walls[~equation.is_over(walls)]):
+        return True
+    last = equation.at_time(walls, (1 - SOON) * (equation.extras.horizon or 0.0))
+    ratios = torch.stack([equation.exit_cost(x) for x in (walls, last)]) / equation.terminal_cost(
+        last
+    )
+    return bool((ratios[0] > 0).all() and (ratios[1].log().abs() < SOON**0.5).all())
 
 
 def for_exponent(own: Stencil, reads: Reads, value: ExponentialValue) -> Stencil:
