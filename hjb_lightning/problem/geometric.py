@@ -16,7 +16,7 @@ from hjb_lightning.problem.statement import ends_of
 from hjb_lightning.problem.walls import Exit, Reflect
 from hjb_lightning.sets import Box
 from hjb_lightning.sets.domain import corners
-from hjb_lightning.sets.extent import FAR, extent, extremes, open_axes
+from hjb_lightning.sets.extent import extent, is_free, open_axes
 
 NEAR_WALL = 1e-3  # of the region's distance: as close to a geometric axis's wall as it counts
 
@@ -124,9 +124,8 @@ def _is_linear_quadratic(equation: Equation, x: Tensor, u: Tensor) -> bool:
 
     V is then a quadratic form of the states as they are, which a logarithm of one would spoil.
     """
-    ends = extremes(equation.controls, u[0]).diagonal(dim1=1, dim2=2)
     acts = equation.obstacle or equation.interventions or equation.recursive
-    if acts or not equation.controlled or ends.abs().min() < FAR / 2:
+    if acts or not equation.controlled or not is_free(equation.controls, u[0]).all():
         return False
     y = x.roll(1, 0).where(torch.arange(x.shape[1]) < equation.states, x)
     line = [(x.lerp(y, step / 3), u.lerp(u.roll(1, 0), step / 3)) for step in range(4)]

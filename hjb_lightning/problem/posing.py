@@ -171,10 +171,14 @@ def require_a_minimum(equation: Equation, scales: Scales, x: Tensor, generator: 
                 continue
             first, second, third = ((1 if axis < ours else -1) * at(u) for u in us)
             falls |= (second < first) & (third - second < 5 * (second - first))
-            # Straight all the way, through the drift.
-            near, far = at(start + way) - at(start), (at(us[-1]) - at(start)) / FAR_OUT[-1]
+            # Straight all the way, through the drift. In H, a steep V would hide a bend of f.
+            here, near, far = (
+                torch.cat([at(u), fixed.running_cost(x, u)]) for u in (start, start + way, us[-1])
+            )
             moves = (fixed.drift(x, us[0]) != fixed.drift(x, start)).any()
-            linear |= bool(moves) and torch.allclose(near, far, rtol=1e-3, atol=0)
+            linear |= bool(moves) and torch.allclose(
+                near - here, (far - here) / FAR_OUT[-1], rtol=1e-3, atol=0
+            )
         name = (
             equation.statement.names.of_actions(ours, "u[{}]")[axis]
             if axis < ours

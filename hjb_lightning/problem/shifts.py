@@ -12,7 +12,7 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.statement import ends_of
 from hjb_lightning.sets import Box
 from hjb_lightning.sets.domain import corners
-from hjb_lightning.sets.extent import FAR, extremes
+from hjb_lightning.sets.extent import is_free
 
 ALIKE = 1e-3  # the relative difference that float32's rounding may leave in a difference
 
@@ -24,7 +24,7 @@ def shifts_of(equation: Equation, x: Tensor, u: Tensor, known: Tensor | None = N
     boxed = equation.controlled and isinstance(equation.problem.controls, Box)
     if not boxed or statement.opposing:
         return none
-    free = (extremes(controls, u[0]).diagonal(dim1=1, dim2=2).abs() > FAR / 2).all(0)
+    free = is_free(controls, u[0])
     if known is not None:
         fits = known.shape == (x.shape[1], len(free)) and not known[:, ~free].any()
         return known if fits else none

@@ -36,6 +36,11 @@ def open_axes(controls: ControlSet, start: Tensor) -> Tensor:
     return extremes(controls, start).diagonal(dim1=1, dim2=2).abs().amax(0) > FAR / 1e3
 
 
+def is_free(controls: ControlSet, start: Tensor) -> Tensor:
+    """Whether it is unbounded on both sides."""
+    return extremes(controls, start).diagonal(dim1=1, dim2=2).abs().amin(0) > FAR / 1e3
+
+
 def extent(controls: ControlSet, dtype: torch.dtype, device: torch.device | str = "cpu") -> Extent:
     nearest_zero = controls.project(torch.zeros(1, controls.dim, dtype=dtype, device=device))[0]
     corners = extremes(controls, nearest_zero)

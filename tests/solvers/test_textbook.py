@@ -39,7 +39,12 @@ def right_solution(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["lifetime_ruin", *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)]
+    "name",
+    [
+        "lifetime_ruin",
+        "exponential_plan",
+        *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW),
+    ],
 )
 def test_right_and_called_good(name):
     report = right_solution(name).check()

@@ -133,4 +133,31 @@ def elastic_stock():
     return problem, Truth(x, spent(x, 0 * x[:, 0]) * (-gain * x[:, 1]).exp(), held, START)
 
 
-STATED = precaution, random_precision, elastic_stock, growth_with_fees
+def exponential_plan():
+    """Merton (1969) with exponential utility of consumption and of what is left in 20 years."""
+    aversion = 0.05
+    problem = written(
+        LINE,
+        hjb.Reals(2),
+        b=lambda x, u: 0.03 * x + 0.05 * u[:, :1] - u[:, 1:],
+        sigma=lambda x, u: 0.2 * u[:, :1],
+        f=lambda x, u: -(-aversion * u[:, 1]).exp(),
+        terminal=lambda x: -(-aversion * x[:, 0]).exp(),
+        discount=0.04,
+        horizon=20.0,
+        maximize=True,
+        region=hjb.Box([20], [100]),
+    )
+
+    def changes(_, y):
+        """For V = -exp(-aversion · share · x - level)."""
+        share, level = y
+        return share * (share - 0.03), share * (level + 1 - math.log(share)) - 0.04 - 0.25**2 / 2
+
+    share, level = solve_ivp(changes, (20, 0), [1, 0], rtol=1e-11, atol=1e-13).y[:, -1]
+    exponent = aversion * share * (x := column(20, 100))[:, 0] + level
+    control = pair(1.25 / share, exponent - math.log(share)) / aversion
+    return problem, Truth(x, -(-exponent).exp(), control, START)
+
+
+STATED = precaution, random_precision, elastic_stock, exponential_plan, growth_with_fees

@@ -186,7 +186,7 @@ def best_controls(
     """H's minimiser at each point, (batch, d_u), and a start for the next search there."""
     cells, steps = len(getattr(policy, "cells", "1")), TUNING.newton_steps
     if start is None:
-        start, steps = x.new_zeros(cells * len(x), len(policy.center)), 5 * steps
+        start, steps = x.new_zeros(cells * len(x), len(policy.center)), TUNING.first_steps
     found, at, _ = _searched(equation, scales, value, policy, x, start, steps)
     u = found.u
     if cells > 1:

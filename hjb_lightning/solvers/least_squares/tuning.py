@@ -105,6 +105,7 @@ class Tuning:
 
     # Policy improvement.
     newton_steps: int = 2  # each iteration starts from the actor's last answer, so they add up
+    first_steps: int = 40  # the most from no answer: each gains only a factor e on an exponential
     scan_levels: int = 5  # on each axis of the control
     most_scanned: int = 4  # axes; with more, scans would cost more than all the rest
     nudge: float = 1e-3  # of a control's unit: small, and well above float32's rounding

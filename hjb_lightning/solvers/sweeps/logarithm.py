@@ -14,7 +14,7 @@ from hjb_lightning.problem.equation import Equation, noise
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Reflect
 from hjb_lightning.problem.window import sample_walls
-from hjb_lightning.sets.extent import typical_controls
+from hjb_lightning.sets.extent import is_free, typical_controls
 from hjb_lightning.solvers.least_squares.stencils import Stencil
 
 POINTS = 256
@@ -25,7 +25,8 @@ ROUNDING = 1e-5  # of a logarithm, even if the user's cost is in float32
 def exponential_sign(equation: Equation, scales: Scales) -> float:
     """V's sign if all that is paid is a terminal cost ± exp(a quadratic), or exits like it; else 0.
 
-    Even a running cost of that sign would do harm: where it dwarfs g, N has a very thin layer.
+    A running cost of that sign does harm, since N has a very thin layer where it dwarfs g. But one
+    that is exponential in a free control, as the utility of consumption is, keeps in step with V.
     """
     statement, space = equation.statement, equation.space
     if equation.interventions or statement.events or equation.obstacle or equation.recursive:
@@ -39,12 +40,15 @@ def exponential_sign(equation: Equation, scales: Scales) -> float:
     one, other = space.sample(2 * POINTS, generator).chunk(2)
     x = space.project(torch.cat([one.lerp(other, share / 3) for share in range(4)]))
     u = typical_controls(equation.controls, len(x), x.dtype, generator, 4 * scales.control_size)
+    u = torch.cat([u[:POINTS].lerp(u[-POINTS:], share / 3) for share in range(4)])
     g = equation.terminal_cost(equation.at_time(x, equation.extras.horizon or 0.0)).view(4, -1)
-    sign = g[0, 0].sign()
+    sign, f = g[0, 0].sign(), equation.running_cost(x, u)
     quadratic = ((sign * g).log().diff(n=3, dim=0).abs() < ROUNDING).all()
+    if is_free(equation.controls, u[0]).all() and (f != equation.running_cost(x, u.flip(0))).any():
+        f = f * ~((sign * f.view(4, -1)).log().diff(n=2, dim=0).abs() < ROUNDING).all()
     every = [term.moves(equation, x)(u) for term in equation.terms]
     paid = [
-        equation.running_cost(x, u),
+        f,
         *(one.costs for one in every),
         *(one.ends for one in every),
     ]
