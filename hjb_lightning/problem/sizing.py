@@ -55,10 +55,10 @@ class Sizing:
 
     def settled(self) -> Turn:
         equation, x, found = self.equation, self.x, self._turns(math.inf)
-        if not (equation.has(Exit) or self.geometric[: equation.states].all()):
+        if not (equation.has(Exit) or self.geometric.any()):
             # Using up the state fast, as by consuming, shortens no path here. Then V is larger, and
             # u smaller, than the control's own speed suggests.
-            still = self._idle(found.size.minimum(self.shape.size))
+            still = self._idle(found.size)
             motion = equation.drift(x, still), equation.diffusion(x, still)
             rates = crossing_rate(*motion, self.length, equation.discount(x, still))
             slow = self._turns(rates.nanmean().item() or math.inf)
@@ -72,9 +72,7 @@ class Sizing:
         value = self.from_ends or self._rate_and_value(self._typical(first), fastest)[1]
         last = self._turn(first, value, fastest)
         for _ in range(TURNS):
-            earlier, value = value, last.value
-            last = self._turn(last.size, value, fastest)
-            last = last._replace(value=_unswung(earlier, value, last.value))
+            last = self._turn(last.size, last.value, fastest)
         if not (self.geometric.any() and self.equation.controlled):
             return last
         # There speed shortens no path, so the two may inflate each other without end. The cost of
@@ -195,9 +193,3 @@ class Sizing:
             )
 
         return typical(moved), typical(first / curvature)
-
-
-def _unswung(*three: float) -> float:
-    """The last of a fixed-point iteration's sizes, or Aitken's limit if they swing widely."""
-    up, down = torch.tensor(three, dtype=torch.float64).log().diff().tolist()
-    return three[0] * math.exp(up**2 / (up - down)) if up * down < -1 else three[2]

@@ -52,11 +52,10 @@ def _in_window(window: Window, points: Tensor, generator: Generator) -> Tensor:
     eighth = len(points) // 8
     if not eighth:
         return points
-    share = uniform(eighth, 1, generator=generator)
-    moved = [window.sample_region(eighth, generator).lerp(points[:eighth], share**3)]
+    share = uniform(eighth, 1, generator=generator) ** 3
+    moved = [window.sample_region(eighth, generator).lerp(points[:eighth], share)]
     if window.has_walls:
         walls, left = window.sample_boundary(eighth, generator), _left(eighth, generator)
-        left = left * share  # as near as in a bounded domain, or V could step behind the last point
         normals = outward_normals(window, walls, half_width := window.frame()[1])
         moved.append(walls - left * (normals * half_width).norm(dim=-1, keepdim=True) * normals)
     if window.horizon:  # paths spread like the root of the time

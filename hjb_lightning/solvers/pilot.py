@@ -214,10 +214,10 @@ def _settled(
         settled &= not (lost and equation.statement.opposing)  # a poor opponent is easily held
         widths.append(new[1] - new[0])
         # A window that only wavers is no sign of an infinite cost. The check will judge the fit.
-        if settled or (
-            stage == TUNING.rough_fits - 1
-            and (widths[-1] < 2 * torch.stack(widths[: TUNING.rough_fits // 2]).amax(0)).all()
-        ):
+        # In a game it is a sign that each fit finds another false root.
+        last = stage == TUNING.rough_fits - 1 and not equation.statement.opposing
+        early = torch.stack(widths[: TUNING.rough_fits // 2]).amax(0)
+        if settled or (last and (widths[-1] < 2 * early).all()):
             if _never_fades(precise, seen):
                 break
             return (equation, scales), lure

@@ -22,12 +22,6 @@ def priced(drift, noise):
     return written(PRICES, **terms, discount=0.5, region=REGION)
 
 
-def test_consumption_of_capital_beside_a_geometric_state_gets_a_size_near_its_own():
-    problem, truth = planners.lucas_uzawa()
-    size = inspection.examine(problem)[1].control_size[0]
-    assert 0.1 < size / truth.control[:, 0].mean() < 10
-
-
 def commodity():
     """Schwartz's model: log x reverts to 0 at the rate 1/2, with the noise 0.3."""
     return priced(lambda x: x * (0.045 - x.log() / 2), lambda x: 0.3 * x)

@@ -15,7 +15,6 @@ SLOW = {
     "two_followers": "pushes along and across a window's edges",
     "safest_retention": "a broad error of V does not bend it sharply",
     "network_fares": "a lattice is swept, and its paths may end on a wall at the horizon",
-    "hedging_point": "the critic's rows do not wait for an actor that is astray",
     "bridge": "a path that ends in contact has no residual to answer for",
     "vaccination": "with no noise, V at a sweep's edges would come from outside",
     "precaution": "a control keeps in step with wealth on a whole line",
@@ -25,7 +24,6 @@ SLOW = {
     "rendezvous": "a steep terminal cost sets neither the tolerance nor the paths' steps",
     "root_impact": "a wall that paths only near sets V's level",
     "food_web": "the level of a logarithm is no part of V's scale",
-    "barrier": "rows lie as near to a window's wall as its units resolve",
     "elastic_stock": "log |V| serves beside an exit whose cost continues the terminal one",
     "default": "the worth of waiting fades more slowly than the discount",
 }
@@ -83,12 +81,13 @@ def test_amounts_of_wealth_against_an_opponent_and_their_file():
         ("farthest", {"seed": 11}, 5e-3),
         ("brachistochrone", {"effort": "quick"}, 1e-3),
         ("two_sectors", {"effort": "quick"}, 1e-4),
-        ("zermelo", {"effort": "quick"}, 1e-3),
+        ("zermelo", {}, 1e-3),
+        ("hedging_point", {}, 5e-3),
         ("growth_with_fees", {}, 5e-3),
     ],
     ids=[
         *("a leak with stopping", "never stopping", "a wall where nothing moves", "a poor actor"),
-        *("never arriving", "pushes that stay slow"),
+        *("never arriving", "an actor that is astray", "pushes that stay slow"),
     ],
 )
 def test_v_does_not_settle_on_a_wrong_root(name, settings, most):
