@@ -22,7 +22,6 @@ SLOW = {
     "random_precision": "a wall with no exit cost does not hide V's power",
     "forager": "V's scale is that in the region, however far a price falls",
     "rendezvous": "a steep terminal cost sets neither the tolerance nor the paths' steps",
-    "root_impact": "a wall that paths only near sets V's level",
     "food_web": "the level of a logarithm is no part of V's scale",
     "elastic_stock": "log |V| serves beside an exit whose cost continues the terminal one",
     "default": "the worth of waiting fades more slowly than the discount",
@@ -83,11 +82,12 @@ def test_amounts_of_wealth_against_an_opponent_and_their_file():
         ("two_sectors", {"effort": "quick"}, 1e-4),
         ("zermelo", {}, 1e-3),
         ("hedging_point", {}, 5e-3),
+        ("root_impact", {}, 1e-3),
         ("growth_with_fees", {}, 5e-3),
     ],
     ids=[
         *("a leak with stopping", "never stopping", "a wall where nothing moves", "a poor actor"),
-        *("never arriving", "an actor that is astray", "pushes that stay slow"),
+        *("never arriving", "an actor that is astray", "a level at rest", "pushes that stay slow"),
     ],
 )
 def test_v_does_not_settle_on_a_wrong_root(name, settings, most):
