@@ -8,7 +8,6 @@ from torch import Tensor
 from hjb_lightning.problem.equation import Equation, across
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets.domain import outward_normals
-from hjb_lightning.sets.extent import extent
 
 DEPTH = 1e-4  # of the domain's size: a thinner boundary layer counts as none
 NEAR = 0.03  # of the same: a depth at which the policy clearly moves
@@ -27,7 +26,7 @@ def comes_to_rest(
     normals = outward_normals(equation.domain, x, scales.length)
     near = equation.domain.project(x - NEAR * scales.length * normals)
     heads_out = (equation.drift(near, policy(near)) * normals).sum(-1) > 0
-    u = extent(equation.controls, x.dtype, x.device).base.expand(len(x), -1)
+    u = equation.controls.project(x.new_zeros(len(x), equation.controls.dim))
     moves = equation.drift(x, u).any(-1) | equation.diffusion(x, u).flatten(1).any(-1)
     return heads_out & ~moves & (equation.running_cost(x, u) == 0)
 
