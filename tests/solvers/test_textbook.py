@@ -28,9 +28,9 @@ SLOW = {
 }
 
 
-def right_solution(name):
+def right_solution(name, **settings):
     entry = registry.find(name)
-    solution = quick_solve(problem := entry.problem())
+    solution = quick_solve(problem := entry.problem(), **settings)
     assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
     return solution
 
@@ -45,6 +45,12 @@ def right_solution(name):
 )
 def test_right_and_called_good(name):
     report = right_solution(name).check()
+    assert report.ok, report.details
+
+
+@pytest.mark.slow
+def test_the_critics_rows_do_not_wait_for_an_actor_that_is_astray():
+    report = right_solution("hedging_point", seed=11).check()  # seed 0 fails: docs/performance.md
     assert report.ok, report.details
 
 
@@ -81,13 +87,12 @@ def test_amounts_of_wealth_against_an_opponent_and_their_file():
         ("brachistochrone", {"effort": "quick"}, 1e-3),
         ("two_sectors", {"effort": "quick"}, 1e-4),
         ("zermelo", {}, 1e-3),
-        ("hedging_point", {"seed": 11}, 1e-3),  # seed 0 fails: see docs/performance.md
         ("root_impact", {}, 1e-3),
         ("growth_with_fees", {}, 5e-3),
     ],
     ids=[
         *("a leak with stopping", "never stopping", "a wall where nothing moves", "a poor actor"),
-        *("never arriving", "an actor that is astray", "a level at rest", "pushes that stay slow"),
+        *("never arriving", "a level at rest", "pushes that stay slow"),
     ],
 )
 def test_v_does_not_settle_on_a_wrong_root(name, settings, most):
