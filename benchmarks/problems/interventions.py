@@ -136,14 +136,6 @@ def of_proportional_costs(problem):
     return Truth(None, None, average=growth, rule=rule)
 
 
-def exchange_rate():
-    """Azimzadeh and Forsyth (2016): a central bank sets a rate of interest, and buys and sells."""
-    trade = hjb.Impulse(LINE, lambda x, z: x + z, lambda x, z: z[:, 0].abs() + 0.1)
-    terms = {"b": lambda x, u: -0.25 * u, "f": lambda x, u: (x.relu() ** 2 + 3 * u**2)[:, 0]}
-    terms |= {"terminal": 0, "horizon": 10.0, "discount": 0.02, "region": hjb.Box([-1], [1])}
-    return written(LINE, hjb.Box([0], [0.07]), sigma=0.3, interventions=trade, **terms)
-
-
 def reordering(dim=1, rotation=None):
     """Stocks that run down at the rate 1. An order costs 1, and 0.5 for each unit."""
     turn = torch.eye(dim, dtype=torch.float64) if rotation is None else rotation
@@ -232,7 +224,6 @@ ENTRIES = [
     entry(cash, of_cash),
     entry(refinanced_cash, partial(of_cash, refinances=True)),
     entry(proportional_costs, of_proportional_costs),
-    entry(exchange_rate, quoted([0], [0.6132], t=0)),
     entry(reordering, of_reordering),
     entry(entry_and_exit, of_entry_and_exit),
     stocks(2),

@@ -36,3 +36,37 @@ def march(x, drift, variance, discount, value, horizon, steps, ends=None, floor=
         if least is not None and any(floor(t + side * step) is None for side in (-1, 1)):
             later, push = None, 0 * x
     return value
+
+
+def march_with_moves(x, motion, value, horizon, moved, rate, ends=(None, None)):
+    """V(x, 0) as a cost, (regimes, nodes), by explicit steps, each followed by the best move.
+
+    `motion(t, slope)` gives the drift, the variance and the running cost, and `moved(V)` the least
+    cost of an intervention with V after it. `rate` is the discount. An end is an exit at that cost,
+    or else V is straight there.
+    """
+    gap, t, value = x[1] - x[0], horizon, np.minimum(value, moved(value))
+    while t > 0:
+        slope, bend = np.gradient(value, gap, axis=-1), np.zeros_like(value)
+        bend[..., 1:-1] = np.diff(value, 2) / gap**2
+        drift, variance, cost = motion(t, slope)
+        step = min(t, gap**2 / np.max(variance) / 3)
+        value = value + step * (variance / 2 * bend + drift * slope + cost - rate * value)
+        for end, inward, level in zip((0, -1), (1, -1), ends, strict=True):
+            straight = 2 * value[..., end + inward] - value[..., end + 2 * inward]
+            value[..., end] = straight if level is None else level
+        value, t = np.minimum(value, moved(value)), t - step
+    return value
+
+
+def shifted(value, up, down, fixed=0.0):
+    """The least cost of a move to another node, with V there.
+
+    `up` and `down` are the costs of moving from the first node to each and back, or None.
+    """
+    found = np.full_like(value, np.inf)
+    if up is not None:
+        found = np.minimum.accumulate((value + up)[::-1])[::-1] - up
+    if down is not None:
+        found = np.minimum(found, np.minimum.accumulate(value - down) + down)
+    return found + fixed

@@ -218,14 +218,18 @@ class TimedNetwork(nn.Module):
 
     def contact(self, y: Tensor) -> Tensor:
         """Positive where V meets its obstacle, (batch,). It is linear in time within a step."""
+        rows, share = self._ends(y)
+        early, late = self._at_nodes(y, self.contacts, rows).unbind(1)
+        return early + share[:, 0] * (late - early)
+
+    def _ends(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The rows of the step's earlier and later node, and the later one's share in a rule."""
         rows, _, share = self._around(y)
         # What holds on a date, where a march starts, says nothing of the moments before.
         later = rows[:, 1:2] // max(self.flags, 1)
         starts = self.polynomials_in_time[later, 1, 0] == 0
         on_date = y[:, self.clock, None] + self._hair() >= self.times[later]
-        share = torch.where(starts, on_date.to(share), share)
-        early, late = self._at_nodes(y, self.contacts, rows[:, :2]).unbind(1)
-        return early + share[:, 0] * (late - early)
+        return rows[:, :2], torch.where(starts, on_date.to(share), share)
 
     def correction(self, y: Tensor) -> Tensor | float:
         """What to add to the actor's outputs, (batch, outputs)."""
@@ -235,8 +239,9 @@ class TimedNetwork(nn.Module):
         return (weights[:, :1] @ self._columns(y, self.corrections, rows))[:, 0]
 
     def decided(self, y: Tensor) -> Tensor:
-        """(batch, outputs). Within a step they are those of its earlier end."""
-        return self._columns(y, self.decisions, self._around(y)[0][:, :1])[:, 0]
+        """(batch, outputs). Within a step they are those of its nearer end."""
+        rows, share = self._ends(y)
+        return self._columns(y, self.decisions, rows.gather(1, (share > 0.5).long()))[:, 0]
 
     def _columns(self, y: Tensor, table: Tensor, rows: Tensor) -> Tensor:
         """As `_at_nodes`, for several functions, (batch, k, functions)."""

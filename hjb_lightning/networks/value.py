@@ -22,6 +22,7 @@ class Value(nn.Module):
     """V(x), (batch,). Its derivatives come from autodiff unless a subclass knows better."""
 
     learns_size = False  # if so, `size` too is known only within a window
+    is_exact = False  # if so, it holds beyond any window
 
     def average(self) -> Tensor | float:
         """ρ, the average cost that goes with V."""

@@ -13,6 +13,7 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.extras import base_of
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.terms.laws import scrambled
+from hjb_lightning.problem.window import edges_of
 
 Decide = Callable[[Tensor], tuple[Tensor, Tensor]]  # the intervention's number or -1, and all sizes
 JUMP, LAST_JUMP = -1, -2  # the second ends its path
@@ -57,6 +58,7 @@ def intervened(
 ) -> tuple[Tensor, list[Leaps]]:
     """The points once the rule is content. A slot here is a row of x."""
     rows, leaps = torch.arange(len(x), device=x.device), []
+    edges = edges_of(equation.space).to(x)
     for _ in range(len(equation.interventions) + MORE_ROUNDS):
         kind, sizes = decide(x[rows])
         if not (acts := kind >= 0).any():
@@ -71,7 +73,9 @@ def intervened(
         end = equation.coordinates.inward(equation.stated_domain.project(there))
         leaps.append(Leaps(rows, start, end, cost, kind))
         x = x.index_copy(0, rows, end)
-        if not len(rows := rows[((end - start) / scales.length).norm(dim=-1) > SLIGHT]):
+        left = (end != end.clamp(*edges)).any(-1) & (start == start.clamp(*edges)).all(-1)
+        # Beyond the window the rule is a guess, so a move that leaves it is the last.
+        if not len(rows := rows[(((end - start) / scales.length).norm(dim=-1) > SLIGHT) & ~left]):
             break
     return x, leaps
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from hjb_lightning.problem.dates import just_after
 from hjb_lightning.problem.equation import Equation, noise
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.schedule import PAST, is_on
+from hjb_lightning.problem.schedule import HAIR, PAST, is_on
 from hjb_lightning.problem.walls import Confine
 from hjb_lightning.simulate.leaps import Decide, Leaps, intervened, jumped
 from hjb_lightning.simulate.reflection import Exits, Pushes, kept_inside, reflected
@@ -49,7 +49,10 @@ class Stepper:
             rates = torch.stack([term.rate(equation, x, u) for term in terms])
             size = size.minimum(LIKELIEST / rates.sum(0))
         if horizon := equation.extras.horizon:  # a hair more, so that the last step arrives
-            size = size.minimum(horizon * (1 + 1e-6) - x[:, equation.states])
+            size = size.minimum(horizon * (1 + 1e-6) - (t := x[:, equation.states]))
+            if self.decide:  # one may intervene at the last moment, so a step starts there
+                left = horizon * (1 - HAIR / 2) - t
+                size = size.minimum(left).where(left > horizon * HAIR / 4, size)
         if len(scales.dates):
             size, crossing = _until_date(equation, scales, x, size)
         halting = self.ends(x) if self.ends else None

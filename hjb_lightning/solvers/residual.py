@@ -22,6 +22,7 @@ from hjb_lightning.problem.schedule import is_on
 from hjb_lightning.problem.table import tabulated
 from hjb_lightning.problem.terms.term import Moves, Term
 from hjb_lightning.problem.walls import Exit
+from hjb_lightning.problem.window import edges_of
 from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.simulate.leaps import Leaps
 from hjb_lightning.simulate.reflection import Pushes
@@ -162,7 +163,15 @@ def date_mismatch(equation: Equation, scales: Scales, value: Value, paths: Paths
     return found
 
 
-def leap_mismatch(value: Value, paths: Paths) -> Tensor:
+def _after_moves(equation: Equation, value: Value, x: Tensor) -> Tensor:
+    """V. A last move may lead far beyond the window, where only the terminal cost is known."""
+    if not (equation.interventions and equation.extras.horizon and len(x)):
+        return value(x)
+    unseen = (x != x.clamp(*edges_of(equation.space).to(x))).any(-1)
+    return equation.terminal_cost(x).where(unseen & equation.is_over(x), value(x))
+
+
+def leap_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:
     """The cost plus V after, less V before, of the interventions before each step, discounted.
 
     (steps, paths). Jumps are no part of it, since the residual holds their mean.
@@ -170,7 +179,8 @@ def leap_mismatch(value: Value, paths: Paths) -> Tensor:
     if not paths.leaps:
         return paths.by_step(torch.zeros_like(paths.time))
     leaps = Leaps(*(part[paths.leaps.kind >= 0] for part in paths.leaps))
-    return paths.at_slots(leaps.slot, leaps.cost + value(leaps.end) - value(leaps.start))
+    after, before = (_after_moves(equation, value, x) for x in (leaps.end, leaps.start))
+    return paths.at_slots(leaps.slot, leaps.cost + after - before)
 
 
 def exit_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:
@@ -181,5 +191,5 @@ def exit_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:
         ends = equation.domain.snap_to_boundary(paths.end)
         return torch.where(paths.at_wall, equation.boundary_cost(ends) - value(ends), 0.0)
     exits = equation.domain.snap_to_boundary(paths.end[paths.at_wall])
-    mismatch = equation.boundary_cost(exits) - value(exits)
+    mismatch = equation.boundary_cost(exits) - _after_moves(equation, value, exits)
     return torch.zeros_like(paths.end_time).masked_scatter(paths.at_wall, mismatch)

@@ -105,7 +105,7 @@ def _residuals(loop: ClosedLoop, leg: Paths) -> Tensor:
     residual *= share_outside_layer(loop, leg.x, leg.drift, leg.diffusion)
     at_dates = date_mismatch(loop.equation, loop.scales, loop.value, leg)
     added = leg.by_step(leg.discount * (leg.duration * residual + at_dates))
-    added = added + leap_mismatch(loop.value, leg)
+    added = added + leap_mismatch(loop.equation, loop.value, leg)
     return (
         added + leg.pushed(push_mismatch(loop.value.gradient, leg.pushes)) if leg.pushes else added
     )

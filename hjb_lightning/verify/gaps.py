@@ -157,7 +157,7 @@ def td_errors(loop: ClosedLoop, leg: Paths, share: float, generator: Generator) 
         residual[piece] *= lingers(loop, x, diffusion, leg.duration[piece], generator)
     at_dates = date_mismatch(equation, loop.scales, loop.value, leg)
     added = leg.total(leg.discount * (leg.duration * residual / share + at_dates))
-    return added + leap_mismatch(loop.value, leg).sum(0)
+    return added + leap_mismatch(loop.equation, loop.value, leg).sum(0)
 
 
 def mean_gap(gaps: Tensor) -> tuple[float, float, float]:

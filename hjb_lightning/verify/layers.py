@@ -37,6 +37,8 @@ def layer_residual(loop: ClosedLoop, exits: Tensor, generator: Generator) -> Ten
     depth = thickness * (-SPAN * strata.flatten().to(exits) / NODES).exp()
     x = exits.repeat(NODES, 1) - depth[:, None] * normals
     inside = over | (equation.domain.signed_distance(x) < -depth / 2)  # not so in a corner
+    if loop.decide:  # a last move may have taken the path away from where it spent that time
+        inside &= ~over
     total = torch.zeros_like(depth)
     if inside.any():
         x, depth, normals, thickness = (part[inside] for part in (x, depth, normals, thickness))
@@ -61,7 +63,7 @@ def share_outside_layer(loop: ClosedLoop, x: Tensor, drift: Tensor, diffusion: T
         normals = outward_normals(domain, x[near], loop.scales.length)
         variance, _ = across(drift[near], diffusion[near], normals)
         share[near] = share[near].where(variance / thickness**2 > BRIEF * loop.scales.rate, 1.0)
-    if horizon := loop.equation.extras.horizon:
+    if (horizon := loop.equation.extras.horizon) and not loop.decide:
         share = share * ((1 - x[:, loop.equation.states] / horizon) / LAST).clamp(0, 1)
     return share
 

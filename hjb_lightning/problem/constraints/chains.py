@@ -27,14 +27,14 @@ def require_no_free_loop(equation: Coefficients, x: Tensor, u: Tensor) -> None:
     movers = [one for one in equation.interventions if isinstance(one, Pushing | Impulses)]
 
     def apart(there: Tensor) -> Tensor:
-        return ((there - start) / spread).norm(dim=-1)
+        return ((there.view(-1, *start.shape) - start) / spread).norm(dim=-1).flatten()
 
     def back(one: Intervention, there: Tensor) -> Tensor:
         """The size that leads nearest to the start."""
         if isinstance(one, Impulses):
-            return one.least(equation, there, lambda z: apart(one.after(equation, there, z)) ** 2)[
-                0
-            ]
+            return one.search(equation, there).least(
+                lambda y, z: (apart(one.after(equation, y, z)) ** 2, 0 * z[:, 0])
+            )
         way = one.evaluate(equation, "direction", there) / spread[: equation.states]
         wanted = ((start - there) / spread)[:, : equation.states]
         return ((way * wanted).sum(-1) / way.square().sum(-1)).nan_to_num(0.0)[:, None]

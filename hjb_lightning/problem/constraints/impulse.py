@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import partial
 from typing import Any
 
 import torch
@@ -11,16 +10,13 @@ from torch.quasirandom import SobolEngine
 
 from hjb_lightning.problem.coefficients import Coefficients
 from hjb_lightning.problem.constraints.intervention import Function, Intervention, Offer
-from hjb_lightning.problem.table import tabulated
-from hjb_lightning.problem.window import edges_of
+from hjb_lightning.problem.constraints.search import Search
 from hjb_lightning.sets import Choices, ControlSet, VaryingBox
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.sets.extent import typical_controls
 from hjb_lightning.support import arguments
 
 TRIED, MOST_TRIED = 32, 128  # sizes for each of their axes, and in all, before the local search
-ROUNDS = 4  # of that search
-ROWS_AT_ONCE = 4096
 
 
 @dataclass
@@ -81,41 +77,15 @@ class Impulses(Intervention):
     def offer(
         self, equation: Coefficients, value: Function, x: Tensor, length: Tensor
     ) -> tuple[Offer, Tensor]:
-        stated, edges = equation.stated(x), edges_of(equation.space).to(x)
-        # Beyond a window V is a guess, which must not lure. Paths that land at its edge widen it.
-        low, high = x.minimum(edges[0]), x.maximum(edges[1])
-
-        def landing(z: Tensor) -> tuple[Tensor, Tensor]:
-            there = equation.stated_domain.wrapped(self.after(equation, stated, z))
-            y = equation.coordinates.inward(there)
-            allowed = equation.stated_domain.contains(there) & ((low <= y) & (y <= high)).all(-1)
-            return y.where(allowed[:, None], x), allowed
-
-        def total(value: Callable[[Tensor], Tensor], z: Tensor) -> Tensor:
-            y, allowed = landing(z)
-            rows = allowed if y.is_cpu else slice(None)  # a device would have to be waited for
-            onward = torch.zeros_like(y[:, 0])
-            onward[rows] = torch.cat([value(piece) for piece in y[rows].split(ROWS_AT_ONCE)])
-            found = equation.sign * self.cost(equation, stated, z) + onward
-            return found.where(allowed & ~found.isnan(), torch.inf)
-
-        most = 1 if equation.statement.whole else 2  # a coarse table would blur V's steps
-        table = tabulated(value, equation.space, equation.states, x, most)
-        z = self.least(equation, stated, partial(total, table))[0]
-        y, least = landing(z)[0], total(value, z)
-        moves = ((y - equation.coordinates.inward(stated)) / length).norm(dim=-1) > 1e-4
-        cost = equation.sign * self.cost(equation, stated, z)
-        return Offer.of_move((least - value(x)).where(moves, torch.inf), cost, y), z
+        return self.search(equation, equation.stated(x)).best_move(self, equation, value, x, length)
 
     def scale(self, equation: Coefficients, x: Tensor, length: Tensor) -> float:
         low, high = self._reach(equation, stated := equation.stated(x))
         costs = [self.cost(equation, stated, z.expand(len(x), -1) / 2) for z in (low, high)]
         return torch.stack(costs).abs().nanmedian().item()
 
-    def least(
-        self, equation: Coefficients, stated: Tensor, total: Callable[[Tensor], Tensor]
-    ) -> tuple[Tensor, Tensor]:
-        """For each point, the z with the least total, and that: over the set, and then nearby."""
+    def search(self, equation: Coefficients, stated: Tensor) -> Search:
+        """Over sizes that are spread evenly, as far as they lead anywhere in the window."""
         if isinstance(self.sizes, Choices):
             tried, gaps = self.sizes.points.to(stated), stated.new_zeros(0)
         else:
@@ -123,27 +93,10 @@ class Impulses(Intervention):
             count = min(TRIED * self.dim, MOST_TRIED)
             even = torch.linspace(0, 1, count)[:, None]
             shares = even if self.dim == 1 else 1.2 * SobolEngine(self.dim).draw(count) - 0.1
-            tried = self._allowed(torch.cat([0 * low[None], low.lerp(high, shares.to(low))]))
+            tried = torch.cat([0 * low[None], low.lerp(high, shares.to(low))])
+            tried = self._allowed(tried.sort(0).values if self.dim == 1 else tried)
             gaps = (high - low) / count ** (1 / self.dim)
-        totals = torch.stack([total(z.expand(len(stated), -1)) for z in tried])
-        depths = totals.clone()
-        if len(gaps) == 1:  # on a line, the floor of each valley shows between the tries
-            below, middle, above = totals[1:-2], totals[2:-1], totals[3:]
-            fall = ((above - below) ** 2 / (above - 2 * middle + below) / 8).nan_to_num(0, 0, 0)
-            depths[2:-1] -= fall * (middle < torch.minimum(below, above))
-        least = totals.gather(0, (best := depths.argmin(0))[None])[0]
-        z, gaps = tried[best], gaps.repeat(len(stated), 1)
-        for axis in list(range(gaps.shape[1])) * (ROUNDS + 2 * (self.dim > 1)):
-            # A step to each side, and to the lowest point of the parabola through the three.
-            step = gaps * (torch.arange(self.dim, device=z.device) == axis)
-            sides = [self._allowed(z + side * step) for side in (-1, 1)]
-            below, above = map(total, sides)
-            share = ((below - above) / (below - 2 * least + above).abs() / 2).nan_to_num(0.3)
-            sides.append(self._allowed(z + share.clamp(-2, 2)[:, None] * step))
-            least, best = torch.stack([least, below, above, total(sides[-1])]).min(0)
-            z = torch.stack([z, *sides])[best, torch.arange(len(z), device=z.device)]
-            gaps = gaps - step * torch.where((best == 1) | (best == 2), 0.3, 0.7)[:, None]
-        return z, least
+        return Search(stated, tried[:, None], gaps, self._allowed)
 
     def _reach(self, equation: Coefficients, stated: Tensor) -> tuple[Tensor, Tensor]:
         """A box of sizes, which ends where a larger one would lead out of the window."""

@@ -10,10 +10,13 @@ from torch import Tensor
 
 from hjb_lightning.problem.clause import Clause
 from hjb_lightning.problem.coefficients import Coefficients
+from hjb_lightning.support.waits import surely
 
 
 class Function(Protocol):
     """V, as a cost."""
+
+    is_exact: bool  # whether it holds beyond the window
 
     def __call__(self, x: Tensor) -> Tensor: ...
 
@@ -37,6 +40,21 @@ class Offer(NamedTuple):
     def is_progress(self) -> Tensor:
         """Whether V falls by half the cost. Other moves could go round in a circle."""
         return self.gap < self.cost.abs() / 2
+
+    def under(self, value: Function, x: Tensor) -> "Offer":
+        """The same one, with its gap for another V."""
+        gap = self.cost + self.onward * value(self.point) - self.decay * value(x)
+        if not surely(~self.direction.any()):
+            gap = gap + (self.direction * value.gradient(x)).sum(-1)
+        return self._replace(gap=gap.where(self.gap < torch.inf, torch.inf))
+
+    def where(self, chosen: Tensor, other: "Offer") -> "Offer":
+        return Offer(
+            *(
+                ours.where(chosen.view(-1, *[1] * (ours.ndim - 1)), theirs)
+                for ours, theirs in zip(self, other, strict=True)
+            )
+        )
 
     @classmethod
     def of_move(cls, gap: Tensor, cost: Tensor, point: Tensor) -> "Offer":
@@ -79,11 +97,21 @@ class Intervention(Clause, ABC):
     def cost(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
         """(batch,), in the user's sign."""
 
+    def moved(self, equation: Coefficients, stated: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """`after` and `cost`."""
+        return self.after(equation, stated, z), self.cost(equation, stated, z)
+
     @abstractmethod
     def offer(
         self, equation: Coefficients, value: Function, x: Tensor, length: Tensor
     ) -> tuple[Offer, Tensor]:
         """The best one at the solver's points, and its size. `length` is as in `Scales`."""
+
+    def whole_offer(
+        self, equation: Coefficients, value: Function, x: Tensor, length: Tensor, where: Tensor
+    ) -> tuple[Offer, Tensor]:
+        """As `offer`, but never for a first step only: not its size, nor its gap `where` asked."""
+        return self.offer(equation, value, x, length)
 
     def scale(self, equation: Coefficients, x: Tensor, length: Tensor) -> float:
         """About how much it makes V vary over that length, if that is known beforehand."""

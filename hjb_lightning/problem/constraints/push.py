@@ -1,22 +1,24 @@
 """Singular control: V's slope along a direction is held within the cost of moving there."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from hjb_lightning.problem.coefficients import Coefficients, ProblemError
 from hjb_lightning.problem.constraints.intervention import Function, Intervention, Offer
+from hjb_lightning.problem.constraints.search import Search
 from hjb_lightning.problem.window import edges_of
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.support import arguments
-from hjb_lightning.support.waits import sent
+from hjb_lightning.support.waits import sent, surely
 
 STRIDE = 0.2  # of a length: the gap is the cost of pushing so far, to first order
 PIECES = 4  # of a push whose direction or cost varies
 SCANNED, HALVINGS = 8, 10  # in the search for a push's end
+TRIED = 1.6 ** torch.arange(-7.0, 9.0)  # strides, in the search for a whole push
 
 
 @dataclass
@@ -48,26 +50,25 @@ class Pushing(Intervention):
 
     reflects = True
 
-    def _pieces(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Iterator[list[Tensor]]:
-        """The middle, the size and the end of each, by the midpoint rule."""
+    def moved(self, equation: Coefficients, stated: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """In a few pieces, by the midpoint rule."""
         count = PIECES if any(map(callable, self.functions.values())) else 1
-        size, (state, extras) = (
-            z.relu() / count,
-            stated.split_with_sizes(_parts(equation, stated), 1),
-        )
+        size, cost, still = z.relu() / count, 0 * z[:, 0], (0, stated.shape[1] - equation.states)
+
+        def step(at: Tensor) -> Tensor:
+            return nn.functional.pad(size * self.evaluate(equation, "direction", at), still)
+
         for _ in range(count):
-            step = size * self.evaluate(equation, "direction", torch.cat([state, extras], 1))
-            middle = torch.cat([state + step / 2, extras], 1)
-            state = state + size * self.evaluate(equation, "direction", middle)
-            yield [middle, size[:, 0], torch.cat([state, extras], 1)]
+            middle = stated + step(stated) / 2
+            stated = stated + step(middle)
+            cost = cost + size[:, 0] * self.evaluate(equation, "cost", middle)
+        return stated, cost
 
     def after(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
-        return list(self._pieces(equation, stated, z))[-1][2]
+        return self.moved(equation, stated, z)[0]
 
     def cost(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
-        pieces = self._pieces(equation, stated, z)
-        costs = [size * self.evaluate(equation, "cost", middle) for middle, size, _ in pieces]
-        return torch.stack(costs).sum(0)
+        return self.moved(equation, stated, z)[1]
 
     def _direction(self, equation: Coefficients, x: Tensor, stated: Tensor) -> Tensor:
         """In the solver's coordinates."""
@@ -88,6 +89,16 @@ class Pushing(Intervention):
         possible &= ~(((x <= low) & (direction < 0)) | ((x >= high) & (direction > 0))).any(-1)
         gap, zero = gap.where(possible, torch.inf), torch.zeros_like(gap)
         return Offer(gap, cost * units, direction, x, zero, zero), units[:, None]
+
+    def whole_offer(
+        self, equation: Coefficients, value: Function, x: Tensor, length: Tensor, where: Tensor
+    ) -> tuple[Offer, Tensor]:
+        tried = sent(TRIED, x)[:, None, None] * self.longest(equation, x, length)
+        search = Search(equation.stated(x), tried, tried / 3, torch.relu)
+        found, z = search.best_move(self, equation, value, x, length)
+        if not surely(where.all()):
+            found = found.where(where, self.offer(equation, value, x, length)[0])
+        return found, z
 
     def longest(self, equation: Coefficients, x: Tensor, length: Tensor) -> Tensor:
         return _stride(self._direction(equation, x, equation.stated(x)), length)[:, None]
@@ -130,7 +141,3 @@ class Pushing(Intervention):
 def _stride(direction: Tensor, length: Tensor) -> Tensor:
     """The units that a push takes to go one stride, (batch,)."""
     return (STRIDE / (direction / length).norm(dim=-1)).nan_to_num(0.0, 0.0)
-
-
-def _parts(equation: Coefficients, stated: Tensor) -> list[int]:
-    return [equation.states, stated.shape[1] - equation.states]

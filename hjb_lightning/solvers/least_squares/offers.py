@@ -1,6 +1,7 @@
 """What ending or intervening would cost, and the rule that is learned from where that wins."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -24,8 +25,18 @@ class Best(NamedTuple):
     sizes: list[Tensor]  # the best of each intervention
 
 
-def best_offer(equation: Equation, scales: Scales, value: Value, x: Tensor, ends: int = 0) -> Best:
-    """The one with the least gap at each point. The obstacle takes part at the first `ends`."""
+def best_offer(
+    equation: Equation,
+    scales: Scales,
+    value: Value,
+    x: Tensor,
+    ends: int = 0,
+    whole: Tensor | None = None,
+) -> Best:
+    """The one with the least gap at each point. The obstacle takes part at the first `ends`.
+
+    `whole` says where a push is judged as one move, and not by its first step.
+    """
     zero, length = torch.zeros_like(x[:, 0]), scales.length.to(x)
     best, kind, sizes = (
         Offer(zero + torch.inf, zero + torch.inf, 0 * x, x, zero, zero + 1),
@@ -35,15 +46,13 @@ def best_offer(equation: Equation, scales: Scales, value: Value, x: Tensor, ends
     if equation.obstacle and ends:
         best.gap[:ends] = equation.obstacle.gap(equation, value, x[:ends])
     for number, intervention in enumerate(equation.interventions):
-        offer, size = intervention.offer(equation, value, x, length)
+        given = equation, value, x, length
+        if whole is None:
+            offer, size = intervention.offer(*given)
+        else:
+            offer, size = intervention.whole_offer(*given, whole)
         better = offer.gap < best.gap
-        best = Offer(
-            *(
-                new.where(better.view(-1, *[1] * (new.ndim - 1)), old)
-                for new, old in zip(offer, best, strict=True)
-            )
-        )
-        kind = kind.masked_fill(better, number)
+        best, kind = offer.where(better, best), kind.masked_fill(better, number)
         sizes.append(size)
     return Best(best, kind, sizes)
 
@@ -59,26 +68,6 @@ def leads_back(offer: Offer, x: Tensor, low: Tensor, high: Tensor, states: int) 
     return back | ~way[:, :states].any(-1)
 
 
-def after_intervening(
-    equation: Equation, scales: Scales, value: Value, x: Tensor, found: Tensor
-) -> Tensor:
-    """The least of what is `found` at x, and of V after one intervention with its cost."""
-    stated, length = equation.stated(x), scales.length
-    for one in equation.interventions:
-
-        def pays(y: Tensor, one: Intervention = one) -> Tensor:
-            return one.offer(equation, value, y, length)[0].gap < 0
-
-        offer, z = one.offer(equation, value, x, length)
-        z = one.completed(equation, x, z, pays)
-        there = equation.coordinates.inward(one.after(equation, stated, z))
-        total = equation.sign * one.cost(equation, stated, z) + value(
-            equation.domain.project(there)
-        )
-        found = found.minimum(total).where(offer.gap < 0, found)
-    return found
-
-
 class Verdicts(NamedTuple):
     """At a step's points: those inside, and then those on the walls."""
 
@@ -86,7 +75,7 @@ class Verdicts(NamedTuple):
     inside: int
     best: Best
     wins: Tensor  # whether the offer is clearly better than going on
-    unclear: Tensor  # the gap up to which one could not tell, at each point
+    unclear: Tensor | None = None  # the gap up to which a push goes on, unless the sizes are whole
 
     def first(self, count: int) -> "Verdicts":
         return self._at(torch.arange(count, device=self.x.device), self.inside)
@@ -100,7 +89,8 @@ class Verdicts(NamedTuple):
     def _at(self, rows: Tensor, inside: int) -> "Verdicts":
         offer, kind, sizes = self.best
         best = Best(Offer(*(part[rows] for part in offer)), kind[rows], [z[rows] for z in sizes])
-        return Verdicts(self.x[rows], inside, best, self.wins[rows], self.unclear[rows])
+        unclear = None if self.unclear is None else self.unclear[rows]
+        return Verdicts(self.x[rows], inside, best, self.wins[rows], unclear)
 
 
 def fitted_decisions(
@@ -125,16 +115,18 @@ def fitted_decisions(
         known = ranks.sum(chosen.T @ targets.to(x).nan_to_num(0.0, 0.0, 0.0))
         return 0 * known if cholesky is None else prior[:, None] * solved(cholesky, known)
 
+    def pays(one: Intervention, most: Tensor, y: Tensor) -> Tensor:
+        gap = one.offer(equation, value, y, scales.length)[0].gap
+        return ((basis(y) @ found[INSIDE])[:, 0] > 0) & (gap < most)
+
     signs = 2 * acts[:, None].to(x) - 1
     found = [fit(within, signs[within]), fit(~within, signs[~within])]
     found.append(fit(acts, nn.functional.one_hot(kind[acts], len(sizes))))
     for number, intervention in enumerate(equation.interventions):
-        rows = acts & (kind == number)
-
-        def pays(y: Tensor, number: int = number, rows: Tensor = rows) -> Tensor:
-            offer = equation.interventions[number].offer(equation, value, y, scales.length)[0]
-            return ((basis(y) @ found[INSIDE])[:, 0] > 0) & (offer.gap < unclear[rows])
-
-        z = sizes[number][rows]
-        found.append(fit(rows, intervention.completed(equation, x[rows], z, pays) if len(z) else z))
+        z = sizes[number][rows := acts & (kind == number)]
+        if len(z) and unclear is not None:
+            z = intervention.completed(
+                equation, x[rows], z, partial(pays, intervention, unclear[rows])
+            )
+        found.append(fit(rows, z))
     return torch.cat(found, dim=1)

@@ -78,7 +78,8 @@ class Collocation:
         """Make them V's, at all times."""
         self.network.pinned = self.padded(coefficients)
 
-    def norm(self, errors: Tensor) -> float:
+    def norm(self, errors: Tensor, ignored: Tensor | None = None) -> float:
+        errors = errors if ignored is None else errors * ~ignored
         squares = (self.weight * errors)[: self.inside].square().mean()
         return self.ranks.mean(squares).sqrt().item() / self.spread
 
@@ -117,7 +118,9 @@ class Collocation:
         """
         network, ranks = self.network, self.ranks
         excess = ranks.mean(errors.square().mean()).sqrt().item() / self.spread / goal
-        if not excess > max(1.0, self.futile) or (room := int(most) - len(network.units)) <= 0:
+        # A unit or two would gain little, and so make all further ones seem futile.
+        room = int(most) - len(network.units)
+        if not excess > max(1.0, self.futile) or room < TUNING.batch // 2:
             return False
         if slopes is None:
             assert network.pinned is not None

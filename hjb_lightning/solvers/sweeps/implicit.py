@@ -15,7 +15,6 @@ from hjb_lightning.problem.hamiltonian import Derivatives
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import Window, is_unbounded
 from hjb_lightning.solvers.least_squares import stencils
-from hjb_lightning.solvers.least_squares.offers import Verdicts, best_offer
 from hjb_lightning.solvers.least_squares.stencils import Stencil
 from hjb_lightning.solvers.residual import further_terms
 from hjb_lightning.solvers.sweeps.collocation import Collocation
@@ -70,7 +69,7 @@ def step_rows(
     if isinstance(value, ExponentialValue):
         own = for_exponent(own, reads, value)
     mass, weight = weight * own.mass, weight * torch.where(own.mass > 0, h, 1.0)
-    rows = _weighted(points, own, reads, weight)
+    rows = weighted(points, own, reads, weight)
     rows.operator.decay.add_(mass)
     return rows._replace(mass=mass), own
 
@@ -88,39 +87,13 @@ def sponge(window: Window, x: Tensor, drift: Tensor) -> Tensor:
     return (room * (2 - room)).where(opened[1].where(drift > 0, opened[0]), 1.0)
 
 
-def _weighted(points: Collocation, own: Stencil, reads: Reads, weight: Tensor) -> Rows:
+def weighted(points: Collocation, own: Stencil, reads: Reads, weight: Tensor) -> Rows:
     value = points.value
     operator = value.operator(*own[1:-1]).scaled(weight)
     # The basis reads no input that ages, so only what it reads may tell two operators apart.
     operator = operator._replace(velocity=operator.velocity * points.network.read)
     reads = value.on_inputs(reads.scaled(weight / value.size(own.x)))
     return Rows(operator, reads, weight * own.errors / points.unit, 0 * weight)
-
-
-def with_offers(
-    equation: Equation, scales: Scales, points: Collocation, rows: Rows, own: Stencil, past: Tensor
-) -> tuple[Rows, Verdicts]:
-    """min(row, gap) = 0: each row becomes the one of the two that is smaller for the present V."""
-    best, factor = (
-        best_offer(equation, scales, points.value, own.x),
-        TUNING.gap_weight * points.weight,
-    )
-    offered = _weighted(points, *stencils.of_offer(best.offer, own), factor)
-    gaps = (factor * best.offer.gap / points.unit).where(best.offer.gap.isfinite(), torch.inf)
-    going = points.applied(rows.operator, rows.reads) + rows.constants + rows.mass * past
-    offered = offered._replace(
-        constants=offered.constants - points.applied(offered.operator, offered.reads)
-    )
-    margin = 2 * torch.minimum(going, gaps)[: points.inside].abs().mean()
-    unclear = TUNING.unclear * points.spread * points.unit
-    taken = ((gaps < going) & best.offer.is_progress).to(going)
-    kept = 1 - taken + taken * TUNING.softness * (best.offer.decay == 0)
-    return Rows(
-        rows.operator.scaled(kept).plus(offered.operator.scaled(taken)),
-        rows.reads.scaled(kept).joined(offered.reads.scaled(taken)).pruned(),
-        rows.constants * kept + offered.constants * taken,
-        rows.mass * kept,
-    ), Verdicts(own.x, points.inside, best, going - gaps > margin, unclear)
 
 
 def most_push(equation: Equation, x: Tensor, u: Tensor, h: float) -> Tensor:
@@ -141,17 +114,6 @@ def most_push(equation: Equation, x: Tensor, u: Tensor, h: float) -> Tensor:
     rate += equation.running_cost(x, u) - equation.discount(x, u) * here
     rate += further_terms(equation, KnownValue(height), x)(u)
     return TUNING.most_push * rate.relu()
-
-
-class Differenced(KnownValue):
-    def __init__(
-        self, formula: Callable[[Tensor], Tensor], equation: Equation, gaps: Tensor
-    ) -> None:
-        super().__init__(formula)
-        self.equation, self.gaps = equation, gaps
-
-    def gradient(self, x: Tensor) -> Tensor:
-        return differences(self.formula, self.equation, x, self.gaps)
 
 
 def differences(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from itertools import pairwise
 
 import torch
@@ -9,25 +10,27 @@ from torch import Tensor, nn
 
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.policy import GuidedControl
+from hjb_lightning.networks.value import KnownValue
 from hjb_lightning.problem.schedule import PAST
 from hjb_lightning.problem.window import edges_of, is_unbounded
 from hjb_lightning.solvers.curvature import LEASH
 from hjb_lightning.solvers.divergence import BrokenLossError, is_sound
 from hjb_lightning.solvers.least_squares.best_response import best_controls
-from hjb_lightning.solvers.least_squares.offers import Verdicts, after_intervening, fitted_decisions
+from hjb_lightning.solvers.least_squares.offers import Best, Verdicts, best_offer, fitted_decisions
 from hjb_lightning.solvers.solver import Assignment
 from hjb_lightning.solvers.sweeps.collocation import Collocation
 from hjb_lightning.solvers.sweeps.implicit import (
-    Differenced,
     Rows,
     differences,
     most_push,
     step_rows,
-    with_offers,
 )
+from hjb_lightning.solvers.sweeps.moves import Moves
 from hjb_lightning.solvers.sweeps.steps import Node, Steps
 from hjb_lightning.solvers.sweeps.system import System
 from hjb_lightning.solvers.sweeps.tuning import TUNING
+
+LAPSE = lambda s: bool(s.equation.interventions)
 
 
 class March:
@@ -55,7 +58,8 @@ class March:
         self.horizon = self.equation.extras.horizon or 0.0
         self.nodes: list[Node] = []
         self.loss, self._tries = 0.0, 0
-        self._multipliers = torch.zeros_like(points.unit)
+        # λ at the last node, of the obstacle and of the interventions.
+        self._multipliers = self._losses = torch.zeros_like(points.unit)
         self._searched: Tensor | None = None  # where the last search for the controls ended
         self._system: System | None = None
 
@@ -68,7 +72,7 @@ class March:
             for late, early in pairwise([*dates, 0.0]):
                 steps = Steps([self._start(late)], TUNING.first_step * self.horizon)
                 if self.equation.interventions:  # higher orders amplify the rule's changes of mind
-                    steps.most_order = 2
+                    steps.most_order = TUNING.moves_order
                 while steps.nodes[0].time > early:
                     self._advance(steps, early)
                 self.nodes += steps.nodes[::-1]
@@ -91,8 +95,13 @@ class March:
         return cost + Extended(self.networks, edges_of(self.equation.domain))(there)
 
     def _on_date(self, x: Tensor) -> Tensor:
-        value = Differenced(self._unmoved, self.equation, 1e-6 * self.scales.length)
-        return after_intervening(self.equation, self.scales, value, x, self._unmoved(x))
+        return self._unmoved(x) + self._last_moves(x).offer.gap.clamp(max=0)
+
+    def _last_moves(self, x: Tensor) -> Best:
+        """The best interventions on a date."""
+        value, everywhere = KnownValue(self._unmoved), torch.ones_like(x[:, 0], dtype=torch.bool)
+        value.is_exact = not self.nodes
+        return best_offer(self.equation, self.scales, value, x, whole=everywhere)
 
     def _unmoved(self, x: Tensor) -> Tensor:
         """The value on a date, with no intervention."""
@@ -107,6 +116,7 @@ class March:
         x = equation.at_time(points.x, t)
         values, slopes = points.scaled(self._on_date(x)), self._by_inputs(self._on_date, x)
         gaps = equation.obstacle.gap(equation, self._going_on, x) if equation.obstacle else None
+        moves = self._last_moves(x) if equation.interventions else None
         points.weigh(values, is_unbounded(equation.space))
         goal = TUNING.start_tolerance * self.tolerance
         most = len(network.units) + (self.most_units - len(network.units)) * TUNING.start_share
@@ -119,11 +129,15 @@ class March:
                 slopes if points.value.envelope else slopes - network.input_gradient(points.inputs)
             )
             growing = points.enriched(system, errors, missed, goal, most)
-        points.futile, self._multipliers = 0.0, 0 * self._multipliers
+        points.futile, self._multipliers, self._losses = 0.0, 0 * points.unit, 0 * points.unit
         contact = None
         if gaps is not None:  # a fit of the gap errs only where little is at stake
             contact = self._fitted((-gaps / points.unit / points.spread).clamp(-1, 1))
-        return Node(t, 0, coefficients, points.values(coefficients), contact)
+        node = Node(t, 0, coefficients, points.values(coefficients), contact)
+        if not moves:
+            return node
+        pays = -moves.offer.gap / points.unit > self.tolerance * points.spread
+        return node._replace(decisions=self._decisions(Verdicts(x, points.inside, moves, pays)))
 
     def _by_inputs(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """The slopes of its scaled values."""
@@ -139,22 +153,28 @@ class March:
     def _advance(self, steps: Steps, early: float) -> None:
         """Try one step toward that date."""
         equation, points, obstacle = self.equation, self.points, self.equation.obstacle
-        now, shortest = steps.nodes[0].time, TUNING.shortest_step * self.horizon
-        t = now - (now - early) / max(math.ceil((now - early) / steps.length - 0.05), 1)
+        now, shortest = steps.nodes[0].time, self._shortest(steps)
+        count = math.ceil((now - early) / max(steps.length, shortest) - 0.05)
+        t = now - (now - early) / max(count, 1)
         t = early if t < early + shortest / 2 else t
         x, (h, past) = equation.at_time(points.x, self.after(t, early)), steps.formula(t)
         points.pin(steps.predicted(t, steps.order, "coefficients"))
+        moves = None
         # A control of the noise answers to V's curvature, which a prediction gets too roughly.
         for _ in range(1 + self.scales.controlled_diffusion):
             u = self._controls(x)
             (rows, own), bounds = step_rows(equation, self.scales, points, x, u, h), None
-            if equation.interventions:
-                pushed = past - h * self._multipliers
-                rows, verdicts = with_offers(equation, self.scales, points, rows, own, pushed)
             if obstacle and not obstacle.dates:
                 push = most_push(equation, x, u, max(h, TUNING.first_step * self.horizon))
                 bounds = points.scaled(equation.obstacle_height(x)), push / points.unit
-            coefficients, errors, multipliers = self._solved(rows, t, h, past, bounds)
+            if equation.interventions:
+                last = steps.nodes[0].coefficients, h * self._losses
+                moves = Moves(equation, self.scales, points, rows, own, *last)
+            for _ in range(TUNING.active_sets):
+                chosen = moves.in_place() if moves else rows
+                coefficients, errors, multipliers = self._solved(chosen, t, h, past, bounds)
+                if not (moves and moves.revised(past - h * multipliers)):
+                    break
         loss = self.ranks.mean(errors.square().mean())
         lost = not loss.sqrt() < TUNING.lost * points.spread
         if lost and self.rough and len(steps.nodes) > 1:
@@ -167,16 +187,31 @@ class March:
         node = Node(t, steps.order, coefficients, values)
         if bounds:
             node = node._replace(values=bounds[0].where(multipliers > 0, values))
-        if steps.judge(node, points.norm, self._tolerance(steps, t, errors), shortest):
+        # Where one acts, V has a kink in time, and no other error than where the move lands.
+        norm = partial(points.norm, ignored=moves.acts) if moves else points.norm
+        if steps.judge(node, norm, self._tolerance(steps, t, errors), shortest):
             if bounds:
                 contact = self._fitted(2 * (multipliers > 0).to(values) - 1)
                 steps.nodes[0] = node._replace(contact=contact)
-            if equation.interventions:
-                steps.nodes[0] = steps.nodes[0]._replace(decisions=self._decisions(verdicts))
+            if moves:
+                steps.nodes[0] = steps.nodes[0]._replace(decisions=self._decisions(moves.verdicts))
+                self._losses = moves.losses / h
             self._multipliers, points.futile = multipliers, 0.97 * points.futile
             self.loss += loss.item() / points.spread**2
             if len(steps.nodes) % 8 == 0:  # new weights need a new factorisation
                 points.weigh(node.values, is_unbounded(equation.space))
+                points.futile *= not LAPSE(self)
+
+    def _shortest(self, steps: Steps) -> float:
+        """The least length of the next step.
+
+        Each step at a moving border of interventions adds an error of its own, however short it is.
+        """
+        if not self.equation.interventions:
+            return TUNING.shortest_step * self.horizon
+        young = TUNING.moves_youth * (steps.nodes[-1].time - steps.nodes[0].time) / self.horizon
+        usual = TUNING.moves_step * self.tolerance ** (1 / TUNING.moves_order)
+        return self.horizon * max(TUNING.first_step, min(young, usual))
 
     def _decisions(self, verdicts: Verdicts) -> Tensor:
         """(regimes · outputs, size)."""
@@ -210,7 +245,9 @@ class March:
         """The coefficients, the rows' errors and λ. `bounds` are ψ, and the most that λ can be."""
         points, share = self.points, h / self.horizon
         ridge = TUNING.line_ridge if self.network.is_line else TUNING.cloud_ridge
-        ridge = TUNING.least_ridge + ridge * share
+        ridge = ridge * share + (
+            TUNING.moves_ridge if self.equation.interventions else TUNING.least_ridge
+        )
         goal = TUNING.step_tolerance * self.tolerance * max(share, TUNING.least_share)
         # The first moments after a kink could use up all the units, for what soon wears off.
         most = self.most_units * (1 - (1 - TUNING.start_share) * (t / self.horizon) ** 4)
@@ -256,7 +293,5 @@ class March:
             torch.stack(coefficients),
             torch.stack(contacts),
         )
-        if self.network.outputs:  # no step ends where a march starts, so those are never read
-            known = next(node.decisions for node in nodes if node.decisions is not None)
-            tables = [known if node.decisions is None else node.decisions for node in nodes]
-            self.network.decisions = torch.stack([padded(table) for table in tables])
+        if tables := [padded(node.decisions) for node in nodes if node.decisions is not None]:
+            self.network.decisions = torch.stack(tables)

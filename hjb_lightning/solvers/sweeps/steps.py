@@ -71,7 +71,7 @@ class Steps:
             order: (tolerance / max(self.error(new, order, norm), 1e-300)) ** (1 / (order + 1))
             for order in orders
         }
-        accepted = factors[self.order] > 0.7 or taken <= 1.01 * least
+        accepted = factors[self.order] > 0.7 or taken <= 1.1 * least
         self.order = max(
             (order for order in orders if accepted or order <= self.order),
             key=lambda order: min(factors[order], 4) * (1.1 if order == self.order else 1),

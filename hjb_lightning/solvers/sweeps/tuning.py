@@ -71,9 +71,12 @@ class Tuning:
     most_push: float = 1.5  # times the multiplier's bound, which differences give only roughly
 
     # Interventions.
-    gap_weight: float = 1.0  # of a gap's row, against that of a step
-    softness: float = 0.01  # the step's share in a push's row, which otherwise has no level
-    unclear: float = 1e-3  # of V's spread: a push goes on while its gap is under this
+    gap_weight: float = 0.3  # of a gap's row, against a step's. More bends V where moves land
+    active_sets: int = 4  # the most that a step tries
+    moves_order: int = 3  # the highest of a step
+    moves_step: float = 0.45  # of the horizon, times that root of the tolerance: the least step
+    moves_youth: float = 0.25  # or this share of the time since the last date, if that is less
+    moves_ridge: float = 1e-12  # the least, since a row that changes sides is noise to the basis
 
 
 TUNING = Tuning()
