@@ -215,6 +215,37 @@ def of_entry_and_exit(problem):
     return Truth(x.repeat(2, 1), value, at={"regime": regime}, rule=rule)
 
 
+def lumpy_capacity():
+    """Caballero and Engel (1999): capital and demand, with a fixed cost of investing."""
+    invest = hjb.Impulse(
+        hjb.Box([0], [5]),
+        lambda x, z: x + z * x[:, 1:] * x.new_tensor([1, 0]),
+        lambda x, z: -(0.05 + z[:, 0]) * x[:, 1],
+    )
+    terms = {"b": lambda x: x * x.new_tensor([-0.06, 0.02]), "discount": 0.1, "maximize": True}
+    terms |= {"sigma": lambda x: x * x.new_tensor([0, 0.2]), "interventions": invest}
+    terms |= {"f": lambda x: 0.3 * x[:, 0] ** 0.6 * x[:, 1] ** 0.4}
+    prices = hjb.Box([0, 0], [math.inf] * 2)
+    return written(prices, region=hjb.Box([40, 70], [250, 130]), **terms)
+
+
+def of_lumpy_capacity(problem):
+    """While one waits, V is demand times a k^0.6 + b k^n, for k = capital / demand."""
+    a, n = 0.3 / (0.08 + 0.08 * 0.6 + 0.02 * 0.6 * 0.4), roots(0.2, -0.1, 0.08)[1]
+
+    def net(k, b):
+        return a * k**0.6 + b * k**n - k
+
+    def misses(unknown):
+        low, high, b = unknown
+        slopes = [0.6 * a * k**-0.4 + n * b * k ** (n - 1) - 1 for k in (low, high)]
+        return *slopes, net(high, b) - net(low, b) - 0.05
+
+    low, _, b = scipy.optimize.fsolve(misses, [0.7, 1.6, 0.2], xtol=1e-12)
+    x = hjb.Box([40, 70], [250, 130]).sample(2000, torch.Generator().manual_seed(1))
+    return x, x[:, 1] * net((x[:, 0] / x[:, 1]).clamp(min=low), b) + x[:, 0]
+
+
 def entry(make, truth):
     return Entry(make.__name__, "interventions", make, truth)
 
@@ -226,6 +257,7 @@ ENTRIES = [
     entry(proportional_costs, of_proportional_costs),
     entry(reordering, of_reordering),
     entry(entry_and_exit, of_entry_and_exit),
+    entry(lumpy_capacity, of_lumpy_capacity),
     stocks(2),
     stocks(10),
 ]

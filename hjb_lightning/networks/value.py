@@ -32,6 +32,10 @@ class Value(nn.Module):
         """The factor by which V's errors may grow, as V does along geometric axes."""
         return torch.ones_like(x[:, 0])
 
+    def wary(self, x: Tensor) -> Tensor:
+        """V as the table of a search for where to land should have it."""
+        return self(x)
+
     def gradient(self, x: Tensor) -> Tensor:
         """∇V. It is differentiable in V's weights unless gradients are off."""
         differentiable = torch.is_grad_enabled()

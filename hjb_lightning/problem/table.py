@@ -10,15 +10,19 @@ from hjb_lightning.sets.domain import Domain, corners
 KNOTS = {1: 1024, 2: 80}  # on each axis, for so many states
 
 
+def has_table(states: int, x: Tensor, most: int) -> bool:
+    """Whether the points differ in at most so many states alone. A device gains nothing by one."""
+    return states <= most and x.is_cpu and bool((x[:, states:] == x[:1, states:]).all())
+
+
 def tabulated(
     value: Callable[[Tensor], Tensor], space: Domain, states: int, x: Tensor, most: int = 1
 ) -> Callable[[Tensor], Tensor]:
     """On each axis the cubic through the four nearest knots, for moves from the points x.
 
-    It is V itself unless they differ in at `most` so many states alone, of which two make a much
-    coarser table. A device gains nothing by one.
+    It is V itself unless they have a table. That for two states is much coarser.
     """
-    if states > most or not x.is_cpu or not (x[:, states:] == x[:1, states:]).all():
+    if not has_table(states, x, most):
         return value
     count = KNOTS[states]
     low, high = torch.cat([corners(space).to(x), x])[:, :states].aminmax(dim=0)

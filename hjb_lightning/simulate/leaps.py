@@ -68,10 +68,9 @@ def intervened(
         there, cost = stated.clone(), torch.zeros_like(start[:, 0])
         for number in kind.unique().tolist():
             one, its = equation.interventions[number], kind == number
-            given = equation, stated[its], each[number][its]
-            there[its], cost[its] = one.after(*given), equation.sign * one.cost(*given)
+            there[its], cost[its] = one.moved(equation, stated[its], each[number][its])
         end = equation.coordinates.inward(equation.stated_domain.project(there))
-        leaps.append(Leaps(rows, start, end, cost, kind))
+        leaps.append(Leaps(rows, start, end, equation.sign * cost, kind))
         x = x.index_copy(0, rows, end)
         left = (end != end.clamp(*edges)).any(-1) & (start == start.clamp(*edges)).all(-1)
         # Beyond the window the rule is a guess, so a move that leaves it is the last.

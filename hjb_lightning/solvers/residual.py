@@ -179,8 +179,8 @@ def leap_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:
     if not paths.leaps:
         return paths.by_step(torch.zeros_like(paths.time))
     leaps = Leaps(*(part[paths.leaps.kind >= 0] for part in paths.leaps))
-    after, before = (_after_moves(equation, value, x) for x in (leaps.end, leaps.start))
-    return paths.at_slots(leaps.slot, leaps.cost + after - before)
+    after = _after_moves(equation, value, leaps.end)
+    return paths.at_slots(leaps.slot, leaps.cost + after - value(leaps.start))
 
 
 def exit_mismatch(equation: Equation, value: Value, paths: Paths) -> Tensor:

@@ -182,3 +182,8 @@ def test_the_chain_agrees_with_a_closed_form(name, grid, terms):
     x, value, *_ = (entry := registry.find(name)).truth(entry.problem())
     found = on_a_line(grid, torch.zeros(1, 1, dtype=torch.float64), terms)[0][0]
     assert np.interp(x[:, 0], grid, found) == pytest.approx(value.numpy(), rel=1e-4, abs=1e-4)
+
+
+def test_marching_with_moves_gives_the_published_value_of_an_exchange_rate():
+    truth = truth_of("exchange_rate")
+    assert truth.value[truth.x.abs().argmin()] == pytest.approx(0.6132, abs=5e-5)

@@ -18,7 +18,7 @@ EXACTLY_CLOSED = 1e-6  # the same for straight pushes, which may lose only a sli
 
 
 def _is_straight(one: Intervention) -> bool:
-    return isinstance(one, Pushing) and not callable(one.functions[f"{one.label}.direction"])
+    return isinstance(one, Pushing) and one.is_straight
 
 
 def require_no_free_loop(equation: Coefficients, x: Tensor, u: Tensor) -> None:

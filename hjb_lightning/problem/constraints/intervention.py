@@ -22,6 +22,8 @@ class Function(Protocol):
 
     def gradient(self, x: Tensor) -> Tensor: ...
 
+    def wary(self, x: Tensor) -> Tensor: ...
+
 
 class Offer(NamedTuple):
     """gap = cost + direction·∇V(x) + onward·V(point) - decay·V(x), at each point x.
@@ -108,9 +110,9 @@ class Intervention(Clause, ABC):
         """The best one at the solver's points, and its size. `length` is as in `Scales`."""
 
     def whole_offer(
-        self, equation: Coefficients, value: Function, x: Tensor, length: Tensor, where: Tensor
+        self, equation: Coefficients, value: Function, x: Tensor, length: Tensor
     ) -> tuple[Offer, Tensor]:
-        """As `offer`, but never for a first step only: not its size, nor its gap `where` asked."""
+        """As `offer`, but for the whole move, where that is for its first step only."""
         return self.offer(equation, value, x, length)
 
     def scale(self, equation: Coefficients, x: Tensor, length: Tensor) -> float:

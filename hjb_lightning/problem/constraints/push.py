@@ -1,6 +1,6 @@
 """Singular control: V's slope along a direction is held within the cost of moving there."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,11 +13,12 @@ from hjb_lightning.problem.constraints.search import Search
 from hjb_lightning.problem.window import edges_of
 from hjb_lightning.sets.domain import corners
 from hjb_lightning.support import arguments
-from hjb_lightning.support.waits import sent, surely
+from hjb_lightning.support.waits import sent
 
 STRIDE = 0.2  # of a length: the gap is the cost of pushing so far, to first order
 PIECES = 4  # of a push whose direction or cost varies
-SCANNED, HALVINGS = 8, 10  # in the search for a push's end
+SCANNED = torch.tensor([0, *2.0 ** torch.arange(-2, 8)])  # strides, in the search for a push's end
+SECTIONS = 5  # into quarters, after that scan
 TRIED = 1.6 ** torch.arange(-7.0, 9.0)  # strides, in the search for a whole push
 
 
@@ -50,22 +51,31 @@ class Pushing(Intervention):
 
     reflects = True
 
-    def moved(self, equation: Coefficients, stated: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """In a few pieces, by the midpoint rule."""
+    @property
+    def is_straight(self) -> bool:
+        return not callable(self.functions[f"{self.label}.direction"])
+
+    def _pieces(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Iterator[list[Tensor]]:
+        """The middle, the size and the end of each, by the midpoint rule."""
         count = PIECES if any(map(callable, self.functions.values())) else 1
-        size, cost, still = z.relu() / count, 0 * z[:, 0], (0, stated.shape[1] - equation.states)
+        size, extras = z.relu() / count, (0, stated.shape[1] - equation.states)
 
         def step(at: Tensor) -> Tensor:
-            return nn.functional.pad(size * self.evaluate(equation, "direction", at), still)
+            return nn.functional.pad(size * self.evaluate(equation, "direction", at), extras)
 
+        way = step(stated)
         for _ in range(count):
-            middle = stated + step(stated) / 2
-            stated = stated + step(middle)
-            cost = cost + size[:, 0] * self.evaluate(equation, "cost", middle)
-        return stated, cost
+            middle = stated + way / 2  # by the last piece's direction, which saves a call
+            way = way if self.is_straight else step(middle)
+            yield [middle, size[:, 0], stated := stated + way]
+
+    def moved(self, equation: Coefficients, stated: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        pieces = list(self._pieces(equation, stated, z))
+        costs = [size * self.evaluate(equation, "cost", middle) for middle, size, _ in pieces]
+        return pieces[-1][2], torch.stack(costs).sum(0)
 
     def after(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
-        return self.moved(equation, stated, z)[0]
+        return list(self._pieces(equation, stated, z))[-1][2]
 
     def cost(self, equation: Coefficients, stated: Tensor, z: Tensor) -> Tensor:
         return self.moved(equation, stated, z)[1]
@@ -91,14 +101,11 @@ class Pushing(Intervention):
         return Offer(gap, cost * units, direction, x, zero, zero), units[:, None]
 
     def whole_offer(
-        self, equation: Coefficients, value: Function, x: Tensor, length: Tensor, where: Tensor
+        self, equation: Coefficients, value: Function, x: Tensor, length: Tensor
     ) -> tuple[Offer, Tensor]:
         tried = sent(TRIED, x)[:, None, None] * self.longest(equation, x, length)
         search = Search(equation.stated(x), tried, tried / 3, torch.relu)
-        found, z = search.best_move(self, equation, value, x, length)
-        if not surely(where.all()):
-            found = found.where(where, self.offer(equation, value, x, length)[0])
-        return found, z
+        return search.best_move(self, equation, value, x, length)
 
     def longest(self, equation: Coefficients, x: Tensor, length: Tensor) -> Tensor:
         return _stride(self._direction(equation, x, equation.stated(x)), length)[:, None]
@@ -112,26 +119,22 @@ class Pushing(Intervention):
     def completed(
         self, equation: Coefficients, x: Tensor, z: Tensor, pays: Callable[[Tensor], Tensor]
     ) -> Tensor:
-        """Up to the first place at which pushing on would not pay: a scan, and then bisection."""
+        """Up to the first place at which pushing on would not pay: a scan, and then sections."""
         stated, (lowest, highest) = equation.stated(x), corners(equation.space).to(x)
 
-        def goes_on(size: Tensor) -> Tensor:
-            there = self.after(equation, stated, size)
+        def goes_on(sizes: Tensor) -> Tensor:
+            there = self.after(equation, stated.repeat(len(sizes), 1), sizes.flatten(0, 1))
             y = equation.coordinates.inward(there).clamp(lowest, highest)
             inside = equation.stated_domain.contains(there)
-            return (inside & pays(y.where(inside[:, None], x)))[:, None]
+            y = y.where(inside[:, None], x.repeat(len(sizes), 1))
+            return (inside & pays(y)).view_as(sizes)
 
-        low, high = 0 * z, z * 2 ** (SCANNED - 1)
-        for power in range(-2, SCANNED - 1):
-            fine = goes_on(tried := z * 2**power)
-            low, high = (
-                tried.where(fine & (tried < high), low),
-                high.where(fine, high.minimum(tried)),
-            )
-        for _ in range(HALVINGS):
-            fine = goes_on(tried := (low + high) / 2)
-            low, high = tried.where(fine, low), high.where(fine, tried)
-        return low
+        sizes = z * sent(SCANNED, z)[:, None, None]
+        for _ in range(1 + SECTIONS):
+            passed = goes_on(sizes[1:-1]).cumprod(0).sum(0, keepdim=True)
+            low, high = sizes.gather(0, passed), sizes.gather(0, passed + 1)
+            sizes = low.lerp(high, sent(torch.linspace(0, 1, 5), z)[:, None, None])
+        return low[0]
 
     def require_well_posed(self, equation: Coefficients, x: Tensor, u: Tensor) -> None:
         if not self.evaluate(equation, "direction", equation.stated(x)).any():

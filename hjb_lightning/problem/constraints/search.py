@@ -13,7 +13,7 @@ from torch import Tensor
 from hjb_lightning.problem.coefficients import Coefficients
 from hjb_lightning.problem.constraints.intervention import Function, Intervention, Offer
 from hjb_lightning.problem.extras import base_of
-from hjb_lightning.problem.table import tabulated
+from hjb_lightning.problem.table import has_table, tabulated
 from hjb_lightning.problem.window import edges_of
 
 ROUNDS = 4  # of parabolas, on each axis of the size
@@ -92,11 +92,13 @@ class Search:
             y = coordinates.inward(there.where(beyond[:, None] <= 0, start))
             rows = beyond <= 0 if y.is_cpu else slice(None)  # a device would be waited for
             onward = torch.zeros_like(cost)
-            onward[rows] = torch.cat([value(piece) for piece in y[rows].split(VALUED_AT_ONCE)])
+            if len(y := y[rows]):  # users' functions need not handle an empty batch
+                onward[rows] = torch.cat([value(piece) for piece in y.split(VALUED_AT_ONCE)])
             return equation.sign * cost + onward, beyond
 
         most = 1 if equation.statement.whole else 2  # a coarse table would blur V's steps
-        table = tabulated(value, equation.space, equation.states, x, most * (not value.is_exact))
+        tabled = not value.is_exact and has_table(equation.states, x, most)
+        table = tabulated(value.wary, equation.space, equation.states, x, most) if tabled else value
         z = self.least(partial(total, table))
         least = self._of(partial(total, value), z[None])[0, 0]
         there, cost = one.moved(equation, self.stated, z)

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.networks.reads import Reads
+from hjb_lightning.networks.value import Value
 from hjb_lightning.problem.constraints.push import STRIDE
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
@@ -24,6 +25,28 @@ from hjb_lightning.solvers.least_squares.system import ResidualSystem
 from hjb_lightning.solvers.least_squares.tuning import TUNING
 from hjb_lightning.solvers.residual import hjb_residual
 from hjb_lightning.support.waits import sent
+
+
+class Wary(Value):
+    """The networks' V. The table of a search for where to land has V + τ max(R, 0) instead.
+
+    R is 0 where one goes on, and large in a dip that is only V's error. A move that landed there
+    would pull V down everywhere, and make new dips.
+    """
+
+    def __init__(self, equation: Equation, scales: Scales, networks: Networks) -> None:
+        super().__init__()
+        self.equation, self.networks, self.time = equation, networks, TUNING.wariness / scales.rate
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.networks.value(x)
+
+    def gradient(self, x: Tensor) -> Tensor:
+        return self.networks.value.gradient(x)
+
+    def wary(self, x: Tensor) -> Tensor:
+        residual = hjb_residual(self.equation, self.networks.value, x, self.networks.control(x))
+        return self(x) + self.time * residual.nan_to_num(0.0, 0.0, 0.0).relu()
 
 
 @dataclass
@@ -46,7 +69,8 @@ class Complementarity:
 
     def __post_init__(self) -> None:
         equation, value, x = self.equation, self.networks.value, self.own.x
-        self.best = best_offer(equation, self.scales, value, x, self.rows.inside)
+        wary = Wary(equation, self.scales, self.networks)
+        self.best = best_offer(equation, self.scales, wary, x, self.rows.inside)
         self.offer = offer = self.best.offer
         self.on_walls = slice(self.rows.inside, self.rows.edges)
         self.moves, self.pushes = self.best.kind >= 0, offer.decay == 0

@@ -31,7 +31,7 @@ def best_offer(
     value: Value,
     x: Tensor,
     ends: int = 0,
-    whole: Tensor | None = None,
+    whole: Tensor | bool = False,
 ) -> Best:
     """The one with the least gap at each point. The obstacle takes part at the first `ends`.
 
@@ -47,10 +47,9 @@ def best_offer(
         best.gap[:ends] = equation.obstacle.gap(equation, value, x[:ends])
     for number, intervention in enumerate(equation.interventions):
         given = equation, value, x, length
-        if whole is None:
-            offer, size = intervention.offer(*given)
-        else:
-            offer, size = intervention.whole_offer(*given, whole)
+        offer, size = (intervention.offer if whole is False else intervention.whole_offer)(*given)
+        if isinstance(whole, Tensor) and intervention.reflects:
+            offer = offer.where(whole, intervention.offer(*given)[0])
         better = offer.gap < best.gap
         best, kind = offer.where(better, best), kind.masked_fill(better, number)
         sizes.append(size)
@@ -76,6 +75,13 @@ class Verdicts(NamedTuple):
     best: Best
     wins: Tensor  # whether the offer is clearly better than going on
     unclear: Tensor | None = None  # the gap up to which a push goes on, unless the sizes are whole
+
+    def where(self, chosen: Tensor, other: "Verdicts") -> "Verdicts":
+        """At the same points."""
+        (offer, kind, sizes), theirs = self.best, other.best
+        sizes = [z.where(chosen[:, None], w) for z, w in zip(sizes, theirs.sizes, strict=True)]
+        best = Best(offer.where(chosen, theirs.offer), kind.where(chosen, theirs.kind), sizes)
+        return other._replace(best=best, wins=self.wins.where(chosen, other.wins))
 
     def first(self, count: int) -> "Verdicts":
         return self._at(torch.arange(count, device=self.x.device), self.inside)
@@ -117,7 +123,7 @@ def fitted_decisions(
 
     def pays(one: Intervention, most: Tensor, y: Tensor) -> Tensor:
         gap = one.offer(equation, value, y, scales.length)[0].gap
-        return ((basis(y) @ found[INSIDE])[:, 0] > 0) & (gap < most)
+        return ((basis(y) @ found[INSIDE])[:, 0] > 0) & (gap < most.repeat(len(y) // len(most)))
 
     signs = 2 * acts[:, None].to(x) - 1
     found = [fit(within, signs[within]), fit(~within, signs[~within])]

@@ -19,6 +19,7 @@ class Refinement:
     before_growing: float | None = None  # the mean log loss when the share last grew
     final_steps: int = 0  # taken since the run began to end
     reached_goal: bool = False
+    before_placing: list[float] = field(default_factory=list)  # the same, at each placing of units
     just_enriched: bool = False  # whether the last search for fixed units found any
     must_enrich: bool = False  # whether one such search is due however small the loss is
     most_share: float = 1.0
@@ -60,10 +61,15 @@ class Refinement:
         to change. `enrich` places fixed units if any help, and counts them.
         """
         self._record(loss, goal)
-        if not ending and self._wants_enrichment(goal):
+        now = fmean(self.log_losses[-TUNING.span :])
+        placing = not ending and self._wants_enrichment(goal)
+        # Units may explain the batches that chose them and no other. Twice in a row, that ends it.
+        if placing and len(self.before_placing) > 1 and now < 2 * math.log(TUNING.shaped):
+            ending = self.before_placing[-2] - now < math.log(TUNING.stalled_gain)
+        if placing and not ending:
             self.just_enriched, self.learned_first, self.must_enrich = enrich() > 0, 0.0, False
             if self.just_enriched:
-                self.log_losses = []
+                self.log_losses, self.before_placing = [], [*self.before_placing, now]
                 return
         if self.final_steps or self.reached_goal or ending or self._is_enough(loss):
             self.final_steps += 1

@@ -24,6 +24,7 @@ class Tuning:
     fine_gap_weight: float = 20.0  # in up to two states. In more, the boundary would get stuck
     contact_margin: float = 1e-4  # a point is in contact if ψ wins by more than this
     edge_margin: float = 0.5  # a row at a window's edge intervenes if its gap is under this
+    wariness: float = 0.5  # crossing times of the residual, which an impulse adds to where it lands
     softness: float = 5.0  # of pushes, over the rows' size
     stiffening: float = 3.0  # the most that it falls in an iteration
     softness_fall: float = 0.9  # and what is left of it after one, at most

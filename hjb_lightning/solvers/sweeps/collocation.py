@@ -118,9 +118,7 @@ class Collocation:
         """
         network, ranks = self.network, self.ranks
         excess = ranks.mean(errors.square().mean()).sqrt().item() / self.spread / goal
-        # A unit or two would gain little, and so make all further ones seem futile.
-        room = int(most) - len(network.units)
-        if not excess > max(1.0, self.futile) or room < TUNING.batch // 2:
+        if not excess > max(1.0, self.futile) or (room := int(most) - len(network.units)) <= 0:
             return False
         if slopes is None:
             assert network.pinned is not None

@@ -10,15 +10,15 @@ from torch import Tensor, nn
 
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.policy import GuidedControl
-from hjb_lightning.networks.value import KnownValue
 from hjb_lightning.problem.schedule import PAST
 from hjb_lightning.problem.window import edges_of, is_unbounded
 from hjb_lightning.solvers.curvature import LEASH
 from hjb_lightning.solvers.divergence import BrokenLossError, is_sound
 from hjb_lightning.solvers.least_squares.best_response import best_controls
-from hjb_lightning.solvers.least_squares.offers import Best, Verdicts, best_offer, fitted_decisions
+from hjb_lightning.solvers.least_squares.offers import Best, Verdicts, fitted_decisions
 from hjb_lightning.solvers.solver import Assignment
 from hjb_lightning.solvers.sweeps.collocation import Collocation
+from hjb_lightning.solvers.sweeps.dates import OnDate
 from hjb_lightning.solvers.sweeps.implicit import (
     Rows,
     differences,
@@ -29,8 +29,6 @@ from hjb_lightning.solvers.sweeps.moves import Moves
 from hjb_lightning.solvers.sweeps.steps import Node, Steps
 from hjb_lightning.solvers.sweeps.system import System
 from hjb_lightning.solvers.sweeps.tuning import TUNING
-
-LAPSE = lambda s: bool(s.equation.interventions)
 
 
 class March:
@@ -60,6 +58,7 @@ class March:
         self.loss, self._tries = 0.0, 0
         # λ at the last node, of the obstacle and of the interventions.
         self._multipliers = self._losses = torch.zeros_like(points.unit)
+        self._verdicts: Verdicts | None = None  # of the interventions at the last node
         self._searched: Tensor | None = None  # where the last search for the controls ended
         self._system: System | None = None
 
@@ -87,36 +86,15 @@ class March:
             network.pinned = None
         self.loss /= len(self.nodes)
 
-    def _going_on(self, x: Tensor) -> Tensor:
-        """The value, on a date, of not stopping. V is pinned to that just after the date."""
-        if not self.nodes:
-            return self.equation.terminal_cost(x)
-        there, cost = self.equation.after_events(x)
-        return cost + Extended(self.networks, edges_of(self.equation.domain))(there)
-
-    def _on_date(self, x: Tensor) -> Tensor:
-        return self._unmoved(x) + self._last_moves(x).offer.gap.clamp(max=0)
-
-    def _last_moves(self, x: Tensor) -> Best:
-        """The best interventions on a date."""
-        value, everywhere = KnownValue(self._unmoved), torch.ones_like(x[:, 0], dtype=torch.bool)
-        value.is_exact = not self.nodes
-        return best_offer(self.equation, self.scales, value, x, whole=everywhere)
-
-    def _unmoved(self, x: Tensor) -> Tensor:
-        """The value on a date, with no intervention."""
-        equation, found = self.equation, self._going_on(x)
-        if equation.obstacle:
-            return found + equation.obstacle.gap(equation, lambda _: found, x).clamp(max=0)
-        return found
-
     def _start(self, t: float) -> Node:
         """V on a date."""
         equation, points, network = self.equation, self.points, self.network
         x = equation.at_time(points.x, t)
-        values, slopes = points.scaled(self._on_date(x)), self._by_inputs(self._on_date, x)
-        gaps = equation.obstacle.gap(equation, self._going_on, x) if equation.obstacle else None
-        moves = self._last_moves(x) if equation.interventions else None
+        later = Extended(self.networks, edges_of(equation.domain))  # as it is pinned
+        on_date = OnDate(equation, self.scales, later if self.nodes else None)
+        values, slopes = points.scaled(on_date(x)), self._by_inputs(on_date, x)
+        gaps = equation.obstacle.gap(equation, on_date.going_on, x) if equation.obstacle else None
+        moves = on_date.moves(x) if equation.interventions else None
         points.weigh(values, is_unbounded(equation.space))
         goal = TUNING.start_tolerance * self.tolerance
         most = len(network.units) + (self.most_units - len(network.units)) * TUNING.start_share
@@ -134,10 +112,22 @@ class March:
         if gaps is not None:  # a fit of the gap errs only where little is at stake
             contact = self._fitted((-gaps / points.unit / points.spread).clamp(-1, 1))
         node = Node(t, 0, coefficients, points.values(coefficients), contact)
-        if not moves:
-            return node
-        pays = -moves.offer.gap / points.unit > self.tolerance * points.spread
-        return node._replace(decisions=self._decisions(Verdicts(x, points.inside, moves, pays)))
+        return (
+            node._replace(decisions=self._decisions(self._verdicts_on_date(x, moves)))
+            if moves
+            else node
+        )
+
+    def _verdicts_on_date(self, x: Tensor, moves: Best) -> Verdicts:
+        """Where one acts on a date: if that gains, or if one would just after it anyway."""
+        equation, points = self.equation, self.points
+        gain = -moves.offer.gap / points.unit / points.spread / self.tolerance
+        found = Verdicts(x, points.inside, moves, gain > 1)
+        if not self._verdicts:
+            return found
+        stays = (equation.after_events(x)[0] == x)[:, : equation.states].all(-1)
+        ties = stays & (gain < TUNING.step_tolerance)
+        return self._verdicts.where(ties, found)
 
     def _by_inputs(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
         """The slopes of its scaled values."""
@@ -195,12 +185,12 @@ class March:
                 steps.nodes[0] = node._replace(contact=contact)
             if moves:
                 steps.nodes[0] = steps.nodes[0]._replace(decisions=self._decisions(moves.verdicts))
-                self._losses = moves.losses / h
+                self._losses, self._verdicts = moves.losses / h, moves.verdicts
             self._multipliers, points.futile = multipliers, 0.97 * points.futile
             self.loss += loss.item() / points.spread**2
             if len(steps.nodes) % 8 == 0:  # new weights need a new factorisation
                 points.weigh(node.values, is_unbounded(equation.space))
-                points.futile *= not LAPSE(self)
+                points.futile *= not moves  # their border has moved on, so new units may help again
 
     def _shortest(self, steps: Steps) -> float:
         """The least length of the next step.

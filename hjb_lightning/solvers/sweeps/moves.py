@@ -41,7 +41,7 @@ class Moves:
         losses: Tensor,
     ) -> None:
         self.points, self.rows, self.own, self.losses = points, rows, own, losses
-        predicted = points.network.pinned
+        self.equation, predicted = equation, points.network.pinned
         # With hλ added to V, a move gains nothing by landing where another would follow.
         points.pin(points.padded(last) + points.fitted(losses[:, None])[0][:, 0])
         # On a wall a push is a condition on V's slope, and no move.
@@ -50,7 +50,7 @@ class Moves:
         offer, self._weight = self.best.offer, TUNING.gap_weight * points.weight
         at_level = stencils.of_offer(offer._replace(gap=offer.cost), own)
         self.offered = weighted(points, *at_level, self._weight)
-        self.acts = self._pays(rows.mass * losses, self._going(0 * losses))
+        self.acts = self._cheaper((rows.mass * losses).where(own.mass > 0, self._going(0 * losses)))
 
     def in_place(self) -> Rows:
         """The step's rows, with the gap's where one acts."""
@@ -63,11 +63,13 @@ class Moves:
         )
 
     def revised(self, past: Tensor) -> bool:
-        """Choose again, for a pinned V that solves `in_place`. Also whether any choice changed."""
+        """Choose again, for a pinned V that solves `in_place`. Also whether much has changed."""
         before, going, mass = self.acts, self._going(past), self.rows.mass
-        self.acts = self._pays(going * before, going)  # where one went on, the row is only noise
+        # Inside, the row of a point that went on is only the fit's error.
+        self.acts = self._cheaper(going * (before | (self.own.mass == 0)))
         self.losses = (going / mass).relu().where(self.acts & (mass > 0), 0.0)
-        return bool(self.points.ranks.sum((self.acts != before).sum()))
+        changed = self.points.ranks.mean((self.acts != before).to(mass).mean())
+        return bool(changed > TUNING.unsettled)
 
     @property
     def verdicts(self) -> Verdicts:
@@ -77,8 +79,9 @@ class Moves:
         rows = self.rows
         return self.points.applied(rows.operator, rows.reads) + rows.constants + rows.mass * past
 
-    def _pays(self, going: Tensor, on_walls: Tensor) -> Tensor:
-        """Whether the gap's row is the smaller one."""
-        offer = self.best.offer.under(self.points.value, self.own.x)
-        gaps = self._weight * offer.gap / self.points.unit
-        return (gaps < going.where(self.own.mass > 0, on_walls)) & offer.is_progress
+    def _cheaper(self, going: Tensor) -> Tensor:
+        """Whether the gap's row is smaller than those, and no stop is cheaper still."""
+        value, x, obstacle = self.points.value, self.own.x, self.equation.obstacle
+        offer = self.best.offer.under(value, x)
+        found = (self._weight * offer.gap / self.points.unit < going) & offer.is_progress
+        return found & (offer.gap < obstacle.gap(self.equation, value, x)) if obstacle else found
