@@ -10,7 +10,7 @@ import torch
 
 import hjb_lightning as hjb
 from benchmarks.entry import Entry, Truth
-from benchmarks.problems.writing import LINE, PRICES, column, quoted, written
+from benchmarks.problems.writing import LINE, PRICES, column, written
 
 PAYOUT = hjb.Push([-1], 1.0)
 
