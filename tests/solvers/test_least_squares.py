@@ -280,3 +280,13 @@ def test_a_problem_that_only_works_in_float32_is_called_and_exported_so():
     problem = variant(drift=lambda self, x, u: u @ torch.eye(2, dtype=torch.float32))
     solution = quick_solve(problem, iterations=20, check=True)
     assert solution.report.ok and solution.snapshot.dtype == torch.float32
+
+
+@pytest.mark.parametrize(("gain", "ends"), [(1.0, True), (2.0, False)])
+def test_a_run_ends_if_fresh_batches_show_no_gain_from_placing_units(gain, ends):
+    refinement, placings = Refinement(1.0, before_growing=0.0, thrifty=True), []
+    for _ in range(30):
+        loss = 1e-6 / gain ** len(placings)
+        refinement.observe(loss, 1e-8, 15, False, enrich=lambda: placings.append(1) or 10)
+    assert refinement.finished == ends
+    assert (len(placings) == 2) == ends

@@ -116,6 +116,7 @@ class PolicyIteration(Solver):
         many = self._is_endless and equation.states > TUNING.many_states
         if family or many or self.scales.continuous == 1:
             found.tolerated = TUNING.tolerated_goals * goal
+        found.thrifty = self.scales.continuous > 1  # in one state, going on costs little
         found.content = TUNING.content_goals * goal * bool(self.swarm)
         # A threshold is off by the root of V's error, so it needs sharp units even near the goal.
         found.must_enrich = bool(equation.interventions)

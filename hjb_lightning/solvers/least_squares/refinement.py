@@ -20,6 +20,7 @@ class Refinement:
     final_steps: int = 0  # taken since the run began to end
     reached_goal: bool = False
     before_placing: list[float] = field(default_factory=list)  # the same, at each placing of units
+    thrifty: bool = False  # whether the run ends once placing units is in vain
     just_enriched: bool = False  # whether the last search for fixed units found any
     must_enrich: bool = False  # whether one such search is due however small the loss is
     most_share: float = 1.0
@@ -61,15 +62,13 @@ class Refinement:
         to change. `enrich` places fixed units if any help, and counts them.
         """
         self._record(loss, goal)
-        now = fmean(self.log_losses[-TUNING.span :])
         placing = not ending and self._wants_enrichment(goal)
-        # Units may explain the batches that chose them and no other. Twice in a row, that ends it.
-        if placing and len(self.before_placing) > 1 and now < 2 * math.log(TUNING.shaped):
-            ending = self.before_placing[-2] - now < math.log(TUNING.stalled_gain)
+        ending |= placing and self._placed_in_vain
         if placing and not ending:
             self.just_enriched, self.learned_first, self.must_enrich = enrich() > 0, 0.0, False
             if self.just_enriched:
-                self.log_losses, self.before_placing = [], [*self.before_placing, now]
+                self.before_placing.append(fmean(self.log_losses[-TUNING.span :]))
+                self.log_losses = []
                 return
         if self.final_steps or self.reached_goal or ending or self._is_enough(loss):
             self.final_steps += 1
@@ -116,6 +115,14 @@ class Refinement:
         if self.final_steps or self.before_growing is None or not far or self._learning_pays:
             return False
         return (self.just_enriched and count == span) or (count % (2 * span) == 0 and self._is_slow)
+
+    @property
+    def _placed_in_vain(self) -> bool:
+        """Whether V has its shape, and fresh batches show no gain from the last two placings."""
+        now, before = fmean(self.log_losses[-TUNING.span :]), self.before_placing
+        if not self.thrifty or len(before) < 2 or now > 2 * math.log(TUNING.shaped):
+            return False
+        return before[-2] - now < math.log(TUNING.stalled_gain)
 
     @property
     def _learning_pays(self) -> bool:
