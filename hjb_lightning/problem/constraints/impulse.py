@@ -93,8 +93,7 @@ class Impulses(Intervention):
             count = min(TRIED * self.dim, MOST_TRIED)
             even = torch.linspace(0, 1, count)[:, None]
             shares = even if self.dim == 1 else 1.2 * SobolEngine(self.dim).draw(count) - 0.1
-            tried = torch.cat([0 * low[None], low.lerp(high, shares.to(low))])
-            tried = self._allowed(tried.sort(0).values if self.dim == 1 else tried)
+            tried = self._allowed(torch.cat([0 * low[None], low.lerp(high, shares.to(low))]))
             gaps = (high - low) / count ** (1 / self.dim)
         return Search(stated, tried[:, None], gaps, self._allowed)
 

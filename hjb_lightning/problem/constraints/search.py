@@ -29,7 +29,8 @@ class Search:
     """From the user's points `stated`.
 
     Attributes:
-        tried: The sizes of the scan, (tries, batch or 1, dim). On a line they are in order.
+        tried: The sizes of the scan, (tries, batch or 1, dim). On a line, all but the first
+            are in order.
         gaps: How far each is from its neighbours, in a shape that expands to theirs. With no
             axes, they are the only sizes that there are.
         allowed: The nearest size that one may choose.
@@ -117,7 +118,7 @@ def _best_share(here: Tensor, beside: Tensor) -> Tensor:
 
 def _floors(totals: Tensor) -> Tensor:
     """On a line, the floor of each valley shows between the tries."""
-    below, middle, above = totals[:-2], totals[1:-1], totals[2:]
+    below, middle, above = totals[1:-2], totals[2:-1], totals[3:]
     fall = ((above - below) ** 2 / (above - 2 * middle + below) / 8).nan_to_num(0, 0, 0)
     inner = middle - fall * (middle < torch.minimum(below, above))
-    return torch.cat([totals[:1], inner, totals[-1:]])
+    return torch.cat([totals[:2], inner, totals[-1:]])

@@ -46,7 +46,10 @@ class Wary(Value):
 
     def wary(self, x: Tensor) -> Tensor:
         residual = hjb_residual(self.equation, self.networks.value, x, self.networks.control(x))
-        return self(x) + self.time * residual.nan_to_num(0.0, 0.0, 0.0).relu()
+        added = self.time * residual.nan_to_num(0.0, 0.0, 0.0)
+        if obstacle := self.equation.obstacle:  # where one stops, R is no sign of an error
+            added = added.minimum(obstacle.gap(self.equation, self, x))
+        return self(x) + added.relu()
 
 
 @dataclass

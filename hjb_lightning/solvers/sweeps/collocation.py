@@ -78,8 +78,7 @@ class Collocation:
         """Make them V's, at all times."""
         self.network.pinned = self.padded(coefficients)
 
-    def norm(self, errors: Tensor, ignored: Tensor | None = None) -> float:
-        errors = errors if ignored is None else errors * ~ignored
+    def norm(self, errors: Tensor) -> float:
         squares = (self.weight * errors)[: self.inside].square().mean()
         return self.ranks.mean(squares).sqrt().item() / self.spread
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 from itertools import pairwise
 
 import torch
@@ -177,9 +176,9 @@ class March:
         node = Node(t, steps.order, coefficients, values)
         if bounds:
             node = node._replace(values=bounds[0].where(multipliers > 0, values))
-        # Where one acts, V has a kink in time, and no other error than where the move lands.
-        norm = partial(points.norm, ignored=moves.acts) if moves else points.norm
-        if steps.judge(node, norm, self._tolerance(steps, t, errors), shortest):
+        counts = 1 - (1 - TUNING.acting_share) * moves.acts.to(values) if moves else 1.0
+        tolerance = self._tolerance(steps, t, errors)
+        if steps.judge(node, lambda misses: points.norm(counts * misses), tolerance, shortest):
             if bounds:
                 contact = self._fitted(2 * (multipliers > 0).to(values) - 1)
                 steps.nodes[0] = node._replace(contact=contact)

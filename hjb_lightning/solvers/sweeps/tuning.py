@@ -74,6 +74,7 @@ class Tuning:
     gap_weight: float = 0.3  # of a gap's row, against a step's. More bends V where moves land
     active_sets: int = 4  # the most that a step tries
     unsettled: float = 1.5e-3  # it tries another if this share of the points changes sides
+    acting_share: float = 0.02  # of a step's error where one acts, since no later step inherits it
     moves_order: int = 3  # the highest of a step
     moves_step: float = 0.45  # of the horizon, times that root of the tolerance: the least step
     moves_youth: float = 0.25  # or this share of the time since the last date, if that is less
