@@ -72,8 +72,9 @@ class Complementarity:
 
     def __post_init__(self) -> None:
         equation, value, x = self.equation, self.networks.value, self.own.x
-        wary = Wary(equation, self.scales, self.networks)
-        self.best = best_offer(equation, self.scales, wary, x, self.rows.inside)
+        # On a line the points leave no room for dips, and R's noise would only blur the search.
+        seen = Wary(equation, self.scales, self.networks) if equation.states > 1 else value
+        self.best = best_offer(equation, self.scales, seen, x, self.rows.inside)
         self.offer = offer = self.best.offer
         self.on_walls = slice(self.rows.inside, self.rows.edges)
         self.moves, self.pushes = self.best.kind >= 0, offer.decay == 0
