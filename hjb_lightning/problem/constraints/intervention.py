@@ -10,6 +10,7 @@ from torch import Tensor
 
 from hjb_lightning.problem.clause import Clause
 from hjb_lightning.problem.coefficients import Coefficients
+from hjb_lightning.support.rows import rows_where
 from hjb_lightning.support.waits import surely
 
 
@@ -51,12 +52,7 @@ class Offer(NamedTuple):
         return self._replace(gap=gap.where(self.gap < torch.inf, torch.inf))
 
     def where(self, chosen: Tensor, other: "Offer") -> "Offer":
-        return Offer(
-            *(
-                ours.where(chosen.view(-1, *[1] * (ours.ndim - 1)), theirs)
-                for ours, theirs in zip(self, other, strict=True)
-            )
-        )
+        return Offer(*rows_where(chosen, self, other))
 
     @classmethod
     def of_move(cls, gap: Tensor, cost: Tensor, point: Tensor) -> "Offer":

@@ -14,6 +14,7 @@ from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.solvers.least_squares.linear_algebra import factor, gram, solved
 from hjb_lightning.solvers.ranks import Ranks
+from hjb_lightning.support.rows import rows_where
 
 RIDGE = 1e-7  # for each row: the targets jump, and a closer fit would ring beside that
 LINEAR = 100.0  # the prior scale of an input, over that of a unit: sizes are often linear in x
@@ -79,7 +80,7 @@ class Verdicts(NamedTuple):
     def where(self, chosen: Tensor, other: "Verdicts") -> "Verdicts":
         """At the same points."""
         (offer, kind, sizes), theirs = self.best, other.best
-        sizes = [z.where(chosen[:, None], w) for z, w in zip(sizes, theirs.sizes, strict=True)]
+        sizes = rows_where(chosen, sizes, theirs.sizes)
         best = Best(offer.where(chosen, theirs.offer), kind.where(chosen, theirs.kind), sizes)
         return other._replace(best=best, wins=self.wins.where(chosen, other.wins))
 

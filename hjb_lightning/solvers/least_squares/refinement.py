@@ -19,7 +19,7 @@ class Refinement:
     before_growing: float | None = None  # the mean log loss when the share last grew
     final_steps: int = 0  # taken since the run began to end
     reached_goal: bool = False
-    before_placing: list[float] = field(default_factory=list)  # the same, at each placing of units
+    before_placing: list[float] = field(default_factory=list)  # mean log losses, at each placing
     thrifty: bool = False  # whether the run ends once placing units is in vain
     just_enriched: bool = False  # whether the last search for fixed units found any
     must_enrich: bool = False  # whether one such search is due however small the loss is

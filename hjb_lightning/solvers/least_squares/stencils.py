@@ -16,6 +16,7 @@ from hjb_lightning.problem.walls import Confine, Reflect
 from hjb_lightning.sets.domain import outward_normals
 from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.solvers.residual import hjb_residual, in_view
+from hjb_lightning.support.rows import rows_where
 
 
 class Stencil(NamedTuple):
@@ -30,12 +31,7 @@ class Stencil(NamedTuple):
     u: Tensor
 
     def where(self, chosen: Tensor, other: "Stencil") -> "Stencil":
-        return Stencil(
-            *(
-                ours.where(chosen.view(-1, *[1] * (ours.ndim - 1)), theirs)
-                for ours, theirs in zip(self, other, strict=True)
-            )
-        )
+        return Stencil(*rows_where(chosen, self, other))
 
 
 def inside(

@@ -111,11 +111,9 @@ class March:
         if gaps is not None:  # a fit of the gap errs only where little is at stake
             contact = self._fitted((-gaps / points.unit / points.spread).clamp(-1, 1))
         node = Node(t, 0, coefficients, points.values(coefficients), contact)
-        return (
-            node._replace(decisions=self._decisions(self._verdicts_on_date(x, moves)))
-            if moves
-            else node
-        )
+        if not moves:
+            return node
+        return node._replace(decisions=self._decisions(self._verdicts_on_date(x, moves)))
 
     def _verdicts_on_date(self, x: Tensor, moves: Best) -> Verdicts:
         """Where one acts on a date: if that gains, or if one would just after it anyway."""

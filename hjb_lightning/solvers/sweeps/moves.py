@@ -50,7 +50,10 @@ class Moves:
         offer, self._weight = self.best.offer, TUNING.gap_weight * points.weight
         at_level = stencils.of_offer(offer._replace(gap=offer.cost), own)
         self.offered = weighted(points, *at_level, self._weight)
-        self.acts = self._cheaper((rows.mass * losses).where(own.mass > 0, self._going(0 * losses)))
+        going = rows.mass * losses
+        if (ruled := own.mass == 0).any():  # a wall's rule has no λ, so its row is computed
+            going = self._going(0 * losses).where(ruled, going)
+        self.acts = self._cheaper(going)
 
     def in_place(self) -> Rows:
         """The step's rows, with the gap's where one acts."""
