@@ -121,12 +121,16 @@ def _candidates(
             noise[3] * (torch.arange(inputs, device=y.device) > dim)
             + 0.1 * weights[3::4] / dim**0.5
         )
-    plain = (torch.arange(total, device=y.device) // 4 % 2 == 0) & weights[:, :dim].any(-1)
+    number = torch.arange(total, device=y.device)
+    plain = (number // 4 % 2 == 0) & weights[:, :dim].any(-1)
     plain[3::4] &= not network.ridges
     weights[plain, dim:] = 0
     if dim == 1:  # which has no pairs
         weights[1::4] = axes[0]
-    steepest = min(300.0, 4 + len(y) ** (1 / network.freedom) / 3)
+    steepest = min(300.0, 4 + len(y) ** (1 / network.freedom) / 3)  # by the gaps between points
+    # Along an input or a learning unit V may have a kink. A steeper unit still spans many points.
+    sharp = (number % 2 == 0) & (number // 8 % 2 == 0)
+    steepest = torch.where(sharp, max(steepest, TUNING.steepest), y.new_full((), steepest))
     slopes = steepest ** sent(torch.rand(total, generator=generator), y)
     weights *= (slopes / (y[:: len(y) // 512 + 1] @ weights.T).std(0).clamp(min=1e-9))[:, None]
     through = y[drawn(errors.abs() + errors.abs().mean(), total)]

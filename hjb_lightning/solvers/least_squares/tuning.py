@@ -87,6 +87,7 @@ class Tuning:
     shaped: float = 5e-3  # under this size they have found V's directions, which candidates copy
     candidates: int = 1536  # the least in all
     candidates_per_axis: int = 40
+    steepest: float = 60.0  # slope, by the points' spread. Such a unit still spans dozens of rows
     first_placed: int = 256  # units at a time; later as many as there are already
     worth: float = 1.5  # the least fall of the loss for which units are placed
     small_worth: float = 1.2  # where paths live long, and V feels every residual
