@@ -17,6 +17,11 @@ Rule = Callable[..., Any]  # of the user's x, and of any extras by name
 EVALUATIONS = 10  # iterations, in which a step in pseudo-time can grow to the whole future
 
 
+def evaluations(iterations: int) -> int:
+    """How many of a run's iterations follow the first policy."""
+    return min(EVALUATIONS, iterations // 2)
+
+
 def linear_policy(equation: Equation, law: Tensor) -> Policy:
     """(x, 1)·law, within the control set. See `Rest.law`."""
 

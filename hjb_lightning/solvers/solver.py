@@ -16,7 +16,7 @@ from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.simulate.swarm import Swarm
 from hjb_lightning.solvers.divergence import Suspects
-from hjb_lightning.solvers.first_policy import EVALUATIONS, Rule, as_policy, linear_policy
+from hjb_lightning.solvers.first_policy import Rule, as_policy, evaluations, linear_policy
 from hjb_lightning.solvers.ranks import Ranks
 from hjb_lightning.solvers.roles import ActorRecipe, CriticRecipe
 from hjb_lightning.support.waits import Reader
@@ -81,7 +81,7 @@ class Solver(ABC):
 
     def select(self, batch: Batch, progress: Progress) -> Batch:
         """The points that this iteration uses."""
-        if progress.iteration >= min(EVALUATIONS, progress.iterations // 2):
+        if progress.iteration >= evaluations(progress.iterations):
             self.first = None
         return batch
 

@@ -17,6 +17,7 @@ from hjb_lightning.simulate.batches import Batch, Trajectories, seeded
 from hjb_lightning.simulate.rollout import Paths, rollout
 from hjb_lightning.simulate.scheme import Draw
 from hjb_lightning.solvers.divergence import require_sound
+from hjb_lightning.solvers.first_policy import evaluations
 from hjb_lightning.solvers.least_squares.contact import fit_contact_set
 from hjb_lightning.solvers.least_squares.continuation import Continuation
 from hjb_lightning.solvers.least_squares.enrichment import place_units
@@ -272,7 +273,10 @@ class PolicyIteration(Solver):
         self.continuation.lower_viscosity(self.loss, 1 if hurried else TUNING.viscosity_patience)
         self.continuation.stiffen(self.loss)
         if self.first:  # the loss says nothing of the best policy, which may need pseudo-time
-            self.continuation.rate = self.continuation.rate or math.ulp(0.0)
+            last = iteration + 1 == evaluations(iterations)
+            # A full Newton step from a poor policy's rough V could land on a false root.
+            least = self.scales.rate if last else math.ulp(0.0)
+            self.continuation.rate = max(self.continuation.rate or 0.0, least)
             return
         ending = iterations - iteration <= min(TUNING.averaging_steps, iterations // 5)
         if self.continuation.is_transient and not ending:  # the loss is that of a short horizon
