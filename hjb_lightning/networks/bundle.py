@@ -56,8 +56,9 @@ class Blueprint:
 def _value_of(features: Features, layer: nn.Module, scales: Scales) -> ValueNetwork:
     if scales.exponential:
         return ExponentialValue(features, layer, scales.exponential, scales.value_scale)
-    kind = SummedEnvelope if scales.summed else Envelope
-    envelope = kind(scales.growth, scales.center) if scales.growth.any() else None
+    envelope = Envelope(scales.growth, scales.center) if scales.growth.any() else None
+    if scales.summed:
+        envelope = SummedEnvelope(scales.growth, scales.center, scales.terms, scales.summed)
     sizes = scales.value_offset, scales.value_scale, scales.rate * scales.average
     return ValueNetwork(features, layer, *sizes, envelope)
 
@@ -89,9 +90,9 @@ class Networks(nn.Module):
             if states > 1 and not scales.stopping and (degree := degree_for(states, scales.extras)):
                 columns = list(range(states, states + scales.extras))
                 if scales.timed:  # the depth behind the horizon, which stretches the last moments
-                    columns[0] = features.size - len(scales.ridges) - len(scales.spots) - 1
+                    columns[0] = features.size - scales.guides - len(scales.spots) - 1
                 layer.modulated = Modulated(states, columns, degree).double()
-            layer.ridges = len(scales.ridges)
+            layer.ridges = scales.guides
             layer.freedom = len(scales.center) - bool(scales.regimes)
             self.stopping = ContactSet(layer) if scales.stopping else None
             self.deciding = ContactSet(layer, decisions) if decisions else None

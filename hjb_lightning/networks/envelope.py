@@ -34,27 +34,36 @@ class Envelope(nn.Module):
 
 
 class SummedEnvelope(Envelope):
-    """h = (the mean of the prices)ᵖ, each over its usual size.
+    """h = (Σₖ exp(aₖ·(x - center) + bₖ))ᵖ, for `terms` with rows (aₖ, bₖ), and x in logarithms.
 
-    If V grows by λᵖ where all prices grow by λ, then V / h depends on their ratios alone.
+    Each term is a price, or a product of their powers. V / h often depends on their ratios alone.
     """
 
-    def _prices(self, x: Tensor) -> Tensor:
-        counted = (self.growth[0] != 0).to(x)
-        return ((x - self.center) * counted).exp() * counted
+    terms: Tensor
+
+    def __init__(self, growth: Tensor, center: Tensor, terms: Tensor, power: float) -> None:
+        super().__init__(growth, center)
+        self.register_buffer("terms", terms.clone())
+        self.power = power
+
+    def _exponents(self, x: Tensor) -> Tensor:
+        return (x - self.center) @ self.terms[:, :-1].T + self.terms[:, -1]
 
     def forward(self, x: Tensor) -> Tensor:
-        mean = self._prices(x).sum(-1) / (self.growth[0] != 0).to(x).sum()
-        return mean ** self.growth[0].sum()
+        return self._exponents(x).exp().sum(-1) ** self.power
+
+    def _shares(self, x: Tensor) -> Tensor:
+        sizes = self._exponents(x).exp()
+        return sizes / sizes.sum(-1, keepdim=True)
 
     def slopes(self, x: Tensor) -> Tensor:
-        prices = self._prices(x)
-        return self.growth[0].sum() * prices / prices.sum(-1, keepdim=True)
+        return self.power * self._shares(x) @ self.terms[:, :-1]
 
     def along(self, x: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
-        first = by_column(slopes := self.slopes(x), diffusion)
-        own = by_column(slopes, diffusion.square())
-        return first, own + (1 - 1 / self.growth[0].sum()) * first.square()
+        first, slopes = by_column(self.slopes(x), diffusion), self.terms[:, :-1]
+        each = slopes * diffusion[:, None] if diffusion.ndim == 2 else slopes @ diffusion
+        own = (self._shares(x)[:, :, None] * each.square()).sum(1)
+        return first, self.power * own + (1 - 1 / self.power) * first.square()
 
 
 def by_column(vector: Tensor, diffusion: Tensor) -> Tensor:

@@ -7,7 +7,8 @@ from torch import Tensor, nn
 
 from hjb_lightning.networks import faces
 from hjb_lightning.networks.chart import Chart
-from hjb_lightning.networks.pool import RUNGS, Pool
+from hjb_lightning.networks.pool import Pool
+from hjb_lightning.networks.survival import Survival
 from hjb_lightning.problem.enrichments import further_inputs
 from hjb_lightning.problem.enrichments.enrichment import THIN, Angle, Quadric
 from hjb_lightning.problem.scales import Scales
@@ -24,8 +25,8 @@ class Features(nn.Module):
 
     ψ = asinh(depth / layer) / asinh(1 / layer) stretches a boundary layer, or a power or
     logarithm of the distance to a wall, into something smooth. The depth is a quadric in z,
-    or for the last few walls an angle or a soft maximum: see `faces` and `Pool`. With a chart, x
-    stands for its entries.
+    or for the last few walls an angle, a soft maximum or a chance of survival: see `faces`, `Pool`
+    and `Survival`. With a chart, x stands for its entries.
     """
 
     center: Tensor
@@ -45,14 +46,18 @@ class Features(nn.Module):
         quadrics: int,
         angles: int = 0,
         chart: Chart | None = None,
-        ridged: bool = False,
+        normals: tuple[int, ...] = (),
         rounds: bool = False,
         pieces: int = 0,
+        survival: tuple[int, ...] = (0,),
     ) -> None:
         super().__init__()
         self.chart = chart
         self.pool = Pool(pieces, dim) if pieces else None
-        self.dim, self.angles, self.walls = dim, angles, quadrics + angles + RUNGS * bool(pieces)
+        self.survival = Survival(survival) if survival[0] else None
+        self.ladders = [one for one in (self.pool, self.survival) if one]
+        self.dim, self.angles = dim, angles
+        self.walls = quadrics + angles + sum(map(len, self.ladders))
         self.size = dim + 1 + self.walls
         for name in ("center", "length"):
             self.register_buffer(name, torch.ones(dim))
@@ -60,9 +65,9 @@ class Features(nn.Module):
             self.register_buffer(name, torch.zeros(quadrics, dim))
         self.register_buffer("constant", torch.ones(quadrics))
         self.register_buffer("layer", torch.ones(self.walls))
-        self.ridged = ridged
-        if ridged:  # the depth then has the term (normal · offset)² too
-            self.register_buffer("normal", torch.zeros(quadrics, dim))
+        self.ridged = bool(normals)
+        if normals:  # its shape. The depth then has the term |normal · offset|² too
+            self.register_buffer("normal", torch.zeros(normals))
         self.rounds = rounds
         if rounds:  # 1 for each entry that is read as the nearest whole number
             self.register_buffer("whole", torch.zeros(dim))
@@ -79,9 +84,10 @@ class Features(nn.Module):
             quadrics,
             len(weights.get("value.features.faces", ())),
             chart,
-            "value.features.normal" in weights,
+            weights["value.features.normal"].shape if "value.features.normal" in weights else (),
             "value.features.whole" in weights,
             len(weights.get("value.features.pool.offsets", ())),
+            weights.get("value.features.survival.table", torch.zeros(0)).shape,
         )
 
     @classmethod
@@ -108,7 +114,7 @@ class Features(nn.Module):
                     chart(origin[None])[0],
                     linear[source] * own,
                     square[source],
-                    None if normal is None else normal[source] * own,
+                    None if normal is None else normal[:, source] * own,
                     thickness,
                 )
                 for origin, linear, square, normal, thickness in quadrics
@@ -128,8 +134,9 @@ class Features(nn.Module):
         angles += [faces.face_of_cut(cut, center, length) for cut in cuts]
         normals = [one.normal for one in quadrics if one.normal is not None]
         counts = len(center), len(walls) + len(quadrics), len(angles)
+        shape = (counts[1], max(map(len, normals)), len(center)) if normals else ()
         features = cls(
-            *counts, chart, len(normals) > 0, len(scales.whole) > 0, len(scales.pieces)
+            *counts, chart, shape, len(scales.whole) > 0, len(scales.pieces), scales.survival.shape
         ).double()
         if features.rounds:
             whole = torch.zeros_like(scales.center).index_fill(0, scales.whole.long(), 1.0)
@@ -144,7 +151,9 @@ class Features(nn.Module):
             typical = sample_typical(domain, 2048, torch.Generator().manual_seed(0))
             z = features.scaled(typical)
             features.pool.spread_over(slopes, offsets, z)
-            features.layer[-RUNGS:] = UNSTRETCHED
+        if features.survival:
+            features.survival.table.copy_(scales.survival)
+        features.layer[counts[1] + len(angles) :] = UNSTRETCHED
         for index, wall in enumerate(walls):
             # Scaled so that the depth grows to about 1 across the domain.
             reach = (wall.linear.abs() @ half_width * 2).item() + (
@@ -164,7 +173,7 @@ class Features(nn.Module):
             features.linear[index], features.square[index] = one.linear, one.square
             features.layer[index] = one.layer
             if one.normal is not None:
-                features.normal[index] = one.normal
+                features.normal[index, : len(one.normal)] = one.normal
         return features
 
     def walls_at(self, x: Tensor) -> Tensor:
@@ -190,21 +199,28 @@ class Features(nn.Module):
     def _depth(self, z: Tensor) -> Tensor:
         offset = z[:, None] - self.origin
         depth = self.constant + ((self.linear + self.square * offset) * offset).sum(-1)
-        depth = depth + (self.normal * offset).sum(-1).square() if self.ridged else depth
+        depth = depth + self._across(offset).square().sum(-1) if self.ridged else depth
         depth = torch.cat([depth, faces.depth(self.faces, z)], dim=1) if self.angles else depth
-        return torch.cat([depth, self.pool(z)], dim=1) if self.pool else depth
+        return torch.cat([depth, *(one(z) for one in self.ladders)], dim=1)
+
+    def _normals(self) -> Tensor:
+        """(quadrics, rank, d). Files of version 3 have one for each, and no such axis."""
+        return self.normal.view(len(self.normal), -1, self.dim)
+
+    def _across(self, offset: Tensor) -> Tensor:
+        return torch.einsum("bqd,qrd->bqr", offset, self._normals())
 
     def wall_derivatives(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """∇_z depth, (batch, walls, d), and ψ' and ψ'' by depth, (batch, walls)."""
         z = self.scaled(x)
         depth, normals = self._depth(z), self.linear + 2 * self.square * (z[:, None] - self.origin)
         if self.ridged:
-            across = (self.normal * (z[:, None] - self.origin)).sum(-1, keepdim=True)
-            normals = normals + 2 * across * self.normal
+            across = self._across(z[:, None] - self.origin)
+            normals = normals + 2 * torch.einsum("bqr,qrd->bqd", across, self._normals())
         if self.angles:
             normals = torch.cat([normals, faces.gradient(self.faces, z)], dim=1)
-        if self.pool:
-            normals = torch.cat([normals, self.pool.gradient(z)], dim=1)
+        for ladder in self.ladders:
+            normals = torch.cat([normals, ladder.gradient(z)], dim=1)
         spread = depth.square() + self.layer.square()
         first = spread.rsqrt() / _asinh(1 / self.layer)
         return normals, first, -first * depth / spread
@@ -212,18 +228,20 @@ class Features(nn.Module):
     def depth_curvatures(self, x: Tensor, directions: Tensor | None) -> Tensor:
         """Along directions in z, (batch, m, d), or else along the axes, as (batch, m, walls)."""
         bends = self._wall_curvatures(x, directions)
-        if not self.pool:
-            return bends
-        return torch.cat([bends, self.pool.curvatures(self.scaled(x), directions)], dim=2)
+        for ladder in self.ladders:
+            bends = torch.cat([bends, ladder.curvatures(self.scaled(x), directions)], dim=2)
+        return bends
 
     def _wall_curvatures(self, x: Tensor, directions: Tensor | None) -> Tensor:
         if directions is None and not self.angles:
-            square = self.square + self.normal.square() if self.ridged else self.square
+            square = self.square + self._normals().square().sum(1) if self.ridged else self.square
             return 2 * square.T.expand(len(x), -1, -1)
         if directions is None:
             directions = torch.eye(self.dim).to(x).expand(len(x), -1, -1)
         bends = 2 * (directions.square() @ self.square.T)
-        bends = bends + 2 * (directions @ self.normal.T).square() if self.ridged else bends
+        if self.ridged:
+            across = torch.einsum("bmd,qrd->bmqr", directions, self._normals())
+            bends = bends + 2 * across.square().sum(-1)
         if not self.angles:
             return bends
         z = self.scaled(x)

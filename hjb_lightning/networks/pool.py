@@ -28,6 +28,9 @@ class Pool(nn.Module):
         self.register_buffer("mixture", torch.eye(RUNGS))
         self.register_buffer("shift", torch.zeros(RUNGS))
 
+    def __len__(self) -> int:
+        return RUNGS
+
     def spread_over(self, slopes: Tensor, offsets: Tensor, z: Tensor) -> None:
         """Take these pieces, whose own temperature is 1, and fit the rest to typical points z."""
         self.slopes.copy_(slopes)

@@ -9,13 +9,17 @@ from hjb_lightning.sets.domain import corners
 
 GAP = 10.0  # in a price's logarithm, between the places at which the costs are compared
 ALIKE = 0.05  # two powers that differ by less are one
+PLACES, MOST_TERMS = 128, 6  # of a sum of products, each of which is sought where it is largest
 
 
-def powers(equation: Equation, center: Tensor, length: Tensor, u: Tensor) -> tuple[Tensor, bool]:
+def powers(
+    equation: Equation, center: Tensor, length: Tensor, u: Tensor
+) -> tuple[Tensor, Tensor, float]:
     """The slope of the costs' logarithm far below and far above on each axis, (2, d).
 
-    It is 0 but on geometric axes, and on whole lines along which the costs are exponential. The
-    flag says that the costs are a power of the prices' sum, which those axes then share evenly.
+    It is 0 but on geometric axes, and on whole lines along which the costs are exponential. If
+    the costs are a power of a sum of terms, those and the power follow, as `SummedEnvelope` takes
+    them. The slopes are then those at the center.
     """
     found = torch.zeros(2, len(center), dtype=torch.float64)
     plain, x = equation.coordinates.side == 0, center.repeat(len(u), 1)
@@ -24,29 +28,63 @@ def powers(equation: Equation, center: Tensor, length: Tensor, u: Tensor) -> tup
         found[:, axis] = _rises(equation, x, u, gaps.diag()[axis]) / gaps[axis]
     found *= ~plain | torch.isclose(found[0], found[1], rtol=1e-3, atol=0)
     mixed = (found[0] - found[1]).abs() >= ALIKE
-    if (~plain).sum() > 1 and mixed.any() and (degree := _degree(equation, x, u)):
-        return (~plain / (~plain).sum().double() * degree).repeat(2, 1), True
+    if (~plain).sum() > 1 and mixed.any() and _follows_prices(equation):
+        terms, degree = (
+            torch.eye(len(center), len(center) + 1).to(found)[~plain],
+            _degree(equation, x, u),
+        )
+        if not degree:
+            terms, degree = _products(equation, x, u), 1.0
+        if len(terms) > 1:
+            terms[:, -1] = terms[:, -1].log_softmax(0)
+            return (degree * terms[:, -1].exp() @ terms[:, :-1]).repeat(2, 1), terms, degree
     if _pays_at_exits(equation):  # g need not vanish where the other costs do
         found = torch.stack([found[0].clamp(max=0), found[1].clamp(min=0)])
     # A product of pure powers is right on several axes too. A sum of them grows far more slowly.
     pure = (found[0] - found[1]).abs() < ALIKE
     found = found * (found.abs() * gaps > torch.where(plain, ALIKE, 1))  # less is a level's doing
-    return found * (pure | ((~plain).sum() == 1)), False
+    return found * (pure | ((~plain).sum() == 1)), torch.zeros(0, 1).to(found), 0.0
 
 
 def _pays_at_exits(equation: Equation) -> bool:
     return equation.has_side(Exit) and equation.is_written("boundary_cost")
 
 
-def _degree(equation: Equation, x: Tensor, u: Tensor) -> float:
-    """p, if the costs grow by λᵖ where all prices grow by λ, and otherwise 0.
+def _follows_prices(equation: Equation) -> bool:
+    """With a horizon no path gets far enough for sums to matter. An exit's cost need not follow."""
+    walls = corners(equation.stated_domain).isfinite().any(0) & (equation.coordinates.side == 0)
+    return not (
+        equation.extras.horizon or (_pays_at_exits(equation) and walls[: equation.states].any())
+    )
 
-    With a horizon no path gets far enough for that to matter. An exit's cost need not follow.
+
+def _products(equation: Equation, x: Tensor, u: Tensor) -> Tensor:
+    """Rows (a, b), if the costs are about Σ exp(a·(x - center) + b), as Cobb-Douglas terms are.
+
+    Far from the center one term outweighs the rest, so the costs' logarithm is a plane there.
     """
+    prices, dim = (equation.coordinates.side != 0).to(x), x.shape[1]
+    far = GAP / 2 * prices * torch.randn(PLACES, dim, generator=Generator().manual_seed(0)).to(x)
+    steps = torch.cat([0 * prices[None], prices.diag(), -prices.diag()])
+    sizes = _sizes(equation, x[:1] + (far[:, None] + steps).flatten(0, 1)[:, None], u[:1])
+    here, ahead, behind = sizes.double().log().view(PLACES, -1).split([1, dim, dim], dim=1)
+    slopes, bends = (ahead - behind) / 2, (ahead + behind - 2 * here).abs().amax(-1)
+    planes = torch.cat([slopes, here - (slopes * far).sum(-1, keepdim=True)], dim=1)
+    planes = planes[bends.argsort()[: (bends < ALIKE / 10).sum()]]
+    terms: list[Tensor] = []
+    while len(planes) and len(terms) < MOST_TERMS:  # the flattest stands for all that are like it
+        terms.append(planes[0])
+        planes = planes[(planes - planes[0])[:, :-1].abs().amax(-1) > ALIKE]
+    if len(planes) or not terms:
+        return planes[:0]
+    found = torch.stack(terms)
+    excess = here[:, 0] - (far.double() @ found[:, :-1].T + found[:, -1]).logsumexp(-1)
+    return found if excess.max() < 1 else found[:0]
+
+
+def _degree(equation: Equation, x: Tensor, u: Tensor) -> float:
+    """p, if the costs grow by λᵖ where all prices grow by λ, and otherwise 0."""
     prices = (equation.coordinates.side != 0).to(x)
-    walls = corners(equation.stated_domain).isfinite().any(0) & (prices == 0)
-    if equation.extras.horizon or (_pays_at_exits(equation) and walls[: equation.states].any()):
-        return 0.0
     x = x + prices * torch.randn(x.shape, generator=Generator().manual_seed(0)).to(x)
     below, above = (_rises(equation, x, u, GAP * prices) / GAP).tolist()
     return above * (abs(above - below) < ALIKE < abs(above))
@@ -58,11 +96,18 @@ def _rises(equation: Equation, x: Tensor, u: Tensor, step: Tensor) -> Tensor:
     It is 0 where the costs themselves follow a straight line, as a price's logarithm does.
     """
     x = x + step.to(x) * x.new_tensor([-2, -1.5, -1, 1, 1.5, 2])[:, None, None]
+    first, middle, last = _sizes(equation, x, u).view(2, 3).T
+    straight = (first + last - 2 * middle).abs() < 1e-3 * (last - first).abs()
+    return (last.log() - first.log()).nan_to_num(0.0, 0.0, 0.0) * ~straight
+
+
+def _sizes(equation: Equation, x: Tensor, u: Tensor) -> Tensor:
+    """Of all costs at each place, for x (places, controls, d), in the mean over the controls u."""
     if regimes := equation.extras.regimes:
         x[:, :, -1] = torch.arange(len(u)) % regimes
     ones = torch.ones_like(x[0, 0])
     paid = [sum(one.scale(equation, y, ones) for one in equation.interventions) for y in x]
-    x, us = x.flatten(0, 1), u.repeat(6, 1)
+    x, us = x.flatten(0, 1), u.repeat(len(x), 1)
     sizes = equation.running_cost(x, us).abs() + x.new_tensor(paid).repeat_interleave(len(u))
     for moves in (term.moves(equation, x)(us) for term in equation.terms):
         sizes = sizes + (moves.rates * moves.costs.abs()).sum(-1)
@@ -70,6 +115,4 @@ def _rises(equation: Equation, x: Tensor, u: Tensor, step: Tensor) -> Tensor:
     sizes = sizes + equation.obstacle_height(x).abs() if equation.obstacle else sizes
     for event in equation.statement.events:
         sizes = sizes + equation.after_events(equation.at_time(x, event.dates[0]))[1].abs()
-    first, middle, last = sizes.view(2, 3, -1).mean(-1).T
-    straight = (first + last - 2 * middle).abs() < 1e-3 * (last - first).abs()
-    return (last.log() - first.log()).nan_to_num(0.0, 0.0, 0.0) * ~straight
+    return sizes.view(-1, len(u)).mean(-1)

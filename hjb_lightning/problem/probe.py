@@ -42,22 +42,28 @@ def probe(
     length = half_width * (inside.std(0) / half_width).mean() * (dim + 2) ** 0.5
     x, span = inside[:POINTS].to(dtype), length.to(dtype)
     some = typical_controls(controls, 16, dtype, Generator().manual_seed(0))
-    (growth, summed), walls = powers(equation, center.to(dtype), span, some), boundary.to(dtype)
+    (growth, terms, summed), walls = (
+        powers(equation, center.to(dtype), span, some),
+        boundary.to(dtype),
+    )
     geometric = (equation.coordinates.side != 0) | growth.any(0)
     sized = x
     if growth.any():  # V's scale is then that at the center
         walls, sized = (y.where(~geometric, center.to(x)) for y in (walls, x))
     level = 0.0 if growth.any() else _constant_cost(equation, x, some)
-    offset, from_ends = _from_ends(equation, walls, sized, span, level, bool(growth.any()))
     # Such an axis looks alike everywhere: V changes by its own size over 1, however far paths go.
     x, unit = x.where(~geometric, center.to(x)), span.where(equation.coordinates.side == 0, 1.0)
     unit = (1 / growth[0].abs()).to(x).where(geometric & (equation.coordinates.side == 0), unit)
     power = (growth[0].abs() * ((growth[0] - growth[1]).abs() < ALIKE)).to(x)
-    from_ends = max([from_ends, *(one.scale(equation, x, unit) for one in equation.interventions)])
-    sizing = Sizing(
-        equation, x, span, geometric, unit, power, offset, level, from_ends, unseen, generator
-    )
-    size, wanted, u, rate, value = sizing.settled()
+    paid = [one.scale(equation, x, unit) for one in equation.interventions]
+    while True:
+        offset, from_ends = _from_ends(equation, walls, sized, span, level, bool(growth.any()))
+        given = offset, level, max([from_ends, *paid]), unseen, generator
+        sizing = Sizing(equation, x, span, geometric, unit, power, *given)
+        size, wanted, u, rate, value = sizing.settled()
+        if not level or _constant_cost(equation, x, u):
+            break
+        level = 0.0  # controls of their right size change it, as production that meets a demand
     wanted = torch.where(wanted.isfinite(), wanted, size)
     if not is_separable(controls):  # a projection that mixes the axes needs one unit for all
         wanted = wanted.median().repeat(controls.dim)
@@ -95,6 +101,7 @@ def probe(
         controlled_diffusion=not torch.equal(diffusion, equation.diffusion(x, u.roll(1, 0))),
         reach=reach,
         growth=growth,
+        terms=terms,
         summed=summed,
         dates=merged(equation.statement.dates, equation.extras.horizon or 0.0),
         interventions=center.new_tensor([one.dim for one in equation.interventions]),
@@ -127,6 +134,10 @@ def _from_ends(
     offset, size = g.mean().item(), g.std().item() * len(length) ** 0.5
     if grows:
         offset, size = 0.0, g.abs().mean().item()
+    if equation.may_drift_off and is_unbounded(equation.space):
+        idle = equation.controls.project(x.new_zeros(len(x), equation.controls.dim))
+        if not equation.running_cost(x, idle).any():  # V then falls from g to 0 far from the walls
+            size = size or abs(offset)
     if equation.has(Reflect) and len(walls):  # pushing sets V's slope there
         direction, cost = equation.push(walls, outward_normals(equation.domain, walls, length))
         size = max(size, (cost.abs() / (direction / length).norm(dim=-1)).nanmean().item())

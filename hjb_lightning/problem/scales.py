@@ -36,13 +36,19 @@ class Scales:
     spots: Tensor = field(default_factory=lambda: torch.zeros(0, 1))
     # A segment outside the domain from each jump of g. See `BoundaryJumps`.
     cuts: Tensor = field(default_factory=lambda: torch.zeros(0, 2, 0))
+    # Each state's chances of staying between a box's exits. See `Corners`.
+    survival: Tensor = field(default_factory=lambda: torch.zeros(0, 0, 2))
     # How far paths go in an unbounded domain. See `Window`.
     reach: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     # On geometric axes, the power of the state in the costs, below and above. See `Envelope`.
     growth: Tensor = field(default_factory=lambda: torch.zeros(2, 0))
-    summed: bool = False  # whether that power is one of the prices' sum. See `SummedEnvelope`
+    # Or else the costs are a power, `summed`, of a sum of such products. See `SummedEnvelope`.
+    terms: Tensor = field(default_factory=lambda: torch.zeros(0, 1))
+    summed: float = 0.0
     # Kinks of the payoff, each an origin and three parts. See `Kinks`.
     ridges: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
+    # An index or a distance through which a cost reads the states. See `Levels`.
+    levels: Tensor = field(default_factory=lambda: torch.zeros(0, 2, 0))
     # Of a payoff that is the best of several: slopes by z, and an offset. See `find_pieces`.
     pieces: Tensor = field(default_factory=lambda: torch.zeros(0, 1))
     # The times at which V or its slope in time may jump. See `find_dates`.
@@ -69,6 +75,11 @@ class Scales:
     def pooled(self) -> bool:
         """Whether V reads a `Pool`."""
         return len(self.pieces) > 0
+
+    @property
+    def guides(self) -> int:
+        """How many of V's inputs show the way in which it bends, and mark no wall or source."""
+        return len(self.ridges) + len(self.levels)
 
     @property
     def states(self) -> int:

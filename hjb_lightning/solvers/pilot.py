@@ -15,6 +15,7 @@ from hjb_lightning.problem.coefficients import ProblemError
 from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.enrichments import enriched
 from hjb_lightning.problem.enrichments.kinks import Kinks
+from hjb_lightning.problem.enrichments.levels import Levels
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.recursion import around
@@ -243,7 +244,7 @@ def rough_fit(
 
     Also whether they ended far from any solution, which a sweep never does.
     """
-    space, scales = equation.space, enriched(equation, scales, [Kinks()])
+    space, scales = equation.space, enriched(equation, scales, [Kinks(), Levels()])
     learns = (
         swarm
         or equation.controlled

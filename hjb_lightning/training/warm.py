@@ -94,6 +94,9 @@ def scales_for(source: Snapshot, probed: Scales, problem: Problem) -> Scales:
     old = source.networks.scales
     if not isinstance(source.networks.blueprint.critic, Timed):  # the actor's weights go on
         probed = replace(probed, control_link=old.control_link)
+    # Networks that were trained without these inputs, as by version 3, go on without them.
+    without = {name: getattr(old, name) for name in ("survival", "levels")}
+    probed = replace(probed, **{name: rows for name, rows in without.items() if not len(rows)})
     is_raw = old.value_scale == 1 and bool((old.length == 1).all())  # as with normalize=False
     if not is_raw and not torch.allclose(corners(source.domain), corners(problem.domain)):
         return probed

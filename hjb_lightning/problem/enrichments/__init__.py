@@ -7,15 +7,18 @@ from typing import Any
 import torch
 from torch import Generator, Tensor
 
+from hjb_lightning.problem.enrichments.corners import Corners
 from hjb_lightning.problem.enrichments.enrichment import Angle, Enrichment, Quadric
 from hjb_lightning.problem.enrichments.jumps import BoundaryJumps
 from hjb_lightning.problem.enrichments.kinks import Kinks
+from hjb_lightning.problem.enrichments.levels import Levels
 from hjb_lightning.problem.enrichments.points import PointSingularities
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.sets import Domain
 
-ENRICHMENTS = PointSingularities(), Kinks(), BoundaryJumps()  # in the order of the inputs
+# In the order of the inputs.
+ENRICHMENTS = PointSingularities(), Kinks(), Levels(), BoundaryJumps(), Corners()
 
 
 @torch.no_grad()
@@ -23,8 +26,10 @@ def enriched(
     equation: Equation, scales: Scales, kinds: Sequence[Enrichment] = ENRICHMENTS
 ) -> Scales:
     """The scales, with the places that each kind finds."""
-    found: dict[str, Any] = {kind.field: kind.find(equation, scales) for kind in kinds}
-    return replace(scales, **found)
+    for kind in kinds:
+        found: dict[str, Any] = {kind.field: kind.find(equation, scales)}
+        scales = replace(scales, **found)
+    return scales
 
 
 def further_inputs(scales: Scales) -> list[Quadric | Angle]:

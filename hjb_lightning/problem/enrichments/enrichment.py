@@ -13,7 +13,10 @@ THIN = 0.01  # a layer, as a share of the domain, that a batch just resolves
 
 
 class Quadric(NamedTuple):
-    """φ = linear·v + square·v² + (normal·v)², with v = (x - origin) / length. Each is (d,)."""
+    """φ = linear·v + square·v² + |normal v|², with v = (x - origin) / length.
+
+    Each is (d,), but the last is (rank, d).
+    """
 
     origin: Tensor
     linear: Tensor
@@ -40,9 +43,9 @@ class Enrichment(ABC):
     def find(self, equation: Equation, scales: Scales) -> Tensor:
         """The rows, from an equation in float64. They depend on no run's seed."""
 
-    @abstractmethod
     def inputs(self, scales: Scales) -> list[Quadric | Angle]:
-        """φ for each row."""
+        """φ for each row, unless `Features` builds it from the domain's walls."""
+        return []
 
     def gathered(self, domain: Domain, scales: Scales, x: Tensor, generator: Generator) -> Tensor:
         """A batch's points, with some of them moved to where it would seldom have any."""

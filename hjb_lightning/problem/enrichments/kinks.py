@@ -60,7 +60,7 @@ class Kinks(Enrichment):
                 origin,
                 linear * length,
                 square * length**2,
-                normal * length,
+                normal[None] * length,
                 THIN / 30 if normal.any() else flat if linear.any() else THIN,
             )
             for origin, linear, square, normal in scales.ridges
@@ -92,8 +92,8 @@ class Kinks(Enrichment):
 
 
 def _ratios(equation: Equation, scales: Scales, generator: Generator) -> list[Tensor]:
-    """Rows for the logarithm of each further price over the first, on which V / size depends."""
-    first, *others = torch.eye(len(scales.center)).to(scales.center)[scales.growth[0] != 0]
+    """Rows for the logarithm of each further term over the first, on which V / size depends."""
+    first, *others = scales.terms[:, :-1]
     typical, zero = sample_typical(equation.space, SEGMENTS, generator), 0 * first
     ways = [(other - first) / (typical @ (other - first)).std() / 2 for other in others]
     return [torch.stack([scales.center, way, zero, zero]) for way in ways[:MOST_PLANES]]

@@ -62,13 +62,21 @@ def on_edges(
         levels = [equation.obstacle_height(y) if stops_at_will(equation) else 0 for y in points]
         above = [one - level for one, level in zip(values, levels, strict=True)]
         leaks = holds & _leaks(equation, policy, points, above)
+        if stops_at_will(equation) and equation.states > 1:
+            # With several states the paths may yet stop elsewhere, so V must be under all of ψ.
+            leaks &= values[0] < equation.obstacle_height(inner.x).min()
         factors = sent([[1], [-1], [0], [0]], x).where(leaks, factors)
         weights = weights.masked_fill(leaks, 1.0)
         rise = (above[0] - above[1]).abs() + (above[2] - above[3]).abs()
         rise = leaks * (rise + levels[0] - levels[1])
     if equation.may_drift_off:
         # Paths that drift off at no cost will pay nothing more, as in a chance of ruin: V = 0.
-        free = holds & leaving & (equation.running_cost(x, u) == 0)
+        free = leaving & (equation.running_cost(x, u) == 0)
+        idle = equation.controls.project(0 * u)  # where effort costs, they may do so without any
+        free |= ((equation.drift(x, idle) * gap).sum(-1) > 0) & (
+            equation.running_cost(x, idle) == 0
+        )
+        free &= holds
         factors, weights = (
             torch.cat([factors[:1], factors[1:] * ~free]),
             weights.masked_fill(free, 1.0),

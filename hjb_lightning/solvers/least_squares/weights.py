@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.networks.wide import Operator
+from hjb_lightning.problem.enrichments.corners import RATES
 from hjb_lightning.problem.enrichments.sources import WIDEST
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.scales import Scales
@@ -21,7 +22,7 @@ def by_time(operator: Operator, scales: Scales, with_layers: bool = True) -> Ten
 def inside(equation: Equation, scales: Scales, operator: Operator, x: Tensor) -> Tensor:
     """Of the equation at x, the operator's first points."""
     times = by_time(operator, scales)[: len(x)]
-    weights = times * influence(operator, len(scales.ridges))[: len(x)]
+    weights = times * influence(operator, _further(scales))[: len(x)]
     if (equation.has(Reflect) or equation.interventions) and equation.space.has_walls:
         # A residual in a layer there changes V's slope, which all of the domain feels.
         soft = equation.sides(equation.domain.snap_to_boundary(x)).reflects
@@ -79,14 +80,21 @@ def local_rate(operator: Operator, scales: Scales, of_walls: float) -> Tensor:
     state, dim = operator.state_covariance, operator.state_covariance.shape[1]
     own = state if state.ndim == 2 else state.diagonal(dim1=1, dim2=2)
     walls = operator.wall_covariance[:, :, dim + 1 :].diagonal(dim1=1, dim2=2)
-    last = walls.shape[1] - len(scales.ridges)  # V need not be sharp all along a ridge
+    last = walls.shape[1] - _further(scales)  # V need not be sharp all along a ridge
+    if len(scales.survival) and not last:  # too many walls for an input each, so those stand in
+        last = walls.shape[1]
     walls, speeds = walls[:, :last], operator.velocity[:, dim : dim + 1 + last]
     rate = own.sum(-1) + operator.velocity[:, :dim].norm(dim=-1) + operator.decay.abs()
     rate = rate + of_walls * (walls.sum(-1) + speeds.norm(dim=-1))
     return rate.clamp(min=scales.rate / 20)
 
 
-def influence(operator: Operator, ridges: int) -> Tensor:
+def _further(scales: Scales) -> int:
+    """How many of the last inputs are no walls."""
+    return scales.guides + len(RATES) * bool(len(scales.survival))
+
+
+def influence(operator: Operator, further: int) -> Tensor:
     """How much of a residual reaches the rest of the domain, like Green's function, (batch,).
 
     Beside a noisy wall most paths end at once, and more so in a corner, where V is often singular.
@@ -97,7 +105,7 @@ def influence(operator: Operator, ridges: int) -> Tensor:
     noise = operator.wall_covariance[:, :, dim + 1 :].diagonal(dim1=1, dim2=2)
     peclet = (2 * speed * depth / noise).nan_to_num(1.0)
     each = (torch.maximum(4 * depth, 0.3 * peclet) + 0.02).clamp(max=1)
-    return each[:, : each.shape[1] - ridges].prod(-1)  # the last inputs are no walls
+    return each[:, : each.shape[1] - further].prod(-1)
 
 
 def robust(errors: Tensor, inside: int) -> Tensor:
