@@ -173,8 +173,11 @@ class PolicyIteration(Solver):
         drawn, network = len(batch.critic.starts) + len(batch.boundary), self.network
         wanted, least = TUNING.rows_per_weight * self.weights / drawn, TUNING.fewest_rows / drawn
         share, actor_share = self._shares(wanted, least)
-        if (network.placed or network.modulated) and self.refinement.step_length:
-            # Each sharp unit needs a few rows within its width, or it fits the gaps between them.
+        # Each sharp unit needs a few rows within its width, or it fits the gaps between them.
+        # In many states, learning units find V's directions sooner with them, while few are cheap.
+        searching = self.scales.states > TUNING.many_states and self.weights < drawn
+        searching &= not self.continuation.is_transient
+        if (network.placed or network.modulated or searching) and self.refinement.step_length:
             count = min(math.ceil(wanted), TUNING.most_batches)
             more = range(WIDENING_STREAM, WIDENING_STREAM + count - 1)
             batch = batch.joined([self._another(progress.iteration, stream) for stream in more])
