@@ -79,7 +79,7 @@ class WideLayer(nn.Module):
     ) -> None:
         super().__init__()
         self.dim, self.share = dim, 1.0
-        self.ridges = 0  # how many of the last inputs are no walls
+        self.ridges = 0  # how many inputs show the way in which V bends. See `Scales.guides`
         self.freedom = dim  # the dimensions that the inputs span, which are fewer with a chart
         self.rungs = units.ladders(dim, inputs - unplaced, rungs, flags)
         self.hidden = nn.Parameter(torch.zeros(learning, inputs))

@@ -360,6 +360,10 @@ class Equation:
             left = left & ~here
         return masks
 
+    def no_effort(self, x: Tensor) -> Tensor:
+        """The control nearest to 0, for each point."""
+        return self.controls.project(x.new_zeros(len(x), self.controls.dim))
+
     def sides(self, x: Tensor) -> Sides:
         over = self.is_over(x)
         found = [over, torch.zeros_like(over), torch.zeros_like(over)]

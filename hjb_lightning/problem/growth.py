@@ -9,7 +9,7 @@ from hjb_lightning.sets.domain import corners
 
 GAP = 10.0  # in a price's logarithm, between the places at which the costs are compared
 ALIKE = 0.05  # two powers that differ by less are one
-PLACES, MOST_TERMS = 128, 6  # of a sum of products, each of which is sought where it is largest
+PLACES, MOST_TERMS = 256, 6  # of a sum of products, each of which is sought where it is largest
 
 
 def powers(
@@ -29,12 +29,9 @@ def powers(
     found *= ~plain | torch.isclose(found[0], found[1], rtol=1e-3, atol=0)
     mixed = (found[0] - found[1]).abs() >= ALIKE
     if (~plain).sum() > 1 and mixed.any() and _follows_prices(equation):
-        terms, degree = (
-            torch.eye(len(center), len(center) + 1).to(found)[~plain],
-            _degree(equation, x, u),
-        )
-        if not degree:
-            terms, degree = _products(equation, x, u), 1.0
+        terms = torch.eye(len(center), len(center) + 1).to(found)[~plain]
+        if not (degree := _degree(equation, x, u)):
+            terms, degree = terms[:0] if equation.interventions else _products(equation, x, u), 1.0
         if len(terms) > 1:
             terms[:, -1] = terms[:, -1].log_softmax(0)
             return (degree * terms[:, -1].exp() @ terms[:, :-1]).repeat(2, 1), terms, degree
@@ -63,23 +60,34 @@ def _products(equation: Equation, x: Tensor, u: Tensor) -> Tensor:
 
     Far from the center one term outweighs the rest, so the costs' logarithm is a plane there.
     """
-    prices, dim = (equation.coordinates.side != 0).to(x), x.shape[1]
-    far = GAP / 2 * prices * torch.randn(PLACES, dim, generator=Generator().manual_seed(0)).to(x)
-    steps = torch.cat([0 * prices[None], prices.diag(), -prices.diag()])
-    sizes = _sizes(equation, x[:1] + (far[:, None] + steps).flatten(0, 1)[:, None], u[:1])
-    here, ahead, behind = sizes.double().log().view(PLACES, -1).split([1, dim, dim], dim=1)
-    slopes, bends = (ahead - behind) / 2, (ahead + behind - 2 * here).abs().amax(-1)
-    planes = torch.cat([slopes, here - (slopes * far).sum(-1, keepdim=True)], dim=1)
-    planes = planes[bends.argsort()[: (bends < ALIKE / 10).sum()]]
-    terms: list[Tensor] = []
+    far, logs, slopes, bends = _far_costs(equation, x[0], u[: max(2, equation.extras.regimes)])
+    planes = torch.cat([slopes, (logs - (slopes * far).sum(-1))[:, None]], dim=1)
+    flat, terms = bends < ALIKE / 10, planes[:0]
+    planes = planes[bends.argsort()[: flat.sum()]]
     while len(planes) and len(terms) < MOST_TERMS:  # the flattest stands for all that are like it
-        terms.append(planes[0])
+        terms = torch.cat([terms, planes[:1]])
         planes = planes[(planes - planes[0])[:, :-1].abs().amax(-1) > ALIKE]
-    if len(planes) or not terms:
-        return planes[:0]
-    found = torch.stack(terms)
-    excess = here[:, 0] - (far.double() @ found[:, :-1].T + found[:, -1]).logsumexp(-1)
-    return found if excess.max() < 1 else found[:0]
+    if len(planes) or not len(terms):
+        return terms[:0]
+    excess = logs - (far @ terms[:, :-1].T + terms[:, -1]).logsumexp(-1)
+    # Terms may cancel where they are alike. The least of them, or a ratio of sums, is no sum.
+    if excess[excess.isfinite()].max() > 1 or excess[flat].min() < -1:
+        return terms[:0]
+    # In an order that similar problems share, for a warm start.
+    return terms[(terms[:, :-1] @ torch.arange(2, len(far.T) + 2).to(terms).log()).argsort()]
+
+
+def _far_costs(equation: Equation, center: Tensor, u: Tensor) -> tuple[Tensor, ...]:
+    """Random moves of the prices, and there the costs' logarithm, its slopes and its most bend."""
+    prices = (equation.coordinates.side != 0).to(center)
+    far = torch.randn(PLACES, len(center), generator=Generator().manual_seed(0)).to(center)
+    far *= prices * torch.linspace(GAP / 4, 2 * GAP, PLACES).to(far)[:, None]
+    steps = torch.cat([0 * prices[None], prices.diag(), -prices.diag()])
+    x = center + (far[:, None] + steps).flatten(0, 1)
+    logs = _sizes(equation, x[:, None].repeat(1, len(u), 1), u).double().log().view(PLACES, -1)
+    here, ahead, behind = logs.split([1, len(center), len(center)], dim=1)
+    bends = (ahead + behind - 2 * here).abs().amax(-1)
+    return far.double(), here[:, 0], (ahead - behind) / 2, bends
 
 
 def _degree(equation: Equation, x: Tensor, u: Tensor) -> float:

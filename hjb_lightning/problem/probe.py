@@ -42,12 +42,9 @@ def probe(
     length = half_width * (inside.std(0) / half_width).mean() * (dim + 2) ** 0.5
     x, span = inside[:POINTS].to(dtype), length.to(dtype)
     some = typical_controls(controls, 16, dtype, Generator().manual_seed(0))
-    (growth, terms, summed), walls = (
-        powers(equation, center.to(dtype), span, some),
-        boundary.to(dtype),
-    )
+    growth, terms, summed = powers(equation, center.to(dtype), span, some)
     geometric = (equation.coordinates.side != 0) | growth.any(0)
-    sized = x
+    walls, sized = boundary.to(dtype), x
     if growth.any():  # V's scale is then that at the center
         walls, sized = (y.where(~geometric, center.to(x)) for y in (walls, x))
     level = 0.0 if growth.any() else _constant_cost(equation, x, some)
@@ -134,10 +131,9 @@ def _from_ends(
     offset, size = g.mean().item(), g.std().item() * len(length) ** 0.5
     if grows:
         offset, size = 0.0, g.abs().mean().item()
-    if equation.may_drift_off and is_unbounded(equation.space):
-        idle = equation.controls.project(x.new_zeros(len(x), equation.controls.dim))
-        if not equation.running_cost(x, idle).any():  # V then falls from g to 0 far from the walls
-            size = size or abs(offset)
+    drifts_off = equation.may_drift_off and is_unbounded(equation.space)
+    if drifts_off and not equation.running_cost(x, equation.no_effort(x)).any():
+        size = size or abs(offset)  # V falls from g to 0 far from the walls
     if equation.has(Reflect) and len(walls):  # pushing sets V's slope there
         direction, cost = equation.push(walls, outward_normals(equation.domain, walls, length))
         size = max(size, (cost.abs() / (direction / length).norm(dim=-1)).nanmean().item())

@@ -26,7 +26,7 @@ def comes_to_rest(
     normals = outward_normals(equation.domain, x, scales.length)
     near = equation.domain.project(x - NEAR * scales.length * normals)
     heads_out = (equation.drift(near, policy(near)) * normals).sum(-1) > 0
-    u = equation.controls.project(x.new_zeros(len(x), equation.controls.dim))
+    u = equation.no_effort(x)
     moves = equation.drift(x, u).any(-1) | equation.diffusion(x, u).flatten(1).any(-1)
     return heads_out & ~moves & (equation.running_cost(x, u) == 0)
 

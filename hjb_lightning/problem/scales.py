@@ -42,7 +42,8 @@ class Scales:
     reach: Tensor = field(default_factory=lambda: torch.zeros(0, 0))
     # On geometric axes, the power of the state in the costs, below and above. See `Envelope`.
     growth: Tensor = field(default_factory=lambda: torch.zeros(2, 0))
-    # Or else the costs are a power, `summed`, of a sum of such products. See `SummedEnvelope`.
+    # Or else V's size is a sum of `terms`, to the power `summed`, if that is not 0.
+    # See `SummedEnvelope`.
     terms: Tensor = field(default_factory=lambda: torch.zeros(0, 1))
     summed: float = 0.0
     # Kinks of the payoff, each an origin and three parts. See `Kinks`.

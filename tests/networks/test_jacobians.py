@@ -47,6 +47,27 @@ CASES = {
         },
         lambda value: isinstance(value.envelope, SummedEnvelope),
     ),
+    "envelope of two products": (
+        {
+            "domain": hjb.Box([0, 0], [inf, inf]),
+            "region": hjb.Box([1, 1], [2, 2]),
+            "methods": PRICED | {"running_cost": lambda self, x, u: x.prod(-1) + 1 / x[:, 1]},
+        },
+        lambda value: value.envelope.terms[:, :2].min() < 0,
+    ),
+    "corners, with regimes": (
+        {"domain": hjb.Box([0, 0, 0], [1, 2, 3]), "regimes": TWO_REGIMES},
+        lambda value: value.features.survival,
+    ),
+    "a distance": (
+        {
+            "domain": hjb.Reals(3),
+            "region": hjb.Ball(3),
+            "stopping": True,
+            "methods": {"stopping_cost": lambda self, x: -x.cumsum(-1).norm(dim=-1)},
+        },
+        lambda value: value.features.normal.shape == (1, 3, 3),
+    ),
     "modulation by parameters": (
         {"domain": SQUARE, "parameters": {"a": (0, 1), "b": (1, 3)}},
         lambda value: value.network.modulated,

@@ -4,11 +4,13 @@ import math
 
 import pytest
 import torch
-from helpers import generator, quick_solve, variant
+from helpers import error, generator, quick_solve, variant
 from kinds import stated
 
 import hjb_lightning as hjb
+from benchmarks.problems.writing import written
 from hjb_lightning.problem.inspection import examine, survey
+from hjb_lightning.solvers.setup import features_for
 
 SQUARE = hjb.Box([-1, -1], [1, 1])
 
@@ -104,3 +106,67 @@ def test_a_narrow_source_gives_greens_function(arguments, at):
 def test_a_narrow_source_in_the_plane_with_a_horizon():
     solution = quick_solve(point_source(2, 3e-3, horizon=3.0), effort="quick")
     assert solution.value([0.5, 0], t=0) == pytest.approx(math.log(2) / math.pi, rel=1e-2)
+
+
+def stopped(payoff, dim=4):
+    terms = {"b": lambda x: -x, "sigma": 1.0, "discount": 0.5, "region": hjb.Ball(dim)}
+    return written(hjb.Reals(dim), stop=payoff, **terms)
+
+
+def first_input(problem, x):
+    """V's first input beyond the states, at points x."""
+    equation, scales = examine(problem)  # in float32, where differences are rough
+    scales = survey(equation, scales)
+    found = features_for(equation, scales, scales, True)(x)[:, x.shape[1] + 1 :]
+    return found[:, 0] if found.shape[1] else None
+
+
+@pytest.mark.parametrize(
+    "number",
+    [
+        lambda x: x[:, 0] - 2 * x[:, 1] + x[:, 3],
+        lambda x: (x.cumsum(-1) - 0.5).norm(dim=-1),
+        lambda x: (x[:, :2] - x[:, 2:]).norm(dim=-1),
+    ],
+    ids=["index", "slanted distance", "distance between two points"],
+)
+def test_the_one_number_that_a_payoff_reads_becomes_an_input(number):
+    x = torch.randn(20, 4, generator=generator(), dtype=torch.float64)
+    found = first_input(stopped(lambda x: (number(x) / 3).sigmoid()), x)
+    steps = found[number(x).argsort()].diff()
+    assert (steps > 0).all() or (steps < 0).all()
+
+
+@pytest.mark.parametrize(
+    "payoff",
+    [lambda x: x[:, 0] * x[:, 1], lambda x: x[:, 0] + x[:, 1] ** 2, lambda x: x.sin().sum(-1)],
+    ids=["saddle", "trough", "sum"],
+)
+def test_other_payoffs_give_none(payoff):
+    assert first_input(stopped(payoff), torch.zeros(1, 4, dtype=torch.float64)) is None
+
+
+def test_an_input_for_corners_is_the_mean_time_to_leave_a_cube():
+    equation, scales = examine(written(hjb.Box([-1] * 3, [1] * 3), sigma=1.0, f=1), torch.float64)
+    scales, x = survey(equation, scales), hjb.Box([-1] * 3, [1] * 3).sample(50, generator())
+    features = features_for(equation, scales, scales, True)
+    odd = torch.arange(1, 120, 2, dtype=torch.float64)
+    modes = (torch.pi / 2 * odd * x[:, :, None]).cos() * (-1) ** (odd // 2) / odd
+    decays = odd[:, None, None] ** 2 + odd[:, None] ** 2 + odd**2
+    series = torch.einsum("bi,bj,bk,ijk->b", *modes.unbind(1), 1 / decays)
+    found = features.survival(features.scaled(x))[:, 0]
+    assert error(found / found.mean(), series / series.mean()) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        {"g": lambda x: x.square().sum(-1)},
+        {"boundary": hjb.Reflect(lambda x: x[:, 0].abs() == 1)},
+        {"sigma": [1.0, 1.0, 0.0]},
+    ],
+    ids=["g bends", "two faces reflect", "no noise across two"],
+)
+def test_corners_need_three_states_with_level_noisy_exits(terms):
+    problem = written(hjb.Box([-1] * 3, [1] * 3), **{"sigma": 1.0, "f": 1} | terms)
+    assert not len(surveyed(problem).survival)

@@ -162,15 +162,27 @@ def two_prices(cost, **terms):
     [
         (two_prices(lambda x: (x[:, 0] - x[:, 1]).relu()), 1),
         (two_prices(lambda x: x.sum(-1) ** -2), -2),
-        (two_prices(lambda x: x[:, 0] + x[:, 1] ** 2), None),
+        (two_prices(lambda x: x[:, 0].minimum(x[:, 1] ** 2)), None),
         (two_prices(lambda x: x[:, 0] / x.sum(-1)), None),
         (two_prices(lambda x: x.sum(-1), horizon=1.0, terminal=0), None),
     ],
 )
 def test_the_size_of_v_follows_the_sum_of_prices_that_scale_the_costs(problem, degree):
     scales = inspection.examine(problem)[1]
-    assert scales.summed == (degree is not None)
+    assert scales.summed == pytest.approx(degree or 0)
     assert not degree or scales.growth[0].sum().item() == pytest.approx(degree)
+
+
+@pytest.mark.parametrize("weight", [-3, 0.3, 3])
+@pytest.mark.parametrize("powers", [[[0, 0], [1, -0.5], [0, 2]], [[0, 0.3], [0.5, 0], [0.3, 0.6]]])
+def test_the_size_of_v_follows_a_sum_of_products_of_prices(powers, weight):
+    def cost(x):
+        return (x[:, None] ** x.new_tensor(powers)).prod(-1) @ x.new_tensor([1, weight, 1])
+
+    scales = inspection.examine(two_prices(cost))[1]
+    assert scales.summed == 1 and scales.terms[:, :2].numpy() == pytest.approx(
+        torch.tensor(powers).numpy(), abs=0.02
+    )
 
 
 def test_a_linear_quadratic_problem_keeps_its_states_unless_it_was_stored_otherwise():

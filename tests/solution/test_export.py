@@ -44,8 +44,20 @@ def door_behind_a_block():
         paper_solution,
         lambda: quick_solve(ordinary_problems.two_sided_fixed_cost(), iterations=20),
         lambda: quick_solve(door_behind_a_block(), effort="quick", iterations=35),
+        lambda: quick_solve(
+            variant(hjb.Box([0] * 3, [1] * 3), hjb.Reals(3), boundary_cost=lambda self, x: 0),
+            iterations=10,
+        ),
     ],
-    ids=["log utility", "simplex in float64", "own set", "paper", "cells", "faces and a cut"],
+    ids=[
+        "log utility",
+        "simplex in float64",
+        "own set",
+        "paper",
+        "cells",
+        "faces and a cut",
+        "corners",
+    ],
 )
 @pytest.mark.slow
 def test_exports_agree_with_the_solution(make):

@@ -88,6 +88,10 @@ BY_ADAM = {
 }
 
 
+def in_a_cube():
+    return variant(hjb.Box([0] * 3, [1] * 3), hjb.Reals(3), boundary_cost=lambda self, x: 0)
+
+
 @pytest.mark.parametrize("recipe", [{}, BY_ADAM], ids=["least squares", "gradients"])
 @pytest.mark.parametrize(
     "make",
@@ -101,6 +105,7 @@ BY_ADAM = {
         with_new_tensors,
         with_cpu_code,
         with_simplex,
+        in_a_cube,
     ],
 )
 def test_a_device_gives_the_cpus_solution(make, recipe, deterministic_mode, caplog):

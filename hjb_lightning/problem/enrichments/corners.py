@@ -14,7 +14,8 @@ from hjb_lightning.sets.domain import corners
 from hjb_lightning.sets.draws import uniform
 
 STATES = range(3, 33)  # in fewer, placed units resolve a corner; more are untried
-RATES = 0, 4, 20, 100, 500, 2500  # each input's λ - γ, over the rate of diffusing to the next exit
+# Each input's discount beyond the problem's own, over the rate of diffusing to the nearest exit.
+RATES = 0, 4, 20, 100, 500, 2500
 THINNEST = 0.008  # of the usual depth, over the states: the layer at the first time
 FADED, DOUBLINGS = 1e-5, 40  # the times end where so little is left of a path, or after so many
 NODES, STRIDE = 321, 8  # on each axis, and for each tanh
@@ -64,14 +65,12 @@ class Corners(Enrichment):
         return table
 
     def gathered(self, domain: Domain, scales: Scales, x: Tensor, generator: Generator) -> Tensor:
-        """A tenth of them, in one state, to where its tanh stand. V could jump unseen at a wall."""
+        """In a tenth of them, one state is spread as its nodes are. V could else jump at a wall."""
         if not len(scales.survival):
             return x
         units = scales.survival[:-1, OUTSIDE : -OUTSIDE - 1]
-        places, (lot, share) = (
-            -units[:, :, 1] / units[:, :, 0],
-            uniform(2, len(x), generator=generator),
-        )
+        places = -units[:, :, 1] / units[:, :, 0]
+        lot, share = uniform(2, len(x), generator=generator)
         axes = torch.randint(len(places), (len(x),), generator=generator)
         first = torch.randint(places.shape[1] - 1, (len(x),), generator=generator)
         z = places[axes, first].lerp(places[axes, first + 1], share)

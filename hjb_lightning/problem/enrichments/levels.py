@@ -13,7 +13,7 @@ from hjb_lightning.sets import Domain
 from hjb_lightning.sets.draws import uniform
 
 STATES = range(3, 33)  # in fewer, units make up any such function; in more, the search takes long
-POINTS = 512
+POINTS, FEWEST = 512, 128  # at which the cost is read, and at which it must have a clear slope
 GAP = 2e-3  # of the lengths, in differences. The cost may be called in float32
 EXACT = 1e-6  # a mean square of sines that is only the differences' error
 INDEX_LAYER, DISTANCE_LAYER = 0.1, 0.3  # each φ is about 1 at typical points
@@ -32,17 +32,20 @@ class Levels(Enrichment):
         space, none = equation.space, scales.center.new_zeros(0, 2, len(scales.center))
         # With neither a wall nor stopping, the rows follow the paths, and φ leads to false roots.
         suits = is_unbounded(space) and (equation.obstacle or space.has_walls) and not scales.timed
-        if not suits or equation.states not in STATES or scales.ridges[:, 1].any():
+        if not suits or equation.states not in STATES or space.periods().any():
+            return none
+        if scales.ridges[:, 1].any():  # a flat kink has shown the way already
             return none
         costs = [equation.obstacle_height] * bool(equation.obstacle)
         costs += [lambda x: equation.running_cost(x, scales.control_center.expand(len(x), -1))]
         for cost in costs:
             z, normals = _directions(equation, scales, cost)
-            if len(z) < 4 * STATES.stop:
+            if len(z) < FEWEST:
                 continue
-            # Without stopping, nothing makes V bend along a linear cost.
             plane = _plane(z, normals)
-            if found := (equation.obstacle and plane) if plane else _bowl(z, normals):
+            if plane and not equation.obstacle:  # nothing makes V bend along a linear cost
+                break
+            if found := plane or _bowl(z, normals):
                 row = z.new_zeros(2 + equation.states, len(scales.center))
                 row[:, : equation.states] = torch.vstack(found)
                 row[0], row[1:] = scales.center + row[0] * scales.length, row[1:] / scales.length
@@ -95,6 +98,7 @@ def _plane(z: Tensor, normals: Tensor) -> list[Tensor] | None:
     """A row's three parts by z, if the normals are all along one line."""
     shares, ways = torch.linalg.eigh(normals.T @ normals / len(z))
     way = ways[:, -1] / (z @ ways[:, -1]).std() / 2
+    way = way if (normals @ way).sum() > 0 else -way  # alike in similar problems, for a warm start
     return [0 * way, way, 0 * ways] if shares[-1] > 1 - EXACT else None
 
 

@@ -72,11 +72,10 @@ def on_edges(
     if equation.may_drift_off:
         # Paths that drift off at no cost will pay nothing more, as in a chance of ruin: V = 0.
         free = leaving & (equation.running_cost(x, u) == 0)
-        idle = equation.controls.project(0 * u)  # where effort costs, they may do so without any
-        free |= ((equation.drift(x, idle) * gap).sum(-1) > 0) & (
-            equation.running_cost(x, idle) == 0
-        )
-        free &= holds
+        # Where effort costs, they may do so with none. That pays if V is a cost.
+        idle = equation.no_effort(x)
+        drifts = (equation.drift(x, idle) * gap).sum(-1) > 0
+        free = holds & (free | drifts & (equation.running_cost(x, idle) == 0) & (values[0] > 0))
         factors, weights = (
             torch.cat([factors[:1], factors[1:] * ~free]),
             weights.masked_fill(free, 1.0),

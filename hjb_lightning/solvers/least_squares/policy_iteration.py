@@ -174,7 +174,7 @@ class PolicyIteration(Solver):
         wanted, least = TUNING.rows_per_weight * self.weights / drawn, TUNING.fewest_rows / drawn
         share, actor_share = self._shares(wanted, least)
         # Each sharp unit needs a few rows within its width, or it fits the gaps between them.
-        # In many states, learning units find V's directions sooner with them, while few are cheap.
+        # In many states, more rows also show V's directions sooner, and are cheap for few weights.
         searching = self.scales.states > TUNING.many_states and self.weights < drawn
         searching &= not self.continuation.is_transient
         if (network.placed or network.modulated or searching) and self.refinement.step_length:

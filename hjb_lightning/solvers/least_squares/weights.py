@@ -81,7 +81,7 @@ def local_rate(operator: Operator, scales: Scales, of_walls: float) -> Tensor:
     own = state if state.ndim == 2 else state.diagonal(dim1=1, dim2=2)
     walls = operator.wall_covariance[:, :, dim + 1 :].diagonal(dim1=1, dim2=2)
     last = walls.shape[1] - _further(scales)  # V need not be sharp all along a ridge
-    if len(scales.survival) and not last:  # too many walls for an input each, so those stand in
+    if len(scales.survival) and not last:  # then only the corners' inputs show the walls
         last = walls.shape[1]
     walls, speeds = walls[:, :last], operator.velocity[:, dim : dim + 1 + last]
     rate = own.sum(-1) + operator.velocity[:, :dim].norm(dim=-1) + operator.decay.abs()
