@@ -62,9 +62,6 @@ def on_edges(
         levels = [equation.obstacle_height(y) if stops_at_will(equation) else 0 for y in points]
         above = [one - level for one, level in zip(values, levels, strict=True)]
         leaks = holds & _leaks(equation, policy, points, above)
-        if stops_at_will(equation) and equation.states > 1:
-            # With several states the paths may yet stop elsewhere, so V must be under all of ψ.
-            leaks &= values[0] < equation.obstacle_height(inner.x).min()
         factors = sent([[1], [-1], [0], [0]], x).where(leaks, factors)
         weights = weights.masked_fill(leaks, 1.0)
         rise = (above[0] - above[1]).abs() + (above[2] - above[3]).abs()
