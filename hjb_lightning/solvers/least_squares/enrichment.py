@@ -128,10 +128,10 @@ def _candidates(
     if dim == 1:  # which has no pairs
         weights[1::4] = axes[0]
     steepest = min(300.0, 4 + len(y) ** (1 / network.freedom) / 3)  # by the gaps between points
-    # Along an input or a learning unit V may have a kink. A steeper unit still spans many points.
-    sharp = (number % 2 == 0) & (number // 8 % 2 == 0)
-    steepest = torch.where(sharp, max(steepest, TUNING.steepest), y.new_full((), steepest))
-    slopes = steepest ** sent(torch.rand(total, generator=generator), y)
+    shares = sent(torch.rand(total, generator=generator), y)
+    # In many states that is too gentle for a kink, which may lie along an input or a learning unit.
+    sharp = (number % 2 == 0) & (number // 8 % 2 == 0) & (network.freedom > 2)
+    slopes = torch.where(sharp, TUNING.steepest**shares, steepest**shares)
     weights *= (slopes / (y[:: len(y) // 512 + 1] @ weights.T).std(0).clamp(min=1e-9))[:, None]
     through = y[drawn(errors.abs() + errors.abs().mean(), total)]
     shifts = sent(torch.randn(total, generator=generator), y)
