@@ -1,6 +1,7 @@
 """Textbook problems, each of which needs one of the solver's mechanisms."""
 
 import pytest
+from entries import right_solution
 from helpers import quick_solve
 
 from benchmarks import registry
@@ -22,10 +23,7 @@ NAMES = (
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_it_is_right_and_called_good(name):
-    entry = registry.find(name)
-    solution = quick_solve(problem := entry.problem())
-    assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
-    assert solution.check().ok
+    assert right_solution(name).check().ok
 
 
 def test_stopping_alone_may_keep_the_cost_finite():

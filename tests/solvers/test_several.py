@@ -1,11 +1,10 @@
 """Endless problems in several states, each of which leans on one mechanism."""
 
 import pytest
+from entries import right_solution
 from helpers import generator, quick_solve
 
 import hjb_lightning as hjb
-from benchmarks import registry
-from benchmarks.entry import Truth
 from benchmarks.problems.writing import PRICES, written
 from hjb_lightning.problem import growth
 from hjb_lightning.problem.enrichments.corners import Corners
@@ -25,9 +24,7 @@ LEANS_ON = {
 @pytest.mark.slow
 @pytest.mark.parametrize("name", LEANS_ON)
 def test_right(name):
-    entry = registry.find(name)
-    solution = quick_solve(problem := entry.problem())
-    assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
+    right_solution(name)
 
 
 def test_paths_need_not_drift_off_if_a_prize_can_be_fetched():

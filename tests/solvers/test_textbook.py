@@ -3,6 +3,7 @@
 import numpy as np
 import onnxruntime
 import pytest
+from entries import right_solution
 from helpers import quick_solve
 
 import hjb_lightning as hjb
@@ -26,13 +27,6 @@ SLOW = {
     "elastic_stock": "log |V| serves beside an exit whose cost continues the terminal one",
     "default": "the worth of waiting fades more slowly than the discount",
 }
-
-
-def right_solution(name, **settings):
-    entry = registry.find(name)
-    solution = quick_solve(problem := entry.problem(), **settings)
-    assert entry.is_right(*entry.errors(solution, Truth(*entry.truth(problem))))
-    return solution
 
 
 @pytest.mark.parametrize(
