@@ -72,7 +72,9 @@ class Sizing:
         value = self.from_ends or self._rate_and_value(self._typical(first), fastest)[1]
         last = self._turn(first, value, fastest)
         for _ in range(TURNS):
-            last = self._turn(last.size, last.value, fastest)
+            earlier, value = value, last.value
+            last = self._turn(last.size, value, fastest)
+            last = last._replace(value=_unswung(earlier, value, last.value))
         if not (self.geometric.any() and self.equation.controlled):
             return last
         # There speed shortens no path, so the two may inflate each other without end. The cost of
@@ -193,3 +195,12 @@ class Sizing:
             )
 
         return typical(moved), typical(first / curvature)
+
+
+def _unswung(*three: float) -> float:
+    """The last of three sizes of V in turn, or Aitken's limit if they swing widely.
+
+    With the reward uᵃ, V ∝ uᵃ and u ∝ V^(1/(a - 1)), so the swings grow once a is over ½.
+    """
+    up, down = torch.tensor(three, dtype=torch.float64).log().diff().tolist()
+    return three[0] * math.exp(up**2 / (up - down)) if up * down < -1 else three[2]
