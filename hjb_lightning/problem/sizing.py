@@ -55,9 +55,10 @@ class Sizing:
 
     def settled(self) -> Turn:
         equation, x, found = self.equation, self.x, self._turns(math.inf)
-        if not (equation.has(Exit) or self.geometric.any()):
-            # Using up the state fast, as by consuming, shortens no path here. Then V is larger, and
-            # u smaller, than the control's own speed suggests.
+        hurries = equation.has(Exit) and not self._earns(found.u)
+        if not (hurries or self.geometric.any()):
+            # Using up the state fast, as by consuming, shortens no path here, or gains nothing by
+            # that. Then V is larger, and u smaller, than the control's own speed suggests.
             still = self._idle(found.size)
             motion = equation.drift(x, still), equation.diffusion(x, still)
             rates = crossing_rate(*motion, self.length, equation.discount(x, still))
@@ -65,6 +66,14 @@ class Sizing:
             found = slow if (slow.size / found.size).log().mean() < -0.5 else found
         self._guess(found.size)  # for these controls, and not the last that were tried
         return found
+
+    def _earns(self, u: Tensor) -> bool:
+        """Whether going on under these controls is mostly better than the usual exit."""
+        equation, x = self.equation, self.x
+        if equation.extras.horizon or not equation.controlled:
+            return False
+        source = equation.running_cost(x, u) - equation.discount(x, u) * self.offset
+        return bool((source < 0).double().mean() > 0.9)
 
     def _turns(self, fastest: float) -> Turn:
         """Paths forget their start at the rate `fastest` at most."""
@@ -158,8 +167,12 @@ class Sizing:
         aims = torch.where(torch.arange(axes) < ours, 1, -1)  # w raises H
         fixed = with_fixed_reading(equation, x)
 
+        # A control that raises the discount ends costs sooner, but rewards too.
+        steered = equation.fixed_discount is None and not equation.recursive
+        level = -value if steered and self._earns(self.shape.center(self.shape.size).expand(len(self.x), -1)) else value
+
         def at(u: Tensor) -> Tensor:
-            return hamiltonian_at(fixed, x, u, x.new_tensor(value), slope, bend, rest(u))
+            return hamiltonian_at(fixed, x, u, x.new_tensor(level), slope, bend, rest(u))
 
         def point(distance: Tensor) -> Tensor:
             return torch.lerp(

@@ -55,7 +55,7 @@ def _in_window(window: Window, points: Tensor, generator: Generator) -> Tensor:
     share = uniform(eighth, 1, generator=generator) ** 3
     moved = [window.sample_region(eighth, generator).lerp(points[:eighth], share)]
     if window.has_walls:
-        walls, left = window.sample_boundary(eighth, generator), _left(eighth, generator)
+        walls, left = window.sample_boundary(eighth, generator), _left(window, eighth, generator)
         normals = outward_normals(window, walls, half_width := window.frame()[1])
         moved.append(walls - left * (normals * half_width).norm(dim=-1, keepdim=True) * normals)
     if window.horizon:  # paths spread like the root of the time
@@ -69,8 +69,14 @@ def _in_window(window: Window, points: Tensor, generator: Generator) -> Tensor:
     return points
 
 
-def _left(count: int, generator: Generator) -> Tensor:
-    return 0.3 * 300 ** -uniform(count, 1, generator=generator)
+def _left(domain: Domain, count: int, generator: Generator) -> Tensor:
+    """Shares of the way to a wall. V could jump unseen within a unit that is finer than them all.
+
+    One state has the finest units.
+    """
+    whole = domain.whole if isinstance(domain, Window) else domain
+    ratio = 3e4 if base_of(whole).dim == 1 else 300
+    return 0.3 * ratio ** -uniform(count, 1, generator=generator)
 
 
 def toward_center(domain: Domain, x: Tensor, generator: Generator) -> Tensor:
@@ -81,7 +87,7 @@ def toward_center(domain: Domain, x: Tensor, generator: Generator) -> Tensor:
 
 
 def toward_boundary(domain: Domain, x: Tensor, generator: Generator) -> Tensor:
-    """Move each point along a random ray, until 0.1% to 30% of its way to the boundary is left."""
+    """Move each point along a random ray, until at most 30% of its way to the boundary is left."""
     half_width = domain.frame()[1]
     ray = 2.1 * domain.dim**0.5 * half_width * directions(len(x), domain.dim, generator)
     # Random rays would all but miss an obstacle that is small, or in many dimensions.
@@ -89,7 +95,7 @@ def toward_boundary(domain: Domain, x: Tensor, generator: Generator) -> Tensor:
     for index, obstacle in enumerate(obstacles):
         aimed = slice(2 * index, None, 2 * len(obstacles))
         ray[aimed] = obstacle.sample(len(x[aimed]), generator) - x[aimed]
-    left = _left(len(x), generator)
+    left = _left(domain, len(x), generator)
     pushed = domain.wrapped(x + (1 - left) * domain.share_before_leaving(x, ray)[:, None] * ray)
     return torch.where(domain.contains(pushed)[:, None], pushed, x)
 

@@ -62,6 +62,8 @@ def _jumps(equation: Equation, length: Tensor, function: Callable[[Tensor], Tens
     """Halve the gap between neighbours. At a jump, their difference does not shrink."""
     domain = equation.domain
     x = sample_walls(domain, POINTS, torch.Generator().manual_seed(0))
+    if not len(x):  # a window may have no wall in view
+        return x
     costs = function(x)
     least = LEAST_JUMP * (costs.max() - costs.min()) + 1e-5 * costs.abs().max()
     near = torch.cdist(x / length, x / length).topk(NEIGHBOURS + 1, largest=False).indices

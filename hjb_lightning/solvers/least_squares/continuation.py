@@ -146,7 +146,7 @@ def _growth_and_discount(
     opened = torch.zeros_like(x[0], dtype=torch.bool)
     if is_unbounded(window := equation.domain):
         opened = window.opened
-    elif not (equation.interventions or _appreciates(equation, x, u, ranks)):
+    elif not (equation.interventions or _may_never_end(equation) or _appreciates(equation, x, u, ranks)):
         return None
     zero, z = torch.zeros_like(x[:, 0]), (x - x.mean(0)) / scales.length * opened
     products = ranks.sum(torch.stack([z.T @ z, z.T @ (drift / scales.length * opened)]))
@@ -161,6 +161,12 @@ def _growth_and_discount(
         decay, 2 * decay
     )
     return growth, discount
+
+
+def _may_never_end(equation: Equation) -> bool:
+    """Whether a policy could hold its paths at a wall that is no exit, with no discount."""
+    walled = equation.controlled and not equation.statement.only_exits
+    return walled and equation.may_drift_off
 
 
 def _appreciates(equation: Equation, x: Tensor, u: Tensor, ranks: Ranks) -> bool:
