@@ -117,7 +117,7 @@ class Extended(Value):
         gradient, policy = self.gradient(x), self.networks.control
         if self.open or not isinstance(policy, GuidedControl):
             return gradient, self.wanted_control(x)
-        return gradient, policy.control_for(policy.output_at(policy.inputs(x, gradient)))
+        return gradient, policy.control_for(policy.output(x, gradient))
 
     def control(self, x: Tensor) -> Tensor:
         return self.networks.control.controls.project(self.wanted_control(x))

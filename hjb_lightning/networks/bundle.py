@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor, nn
 
+from hjb_lightning.networks import members
 from hjb_lightning.networks.architectures import Architecture, Deep, Gated, Timed, Wide
 from hjb_lightning.networks.contact import ContactSet
 from hjb_lightning.networks.decisions import outputs_for
-from hjb_lightning.networks.envelope import Envelope, SummedEnvelope
+from hjb_lightning.networks.envelope import Envelope, FamilyEnvelope, SummedEnvelope
 from hjb_lightning.networks.exponential import ExponentialValue
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.modulation import Gains, Modulated, degree_for, gain_degree
@@ -59,6 +60,9 @@ def _value_of(features: Features, layer: nn.Module, scales: Scales) -> ValueNetw
     envelope = Envelope(scales.growth, scales.center) if scales.growth.any() else None
     if scales.summed:
         envelope = SummedEnvelope(scales.growth, scales.center, scales.terms, scales.summed)
+    if len(scales.members):
+        shared = envelope or Envelope(scales.growth, scales.center)
+        envelope = FamilyEnvelope(shared, members.of_value(scales))
     sizes = scales.value_offset, scales.value_scale, scales.rate * scales.average
     return ValueNetwork(features, layer, *sizes, envelope)
 

@@ -5,38 +5,57 @@ import math
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.problem.extras import places_of, slopes_of_places
+from hjb_lightning.problem.scales import Scales
+
 
 class Chart(nn.Module):
     """Each entry is a function of one coordinate: itself, sin(frequency · x + phase), or a flag.
 
-    The flags come last. Each is 1 where the coordinate rounds to its level.
+    The flags come last. Each is 1 where the coordinate rounds to its level. A parameter that spans
+    decades enters as its logarithm's place in its range.
     """
 
     source: Tensor
     frequency: Tensor
     phase: Tensor
     level: Tensor
+    spans: Tensor
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, logarithmic: bool = False) -> None:
         super().__init__()
+        self.logarithmic = logarithmic
+        if logarithmic:  # for each entry, as `Extras.spans`
+            self.register_buffer("spans", torch.tensor([1.0, 2.0, 0.0]).double().repeat(size, 1))
         self.register_buffer("source", torch.zeros(size, dtype=torch.long))
         for name in ("frequency", "phase", "level"):
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
 
     @classmethod
-    def of(cls, periods: Tensor, regimes: int) -> "Chart | None":
+    def of(cls, periods: Tensor, scales: Scales) -> "Chart | None":
+        regimes, logarithmic = scales.regimes, bool(scales.spans[:, 2].any())
         axes, plain = periods.nonzero()[:, 0], len(periods) - bool(regimes)
-        if not (len(axes) or regimes):
+        if not (len(axes) or regimes or logarithmic):
             return None
-        chart = cls(plain + len(axes) + regimes)
+        chart = cls(plain + len(axes) + regimes, logarithmic)
+        if logarithmic:
+            chart.spans[plain - len(scales.spans) : plain] = scales.spans
         chart.source.copy_(torch.cat([torch.arange(plain), axes, torch.full((regimes,), plain)]))
         chart.frequency.copy_((2 * math.pi / periods).nan_to_num(posinf=0.0)[chart.source])
         chart.phase[plain:] = math.pi / 2
         chart.level.copy_((torch.arange(len(chart.source)) - plain - len(axes)).clamp(min=-1))
         return chart
 
+    @property
+    def own(self) -> Tensor:
+        """Whether each entry is its coordinate itself."""
+        found = (self.frequency == 0) & (self.level < 0)
+        return found & (self.spans[:, 2] == 0) if self.logarithmic else found
+
     def forward(self, x: Tensor) -> Tensor:
         x = x[:, self.source]
+        if self.logarithmic:
+            x = places_of(self.spans, x).where(self.spans[:, 2] > 0, x)
         flags = ((x - self.level).abs() < 0.5).to(x.dtype)
         x = torch.where(self.frequency > 0, (self.frequency * x + self.phase).sin(), x)
         return torch.where(self.level < 0, x, flags)
@@ -44,9 +63,10 @@ class Chart(nn.Module):
     def slopes(self, x: Tensor) -> Tensor:
         # As a sine, since ONNX Runtime has no cosine in float64.
         turned = (self.frequency * x[:, self.source] + self.phase + math.pi / 2).sin()
-        return torch.where(
-            self.frequency > 0, self.frequency * turned, (self.level < 0).to(x.dtype)
-        )
+        plain = (self.level < 0).to(x.dtype)
+        if self.logarithmic:
+            plain = slopes_of_places(self.spans, x[:, self.source]).where(self.spans[:, 2] > 0, plain)
+        return torch.where(self.frequency > 0, self.frequency * turned, plain)
 
     def bends(self, x: Tensor) -> Tensor:
         return -self.frequency.square() * self(x)

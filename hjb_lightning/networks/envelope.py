@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.networks.members import Members
+
 
 class Envelope(nn.Module):
     """h(x) > 0. Its logarithm has one slope far below the center of an axis, and one far above."""
@@ -20,14 +22,17 @@ class Envelope(nn.Module):
         hinge = (z + (z * z + 1).sqrt() - 1) / 2
         return (below * z + (above - below) * hinge).sum(-1).exp()
 
+    def _growth(self, x: Tensor) -> tuple[Tensor, ...]:
+        return self.growth.unbind()
+
     def slopes(self, x: Tensor) -> Tensor:
         """Of log h."""
-        (below, above), z = self.growth, x - self.center
+        (below, above), z = self._growth(x), x - self.center
         return below + (above - below) * (1 + z / (z * z + 1).sqrt()) / 2
 
     def along(self, x: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
         """h's first and second derivative along each column of σ, over h, each (batch, d_w)."""
-        (below, above), z = self.growth, x - self.center
+        (below, above), z = self._growth(x), x - self.center
         first = by_column(self.slopes(x), diffusion)
         bends = (above - below) / 2 * (z * z + 1) ** -1.5
         return first, first.square() + by_column(bends, diffusion.square())
@@ -64,6 +69,33 @@ class SummedEnvelope(Envelope):
         each = slopes * diffusion[:, None] if diffusion.ndim == 2 else slopes @ diffusion
         own = (self._shares(x)[:, :, None] * each.square()).sum(1)
         return first, self.power * own + (1 - 1 / self.power) * first.square()
+
+
+class FamilyEnvelope(Envelope):
+    """An envelope times each member's own level and powers, so far as they differ."""
+
+    def __init__(self, shared: Envelope, members: Members) -> None:
+        super().__init__(shared.growth, shared.center)
+        self.shared, self.members = shared, members
+
+    def _terms(self, x: Tensor) -> Tensor:
+        """What the members' outputs multiply in log h."""
+        z = x - self.center
+        hinge = (z + (z * z + 1).sqrt() - 1) / 2
+        return torch.cat([torch.ones_like(z[:, :1]), z - hinge, hinge], dim=1)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.shared(x) * (self.members(x) * self._terms(x)).sum(-1).exp()
+
+    def _growth(self, x: Tensor) -> tuple[Tensor, ...]:
+        return self.members(x)[:, 1:].chunk(2, dim=1)
+
+    def slopes(self, x: Tensor) -> Tensor:
+        return self.shared.slopes(x) + super().slopes(x) + self.members.gradient(x, self._terms(x))
+
+    def along(self, x: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
+        (first, second), (shared, bend) = super().along(x, diffusion), self.shared.along(x, diffusion)
+        return first, second + bend - shared.square()
 
 
 def by_column(vector: Tensor, diffusion: Tensor) -> Tensor:

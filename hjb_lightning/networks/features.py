@@ -78,7 +78,8 @@ class Features(nn.Module):
     def shaped_for(cls, weights: dict[str, Tensor]) -> "Features":
         """To take the stored weights of a solution."""
         quadrics, dim = weights["value.features.origin"].shape
-        chart = Chart(dim) if "value.features.chart.source" in weights else None
+        logarithmic = "value.features.chart.spans" in weights
+        chart = Chart(dim, logarithmic) if "value.features.chart.source" in weights else None
         return cls(
             dim,
             quadrics,
@@ -102,10 +103,10 @@ class Features(nn.Module):
         center, length, further = scales.center, scales.length, further_inputs(scales)
         quadrics = [one for one in further if isinstance(one, Quadric)]
         walls = domain.quadric_walls() if layer is not None else []
-        half_width, chart = domain.frame()[1], Chart.of(domain.periods(), scales.regimes)
+        half_width, chart = domain.frame()[1], Chart.of(domain.periods(), scales)
         timed = walls[-1:] if scales.timed else []
         if chart:
-            source, own = chart.source, (chart.frequency == 0) & (chart.level < 0)
+            source, own = chart.source, chart.own
             center, length = center[source].where(own, 0.0), length[source].where(own, 1.0)
             half_width = half_width[source]
             walls, timed = (_charted(some, source, own) for some in (walls, timed))

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.networks import members
 from hjb_lightning.networks.architectures import ResidualNetwork
 from hjb_lightning.networks.features import Features
 from hjb_lightning.networks.timed import TimedNetwork
@@ -188,6 +189,12 @@ class GuidedControl(ControlNetwork):
         super().__init__(value.features, network, head, controls, scales)
         self._guide = (value,)  # in a tuple, so that V's weights do not join the actor's
         self.register_buffer("link", scales.control_link.clone(), persistent=False)
+        plain = not (self.link.numel() or len(scales.control_cells))
+        self.members = members.of_control(scales) if len(scales.members) and plain else None
+
+    def gain(self, x: Tensor) -> Tensor | float:
+        """The output's factor at each point, since u's size may vary over the parameters."""
+        return self.members(x).exp() if self.members else 1.0
 
     def linked(self, marginal: Tensor) -> Tensor:
         """The output, from the network's own: each control's marginal cost ψ."""
@@ -207,14 +214,12 @@ class GuidedControl(ControlNetwork):
             x, slope = chart(x), slope[:, chart.source] * chart.units()
         return torch.cat([features(x), slope * (features.length / value.scale)], dim=-1)
 
-    def output(self, x: Tensor) -> Tensor:
-        return self.output_at(self.inputs(x))
-
-    def output_at(self, inputs: Tensor) -> Tensor:
+    def output(self, x: Tensor, slope: Tensor | None = None) -> Tensor:
+        inputs = self.inputs(x, slope)
         marginal, critic = self.network(inputs), self._guide[0].network
         if isinstance(critic, TimedNetwork):
             marginal = marginal + critic.correction(inputs[:, : self.features.size])
-        return self.linked(marginal)
+        return self.linked(marginal * self.gain(x) if self.members else marginal)
 
 
 def _interpolated(z: Tensor, table: Tensor) -> Tensor:

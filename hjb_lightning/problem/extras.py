@@ -18,6 +18,7 @@ from hjb_lightning.support import arguments
 
 # Arguments of methods and queries, and columns of tables.
 TAKEN = "x", "u", "t", "regime", "self", "value", "inside", "problem", "paths", "seed", "policy"
+DECADES = 30.0  # a positive parameter whose ends differ by more than this factor is logarithmic
 
 
 @dataclass
@@ -32,6 +33,12 @@ class Extras:
         time = {"t": (0.0, self.horizon)} if self.horizon else {}
         return time | self.parameters | ({"regime": (0, self.regimes - 1)} if self.regimes else {})
 
+    @property
+    def spans(self) -> Tensor:
+        """For each parameter, its range and then 1 if it is logarithmic, (parameters, 3)."""
+        rows = [(low, high, 0 < DECADES * low < high) for low, high in self.parameters.values()]
+        return torch.tensor(rows, dtype=torch.float64).view(-1, 3)
+
     def named(self, points: Tensor) -> dict[str, Tensor]:
         """Each extra coordinate, (batch,), as a user's method gets it."""
         if not self.ranges:
@@ -39,6 +46,29 @@ class Extras:
         columns = points[:, points.shape[1] - len(self.ranges) :].unbind(-1)
         found = dict(zip(self.ranges, columns, strict=True))
         return found | ({"regime": found["regime"].round().long()} if self.regimes else {})
+
+
+def _flattened(spans: Tensor, values: Tensor) -> Tensor:
+    logarithmic = spans[:, 2] > 0
+    return values.where(logarithmic, 1.0).log().where(logarithmic, values)
+
+
+def places_of(spans: Tensor, values: Tensor) -> Tensor:
+    """Where parameters lie in their `Extras.spans`, from -1 to 1, (..., parameters)."""
+    low, high = _flattened(spans, spans.T[:2])
+    return (2 * _flattened(spans, values) - low - high) / (high - low)
+
+
+def slopes_of_places(spans: Tensor, values: Tensor) -> Tensor:
+    low, high = _flattened(spans, spans.T[:2])
+    return 2 / (high - low) / values.where(spans[:, 2] > 0, 1.0)
+
+
+def values_at(spans: Tensor, places: Tensor) -> Tensor:
+    """The reverse of `places_of`."""
+    low, high = _flattened(spans, spans.T[:2])
+    found = low.lerp(high, (places + 1) / 2)
+    return found.exp().where(spans[:, 2] > 0, found)
 
 
 def checked_parameters(given: Any) -> dict[str, tuple[float, float]]:
@@ -90,9 +120,11 @@ class Product(Domain):
 
     def extras_at(self, shares: Tensor) -> Tensor:
         """For uniform shares. Parameters crowd toward their ends, where no wall holds V."""
-        curved = torch.tensor([name in self.extras.parameters for name in self.extras.ranges])
-        shares = ((1 - (torch.pi * shares).cos()) / 2).where(curved, shares)
-        return self.ends[0].lerp(self.ends[1], shares)
+        found = self.ends[0].lerp(self.ends[1], shares)
+        if len(spans := self.extras.spans):
+            columns = slice(first := bool(self.horizon), first + len(spans))
+            found[:, columns] = values_at(spans, -(torch.pi * shares[:, columns]).cos())
+        return found
 
     def _at_end(self, x: Tensor) -> Tensor:
         x = x.clone()

@@ -7,6 +7,7 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation, variances
+from hjb_lightning.problem.family import sized_by_members
 from hjb_lightning.problem.growth import ALIKE, powers
 from hjb_lightning.problem.marginal import marginal_costs
 from hjb_lightning.problem.scales import Scales
@@ -30,16 +31,46 @@ def probe(
 
     `unseen` is what sources that are too narrow for those points add to the mean of |f|.
     """
-    dim, dtype, controls = inside.shape[1], equation.dtype, equation.controls
+    center, length = _frame(equation, inside)
+    first, state = equation.states + bool(equation.extras.horizon), generator.get_state()
+
+    def of_member(values: Tensor) -> Scales:
+        """With the same random numbers for each, so that only their real differences show."""
+        points = [x.clone() for x in (inside, boundary, center[None])]
+        for x in points:
+            x[:, first : first + len(values)] = values
+        given = *points[:2], points[2][0], length, Generator().set_state(state), unseen
+        return _measured(equation, *given)
+
+    scales = sized_by_members(equation, of_member) if equation.extras.parameters else None
+    scales = scales or _measured(equation, inside, boundary, center, length, generator, unseen)
+    link = marginal_costs(equation, scales, inside.to(equation.dtype), Generator().manual_seed(0))
+    return replace(scales, control_link=link)
+
+
+def _frame(equation: Equation, inside: Tensor) -> tuple[Tensor, Tensor]:
+    """The center and the lengths."""
     center, half_width = equation.domain.frame()
-    space, reach = equation.space, torch.zeros(0, 0)
-    if is_unbounded(space):  # the window's edges are far beyond where paths usually are
-        center, half_width, reach = inside.mean(0), inside.std(0), space.reach
+    if is_unbounded(space := equation.space):  # its edges are far beyond where paths usually are
+        center, half_width = inside.mean(0), inside.std(0)
         # Prices may wander decades away. V's scale must be that where the answer is wanted.
         region = space.sample_region(POINTS, torch.Generator().manual_seed(0)).aminmax(dim=0)
         center = center.where(equation.coordinates.side == 0, center.clamp(*region))
     # A ball's points spread by R / √(d + 2) along each axis.
-    length = half_width * (inside.std(0) / half_width).mean() * (dim + 2) ** 0.5
+    return center, half_width * (inside.std(0) / half_width).mean() * (len(center) + 2) ** 0.5
+
+
+def _measured(
+    equation: Equation,
+    inside: Tensor,
+    boundary: Tensor,
+    center: Tensor,
+    length: Tensor,
+    generator: Generator,
+    unseen: float,
+) -> Scales:
+    """The sizes of V and u, and all else that the frame does not hold."""
+    dtype, controls, space = equation.dtype, equation.controls, equation.space
     x, span = inside[:POINTS].to(dtype), length.to(dtype)
     some = typical_controls(controls, 16, dtype, Generator().manual_seed(0))
     growth, terms, summed = powers(equation, center.to(dtype), span, some)
@@ -79,7 +110,7 @@ def probe(
     cells = torch.zeros(0, 4, 0)
     if isinstance(controls, Choices):
         cells = controls.points.double()[:, None].repeat(1, 4, 1)
-    scales = Scales(
+    return Scales(
         center=center,
         length=length,
         rate=rate,
@@ -96,10 +127,11 @@ def probe(
         noise_dim=diffusion.shape[-1],
         diffusion_bound=norms.max().item(),
         controlled_diffusion=not torch.equal(diffusion, equation.diffusion(x, u.roll(1, 0))),
-        reach=reach,
+        reach=space.reach if is_unbounded(space) else torch.zeros(0, 0),
         growth=growth,
         terms=terms,
         summed=summed,
+        spans=equation.extras.spans,
         dates=merged(equation.statement.dates, equation.extras.horizon or 0.0),
         interventions=center.new_tensor([one.dim for one in equation.interventions]),
         whole=center.new_tensor(equation.statement.whole),
@@ -110,8 +142,6 @@ def probe(
         control_cells=cells,
         average=equation.statement.average,
     )
-    link = marginal_costs(equation, scales, inside.to(dtype), Generator().manual_seed(0))
-    return replace(scales, control_link=link)
 
 
 def _from_ends(

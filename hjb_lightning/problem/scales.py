@@ -46,6 +46,9 @@ class Scales:
     # See `SummedEnvelope`.
     terms: Tensor = field(default_factory=lambda: torch.zeros(0, 1))
     summed: float = 0.0
+    # The parameters' ranges, and how the sizes above vary over them. See `Members`.
+    spans: Tensor = field(default_factory=lambda: torch.zeros(0, 3))
+    members: Tensor = field(default_factory=lambda: torch.zeros(0, 2, 0))
     # Kinks of the payoff, each an origin and three parts. See `Kinks`.
     ridges: Tensor = field(default_factory=lambda: torch.zeros(0, 4, 0))
     # An index or a distance through which a cost reads the states. See `Levels`.
@@ -123,6 +126,7 @@ class Scales:
             length=torch.ones_like(self.length),
             value_offset=0.0,
             value_scale=1.0,
+            members=self.members[:0],
             control_center=self.control_center if self.control_margin else 0 * self.control_center,
             control_scale=torch.ones_like(self.control_scale),
         )

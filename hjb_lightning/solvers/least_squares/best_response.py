@@ -78,7 +78,8 @@ class BestResponse(ActorLoss):
     ) -> Targets:
         inputs = policy.inputs(draw.starts)
         basis = policy.network.basis(inputs)
-        output = policy.linked(marginal := basis @ policy.network.last)
+        gain = policy.gain(draw.starts)
+        output = policy.linked(marginal := gain * (basis @ policy.network.last))
         if isinstance(policy, BranchedControl):
             outputs, scores = policy.split(output)
             output, cells = outputs.flatten(0, 1), policy.cells.repeat(len(inputs), 1, 1)
@@ -88,6 +89,8 @@ class BestResponse(ActorLoss):
             equation, scales, value, policy, draw.starts, output, steps
         )
         targets = Targets(inputs, basis, *_misses(policy, admissible, found, output))
+        if policy.members:
+            targets = targets._replace(miss=targets.miss / gain)
         if policy.link.numel():
             wanted = policy.unlinked(output + targets.miss)
             exact = _best_marginal(equation, value, policy, draw.starts, wanted)

@@ -1,0 +1,45 @@
+"""A problem with parameters is a family, whose members may differ in size by many decades."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.extras import values_at
+from hjb_lightning.problem.growth import ALIKE
+from hjb_lightning.problem.scales import Scales
+from hjb_lightning.sets.extent import is_free, is_separable
+
+PLACE = 0.7  # of the members that are measured. At an end, a parameter of 0 may make V vanish
+UNLIKE = math.log(10)  # between the sizes of two members that cannot share one
+
+
+def sized_by_members(equation: Equation, measure: Callable[[Tensor], Scales]) -> Scales | None:
+    """The middle member's scales and how the others' differ, or None if they hardly do.
+
+    `measure` gives the scales for some values of the parameters. Along each one, the logarithms
+    of the sizes are taken to be the parabola through three members. See `Members`.
+    """
+    ranges = equation.extras.spans
+    places = PLACE * torch.eye(len(ranges), dtype=torch.float64)
+    middle = measure(values_at(ranges, 0 * places[0]))
+    # A control with a bound is measured from that bound, and is resolved near it at any size.
+    free = is_free(equation.stated_controls, middle.control_center)
+    free &= is_separable(equation.stated_controls)
+
+    def excess(place: Tensor) -> Tensor:
+        member = measure(values_at(ranges, place))
+        value = place.new_tensor([member.value_scale / middle.value_scale]).log()
+        controls = (member.control_scale / middle.control_scale).log() * free
+        return torch.cat([value, (member.growth - middle.growth).flatten(), controls])
+
+    above, below = (torch.stack([excess(side * place) for place in places]) for side in (1, -1))
+    limits = torch.full_like(above[0], UNLIKE)
+    limits[1 : 1 + middle.growth.numel()] = ALIKE
+    if not ((above - below).abs() > limits).any():
+        return None
+    terms = (above - below) / (2 * PLACE), (above + below) / (2 * PLACE**2)
+    return replace(middle, members=torch.stack(terms, dim=1))
