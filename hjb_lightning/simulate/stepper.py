@@ -57,7 +57,7 @@ class Stepper:
             size, crossing = _until_date(equation, scales, x, size)
         halting = self.ends(x) if self.ends else None
         size = size if halting is None else size * ~halting
-        if reflects and equation.has(Confine):
+        if reflects and equation.controlled and equation.has(Confine):
             u = kept_inside(equation, scales, x, u, drift, diffusion, size)
             drift, diffusion = equation.drift(x, u), equation.diffusion(x, u)
         column = size.unsqueeze(1)

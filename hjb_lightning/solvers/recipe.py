@@ -37,6 +37,7 @@ EFFORTS = {
 }  # for gradient steps, as shares of the iterations
 DENSE = 2500  # entries of σ, from which they take most of an iteration's time
 MOST_SWEEPS = 4
+MOST_SWEPT_PARAMETERS = 2
 MOST_SWEPT = 32  # states
 TAMING = 20  # iterations: about as many as pseudo-transient continuation takes
 # The critic's loss, network and optimiser, then the actor's.
@@ -81,11 +82,13 @@ def marches(equation: Equation, critic: Critic, pooled: bool) -> bool:
         return isinstance(critic.network, Timed)
     if not equation.extras.horizon or equation.statement.dates:
         return bool(equation.statement.dates)
-    # Between walls, over parameters and in many states, units that learn their place do better.
+    # Between walls, over many parameters and in many states, units that learn their place do better.
+    if count := len(equation.extras.parameters):
+        return equation.states == 1 and count <= MOST_SWEPT_PARAMETERS
     few = equation.states <= MOST_SWEPT or (pooled and not equation.controlled)
     roams = is_unbounded(equation.space) and few
     lattice = len(equation.statement.whole) == equation.states and few
-    return (equation.states == 1 or roams or lattice) and not equation.extras.parameters
+    return equation.states == 1 or roams or lattice
 
 
 def default_iterations(

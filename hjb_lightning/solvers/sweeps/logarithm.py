@@ -38,6 +38,7 @@ def exponential_sign(equation: Equation, scales: Scales) -> float:
     if charges and not _continues_terminal_cost(equation, sample_walls(space, POINTS, generator)):
         return 0.0
     one, other = space.sample(2 * POINTS, generator).chunk(2)
+    other[:, equation.states :] = one[:, equation.states :]  # it is a quadratic in the states alone
     x = space.project(torch.cat([one.lerp(other, share / 3) for share in range(4)]))
     u = typical_controls(equation.controls, len(x), x.dtype, generator, 4 * scales.control_size)
     u = torch.cat([u[:POINTS].lerp(u[-POINTS:], share / 3) for share in range(4)])
