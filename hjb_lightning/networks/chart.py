@@ -65,7 +65,9 @@ class Chart(nn.Module):
         turned = (self.frequency * x[:, self.source] + self.phase + math.pi / 2).sin()
         plain = (self.level < 0).to(x.dtype)
         if self.logarithmic:
-            plain = slopes_of_places(self.spans, x[:, self.source]).where(self.spans[:, 2] > 0, plain)
+            plain = slopes_of_places(self.spans, x[:, self.source]).where(
+                self.spans[:, 2] > 0, plain
+            )
         return torch.where(self.frequency > 0, self.frequency * turned, plain)
 
     def bends(self, x: Tensor) -> Tensor:

@@ -94,7 +94,10 @@ class FamilyEnvelope(Envelope):
         return self.shared.slopes(x) + super().slopes(x) + self.members.gradient(x, self._terms(x))
 
     def along(self, x: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
-        (first, second), (shared, bend) = super().along(x, diffusion), self.shared.along(x, diffusion)
+        (first, second), (shared, bend) = (
+            super().along(x, diffusion),
+            self.shared.along(x, diffusion),
+        )
         return first, second + bend - shared.square()
 
 

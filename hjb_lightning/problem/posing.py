@@ -162,10 +162,12 @@ def require_a_minimum(equation: Equation, scales: Scales, x: Tensor, generator: 
         return hamiltonian_at(fixed, x, u, value, slope, bend, rest(u))
 
     ours = len(center) - equation.statement.opposing
+    # A control that is of no use at these points has next to no size, and any cost is straight there.
+    sizes = scales.control_size.where(scales.control_size > NOTHING, 1.0)
     for axis in open_axes(equation.controls, center).nonzero()[:, 0].tolist()[:MOST_AXES]:
         falls, linear = torch.zeros(len(x), dtype=torch.bool), False
         for side in -1, 1:
-            way = side * scales.control_size * (torch.arange(len(center)) == axis)
+            way = side * sizes * (torch.arange(len(center)) == axis)
             us = [limited(equation.controls.project(start + far * way)) for far in FAR_OUT]
             if (us[0] == us[-1]).all(-1).any():
                 continue

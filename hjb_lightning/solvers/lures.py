@@ -6,12 +6,15 @@ import torch
 from torch import Generator, Tensor
 
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.rest import riccati
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.window import Window
+from hjb_lightning.sets.extent import extent
 
 RAYS, STOPS = 32, 128  # from the window's middle, and points on each
 FURTHEST = 16.0  # half-widths of the window
 MARGIN = 0.1  # of V's scale, by which a place must beat all that is known
+SIZES = torch.logspace(-8, 12, 41, dtype=torch.float64)  # of a control on a half-line
 
 
 @torch.no_grad()
@@ -52,9 +55,49 @@ def best_lure(
     return far[gains.argmax()] if gains.max() > MARGIN * scales.value_scale else None
 
 
+def law_toward(equation: Equation, scales: Scales, lure: Tensor) -> Tensor:
+    """A first policy that leads there, as in `Rest.law`; or an empty table if none is found.
+
+    From any other, policy iteration would have to move the border of that place's basin all the
+    way to the region, by a hair at a time. This is LQR, with the drift linearised at the center.
+    """
+    states, length, size = equation.states, scales.length[: equation.states], scales.control_size
+    x, u = scales.center[None], scales.control_center[None]
+    with torch.enable_grad():
+        by_state, by_control = torch.autograd.functional.jacobian(
+            lambda x, u: equation.drift(x, u)[0, :states] / length / scales.rate, (x, u)
+        )
+    a, b = by_state[:, 0, :states] * length, by_control[:, 0] * size
+    try:
+        gain = size[:, None] * b.T @ riccati(a, b @ b.T, torch.eye(states)) / length
+    except torch.linalg.LinAlgError:
+        return torch.zeros(0, 0)
+    # Paths must get to an exit, and not merely near it.
+    aim = x[0].lerp(lure, 1 if equation.domain.signed_distance(lure[None]) < 0 else 1.5)[:states]
+    drift = (
+        equation.drift(x, u)[0, :states]
+        + by_state[:, 0, :states] @ (aim - x[0, :states]) * length * scales.rate
+    )
+    holding = u[0] - size * (torch.linalg.pinv(b) @ (drift / length / scales.rate))
+    return torch.cat([-gain.T, (holding + gain @ aim)[None]])
+
+
+def _thriftiest(equation: Equation, scales: Scales, x: Tensor) -> Tensor:
+    """The usual control, or one of any size at which f has a lower minimum, (batch, d_u)."""
+    usual = scales.control_center.to(x).expand(len(x), -1)
+    shape = extent(equation.controls, x.dtype)
+    if not shape.inward.any() or equation.statement.opposing:
+        return usual
+    tried = usual[0].where(shape.inward == 0, shape.center(SIZES[:, None].to(x)))
+    tried = torch.cat([usual[:1], tried])
+    costs = torch.stack([equation.running_cost(x, u.expand_as(usual)) for u in tried])
+    best = costs.nan_to_num(torch.inf).argmin(0)
+    return tried[best * (1 < best) * (best < len(SIZES))]
+
+
 def _staying(equation: Equation, scales: Scales, x: Tensor) -> Tensor:
     """For good, or until the horizon; or stopping, if that costs less. (batch,)."""
-    u = scales.control_center.to(x).expand(len(x), -1)
+    u = _thriftiest(equation, scales, x)
     cost, discount = equation.running_cost(x, u), equation.discount(x, u)
     if horizon := equation.extras.horizon:
         found = cost * horizon + equation.terminal_cost(equation.at_time(x, horizon))

@@ -16,7 +16,7 @@ from hjb_lightning.problem.definition import Problem
 from hjb_lightning.problem.enrichments import enriched
 from hjb_lightning.problem.enrichments.kinks import Kinks
 from hjb_lightning.problem.enrichments.levels import Levels
-from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.recursion import around
 from hjb_lightning.problem.rest import Rest, ends_only_at_rest, point_of_rest
@@ -32,7 +32,7 @@ from hjb_lightning.solvers.first_policy import EVALUATIONS, Rule, as_policy, lin
 from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
 from hjb_lightning.solvers.least_squares.recipe import LEVELS
 from hjb_lightning.solvers.least_squares.tuning import TUNING
-from hjb_lightning.solvers.lures import best_lure
+from hjb_lightning.solvers.lures import best_lure, law_toward
 from hjb_lightning.solvers.particles.start import (
     about_rest,
     is_regulator,
@@ -67,6 +67,7 @@ def framed(
     law, generator = scales.first_law, torch.Generator().manual_seed(0)
     if rest and equation.controlled and not (first or rest.returns or equation.extras.horizon):
         first = linear_policy(equation, law := rest.law)  # a first policy must have a finite cost
+    equation, scales = _with_room_for_noise(problem, dtype, equation, scales)
     # A point's first window is a guess, which any policy can improve. The user's may lead far.
     for _ in range(TUNING.rough_fits if first else isinstance(equation.statement.region, Tensor)):
         if not is_unbounded(window := equation.space):
@@ -89,17 +90,34 @@ def framed(
         return found
     # Once more, from a window that holds that place. If paths do not go there, it did not pay.
     with suppress(ProblemError):
-        wider = examine(problem, dtype, _widened_to(equation.space, lure))
-        other, _ = _settled(problem, dtype, *wider, generator)
-        if isinstance(window := other[0].space, Window) and not window.beyond(lure[None]).any():
-            return other
+        equation, scales = examine(problem, dtype, _widened_to(equation.space, lure))
+        law = law_toward(equation.to(torch.float64), scales, lure)
+        (equation, scales), _ = _settled(problem, dtype, equation, scales, generator, law=law)
+        if isinstance(window := equation.space, Window) and not window.beyond(lure[None]).any():
+            return equation, replace(scales, first_law=law)
     return found
 
 
-def _widened_to(window: Domain, lure: Tensor) -> Tensor:
-    """The table of a wider window, which is evenly filled and holds that place."""
+def _with_room_for_noise(
+    problem: Problem, dtype: torch.dtype | None, equation: Equation, scales: Scales
+) -> tuple[Equation, Scales]:
+    """In a first window that is much narrower than the noise, paths would take tiny steps."""
+    window, horizon = equation.space, equation.extras.horizon
+    if not (horizon and is_unbounded(window)):
+        return equation, scales
+    if equation.controlled and not isinstance(window.region, Tensor):  # it may well hold them
+        return equation, scales
+    precise, x = equation.to(torch.float64), window.sample_region(1, seeded(0))
+    spread = (variances(precise.diffusion(x, scales.control_center[None])) * horizon).sqrt()
+    if not (spread > window.reach[-1] - window.reach[0]).any():
+        return equation, scales
+    return examine(problem, dtype, _widened_to(window, x - spread, x + spread))
+
+
+def _widened_to(window: Domain, *places: Tensor) -> Tensor:
+    """The table of a wider window, which is evenly filled and holds those places."""
     assert isinstance(window, Window)
-    ends = torch.stack([window.reach[0].minimum(lure), window.reach[-1].maximum(lure)])
+    ends = torch.stack(torch.vstack([window.reach, *places]).aminmax(dim=0))
     ends = ends.lerp(ends.flip(0), -0.25).where(ends != window.reach[[0, -1]], ends)
     low, high = ends.clamp(*corners(window.whole))
     even = low.lerp(high, torch.linspace(0, 1, KNOTS).to(low)[:, None])
@@ -191,6 +209,7 @@ def _settled(
     scales: Scales,
     generator: Generator,
     first: Rule | None = None,
+    law: Tensor | None = None,
 ) -> tuple[tuple[Equation, Scales], Tensor | None]:
     """Fit and follow paths in turn, until the window holds them. Also any better place beyond."""
     widths = []
@@ -198,6 +217,7 @@ def _settled(
         if not is_unbounded(window := equation.space):
             return (equation, scales), None
         precise = equation.to(torch.float64)
+        scales = scales if law is None else replace(scales, first_law=law)
         networks, lost = rough_fit(precise, scales, stage, first=first)
         learned = Extended(networks, edges_of(window))
         seen = _followed(precise, scales, learned, window, generator)

@@ -146,7 +146,9 @@ def _growth_and_discount(
     opened = torch.zeros_like(x[0], dtype=torch.bool)
     if is_unbounded(window := equation.domain):
         opened = window.opened
-    elif not (equation.interventions or _may_never_end(equation) or _appreciates(equation, x, u, ranks)):
+    elif not (
+        equation.interventions or _may_never_end(equation) or _appreciates(equation, x, u, ranks)
+    ):
         return None
     zero, z = torch.zeros_like(x[:, 0]), (x - x.mean(0)) / scales.length * opened
     products = ranks.sum(torch.stack([z.T @ z, z.T @ (drift / scales.length * opened)]))
