@@ -20,8 +20,8 @@ UNLIKE = math.log(10)  # between the sizes of two members that cannot share one
 def sized_by_members(equation: Equation, measure: Callable[[Tensor], Scales]) -> Scales | None:
     """The middle member's scales and how the others' differ, or None if they hardly do.
 
-    `measure` gives the scales for some values of the parameters. Along each one, the logarithms
-    of the sizes are taken to be the parabola through three members. See `Members`.
+    `measure` gives the scales for some values of the parameters. Along each one, three members
+    give a line for the logarithm of each size, and a parabola for each power. See `Members`.
     """
     ranges = equation.extras.spans
     places = PLACE * torch.eye(len(ranges), dtype=torch.float64)
@@ -37,9 +37,11 @@ def sized_by_members(equation: Equation, measure: Callable[[Tensor], Scales]) ->
         return torch.cat([value, (member.growth - middle.growth).flatten(), controls])
 
     above, below = (torch.stack([excess(side * place) for place in places]) for side in (1, -1))
-    limits = torch.full_like(above[0], UNLIKE)
-    limits[1 : 1 + middle.growth.numel()] = ALIKE
-    if not ((above - below).abs() > limits).any():
+    is_power = torch.zeros_like(above[0], dtype=torch.bool)
+    is_power[1 : 1 + middle.growth.numel()] = True
+    # A size is only a guess, and far too small where f happens to change sign. Two must agree.
+    agreed = torch.stack([above, -below, 0 * above]).median(0).values
+    rise, bend = ((above - below) / 2).where(is_power, agreed), (above + below) / 2 * is_power
+    if not (2 * rise.abs() > torch.where(is_power, ALIKE, UNLIKE)).any():
         return None
-    terms = (above - below) / (2 * PLACE), (above + below) / (2 * PLACE**2)
-    return replace(middle, members=torch.stack(terms, dim=1))
+    return replace(middle, members=torch.stack([rise / PLACE, bend / PLACE**2], dim=1))

@@ -8,7 +8,8 @@ from torch import Generator, Tensor
 from hjb_lightning.problem.equation import Equation
 from hjb_lightning.problem.rest import riccati
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.window import Window
+from hjb_lightning.problem.walls import Exit
+from hjb_lightning.problem.window import Window, is_unbounded
 from hjb_lightning.sets.extent import extent
 
 RAYS, STOPS = 32, 128  # from the window's middle, and points on each
@@ -53,6 +54,26 @@ def best_lure(
     gains = expected.clamp(max=least) - costs
     gains = gains.nan_to_num(0.0, 0.0, 0.0) * (window.beyond(far) > 0)
     return far[gains.argmax()] if gains.max() > MARGIN * scales.value_scale else None
+
+
+def distant_exit(equation: Equation) -> Tensor | None:
+    """The nearest exit, (d,), if the window has none and only an exit can end the costs."""
+    window = equation.space
+    if not (is_unbounded(window) and equation.controlled and equation.may_drift_off):
+        return None
+    equation, generator = equation.to(torch.float64), torch.Generator().manual_seed(0)
+    x = window.sample_region(RAYS, generator)
+    if not (equation.has(Exit) and (equation.running_cost(x, equation.no_effort(x)) > 0).all()):
+        return None
+    axes = 1e4 * torch.diag(window.frame()[1])[: equation.states]
+    starts, rays = x[:1].expand(2 * len(axes), -1), torch.cat([axes, -axes])
+    shares = window.share_before_leaving(starts, rays)
+    walls = torch.cat([x, (starts + shares[:, None] * rays)[shares < 1]])
+    walls = torch.cat(
+        [window.nearest_boundary(walls[:RAYS]), window.snap_to_boundary(walls)[RAYS:]]
+    )
+    beyond = window.beyond(walls).where(equation.sides(walls).exits, torch.inf)
+    return walls[beyond.argmin()] if 0.5 < beyond.min() < torch.inf else None
 
 
 def law_toward(equation: Equation, scales: Scales, lure: Tensor) -> Tensor:

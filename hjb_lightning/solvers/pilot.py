@@ -32,7 +32,7 @@ from hjb_lightning.solvers.first_policy import EVALUATIONS, Rule, as_policy, lin
 from hjb_lightning.solvers.least_squares.policy_iteration import PolicyIteration
 from hjb_lightning.solvers.least_squares.recipe import LEVELS
 from hjb_lightning.solvers.least_squares.tuning import TUNING
-from hjb_lightning.solvers.lures import best_lure, law_toward
+from hjb_lightning.solvers.lures import best_lure, distant_exit, law_toward
 from hjb_lightning.solvers.particles.start import (
     about_rest,
     is_regulator,
@@ -67,6 +67,11 @@ def framed(
     law, generator = scales.first_law, torch.Generator().manual_seed(0)
     if rest and equation.controlled and not (first or rest.returns or equation.extras.horizon):
         first = linear_policy(equation, law := rest.law)  # a first policy must have a finite cost
+    if not first and (way_out := distant_exit(equation)) is not None:
+        equation, scales = examine(problem, dtype, _widened_to(equation.space, way_out))
+        law = law_toward(equation.to(torch.float64), scales, way_out)
+        (equation, scales), _ = _settled(problem, dtype, equation, scales, generator, law=law)
+        return equation, replace(scales, first_law=law)
     equation, scales = _with_room_for_noise(problem, dtype, equation, scales)
     # A point's first window is a guess, which any policy can improve. The user's may lead far.
     for _ in range(TUNING.rough_fits if first else isinstance(equation.statement.region, Tensor)):
@@ -289,7 +294,9 @@ def rough_fit(
         equation, scales, networks, networks, critic, actor, Ranks(), swarm, first
     )
     if isinstance(critic.network, Timed):
-        sweeps, batch = Sweeps(assignment, batches, rough=True), batches.batch(0)
+        # The border of a far reward's basin moves as a sharp front, which a rough sweep loses.
+        rough = not len(scales.first_law)
+        sweeps, batch = Sweeps(assignment, batches, rough), batches.batch(0)
         with suppress(BrokenLossError):
             sweeps.update_critic(batch, sweeps.critic_steps, only := Progress(0, 1, True))
             sweeps.update_actor(batch, sweeps.actor_steps, only)

@@ -12,6 +12,7 @@ from hjb_lightning.simulate.scheme import Scheme
 from hjb_lightning.simulate.step_rules import ScaledStep
 
 CONTROLS, REPEATS, STEPS, STEP = 192, 8, 150, 0.1
+FINALISTS = 8
 LARGEST = 30.0  # times the controls' usual size
 MOST_STATES = 8  # in more, a random direction finds nothing
 CLEAR = 0.05  # of the costs: the coarse steps may be off by less
@@ -65,7 +66,23 @@ def _by_a_journey(loop: ClosedLoop, start: Tensor, generator: Generator) -> floa
         * LARGEST ** torch.linspace(0, 1, CONTROLS)[:, None]
     )
     u = loop.networks.control.admissible(scales.control_center + _moving(loop, start) * ways)
-    u, x = u.repeat_interleave(REPEATS, 0), start.repeat(CONTROLS * REPEATS, 1)
+    value, costs = loop.value(start), _costs(loop, start, u, REPEATS, generator)
+    least, best = costs.mean(-1).nan_to_num(torch.inf).topk(FINALISTS, largest=False)
+    if not least[0] < value - CLEAR * (least[0].abs() + scales.value_scale):
+        return 0.0
+    # The best of so many are lucky, so they are judged on new paths.
+    costs = _costs(loop, start, u[best], CONTROLS * REPEATS // FINALISTS, generator)
+    margin = 4 * costs.std(-1) / costs.shape[1] ** 0.5
+    margin += CLEAR * (costs.mean(-1).abs() + scales.value_scale)
+    return (value - costs.mean(-1) - margin).nan_to_num(0.0, 0.0).max().relu().item()
+
+
+def _costs(
+    loop: ClosedLoop, start: Tensor, u: Tensor, repeats: int, generator: Generator
+) -> Tensor:
+    """Of so many paths under each constant control, (controls, repeats). NaN if one never ends."""
+    equation, scales = loop.equation, loop.scales
+    u, x = u.repeat_interleave(repeats, 0), start.repeat(len(u) * repeats, 1)
     rows, discount, costs = torch.arange(len(x)), torch.ones_like(x[:, 0]), 0 * x[:, 0]
     for _ in range(STEPS):
         scheme = Scheme(len(x), 1, step_rule=ScaledStep(STEP))
@@ -81,7 +98,4 @@ def _by_a_journey(loop: ClosedLoop, start: Tensor, generator: Generator) -> floa
         x, rows, discount = step.end[going], rows[going], (discount * step.end_discount)[going]
         if not len(rows):
             break
-    costs = costs.index_fill(0, rows, torch.nan).view(CONTROLS, REPEATS)
-    # The best of so many is lucky, so the margin is wide.
-    margin = 6 * costs.std(-1) / REPEATS**0.5 + CLEAR * (costs.mean(-1).abs() + scales.value_scale)
-    return (loop.value(start) - costs.mean(-1) - margin).nan_to_num(0.0, 0.0).max().relu().item()
+    return costs.index_fill(0, rows, torch.nan).view(-1, repeats)
