@@ -31,6 +31,7 @@ class Approach:
     axis: int
     wall: float
     amounts: Tensor  # a bool for each control
+    fed: bool = False  # whether a drift away from the wall is left out near it, as an output kᵅ is
 
     def at(self, share: Tensor | float) -> tuple[Tensor, Tensor]:
         """x and u at this share of their distance from the wall."""
@@ -43,13 +44,21 @@ class Approach:
     def rates(self, share: float) -> Tensor:
         """The drift and the noise along the axis, over the share."""
         x, u = self.at(share)
-        both = self.equation.drift(x, u), variances(self.equation.diffusion(x, u)).sqrt()
+        drift = self.equation.drift(x, u)
+        if self.fed and share < 0.1:
+            drift = drift * (drift * (self.x - self.wall) < 0)
+        both = drift, variances(self.equation.diffusion(x, u)).sqrt()
         return torch.stack(both)[:, :, self.axis].abs().mean(-1) / share
 
     def is_geometric(self) -> bool:
         """As `slows`, and not merely since an income or a control is slight in these units."""
         fades = (self.rates(NEAR_WALL**3) <= 100 * self.rates(0.1).maximum(self.rates(1.0))).all()
         return self.slows() and bool(fades)
+
+    def starves(self) -> bool:
+        """Whether the drift vanishes at the wall, however slowly. An income does not."""
+        near, usual = (self.rates(share)[0] * share for share in (NEAR_WALL**9, NEAR_WALL))
+        return bool(near < 1e-2 * usual)
 
     def slows(self, lenient: bool = True) -> bool:
         """Whether they shrink with the distance, so that the wall is never reached."""
@@ -71,7 +80,8 @@ class Approach:
         """Whether the controls only feed the state, and shrinking them would raise the costs."""
         kept = replace(self, amounts=torch.zeros_like(self.amounts))
         x, u = kept.at(NEAR_WALL**2)
-        away = self.equation.drift(x, u)[:, self.axis] * (self.x[:, self.axis] - self.wall)
+        effect = self.equation.drift(x, u) - self.equation.drift(*self.at(NEAR_WALL**2))
+        away = effect[:, self.axis] * (self.x[:, self.axis] - self.wall)
         quiet = kept.rates(NEAR_WALL)[1] <= 10 * kept.rates(1.0)[1]
         dearer = self.costs(NEAR_WALL).mean() > kept.costs(NEAR_WALL).mean()
         return bool((away >= 0).all() and quiet and dearer)
@@ -111,10 +121,12 @@ def _amounts(problem: Problem, way: Approach) -> Tensor:
         return none
     ours = torch.arange(len(none)) < problem.controls.dim  # the others are an opponent's
     way = replace(way, amounts=open_axes(controls, way.u[0]) & ours)
+    way.fed = not way.is_geometric() and way.starves()
     if not (way.amounts.any() and way.is_geometric()):
         return none
     for others in ~torch.eye(len(none), dtype=torch.bool):
-        if (fewer := replace(way, amounts=way.amounts & others)).is_geometric():
+        fewer = replace(way, amounts=way.amounts & others)
+        if fewer.amounts.any() and fewer.is_geometric():
             way = fewer
     return way.amounts if way.shuns_wall(problem) and not way.is_inflow() else none
 

@@ -9,6 +9,7 @@ from hjb_lightning.sets.domain import corners
 
 GAP = 10.0  # in a price's logarithm, between the places at which the costs are compared
 ALIKE = 0.05  # two powers that differ by less are one
+RUSH = 30.0  # times the usual speed
 PLACES, MOST_TERMS = 256, 6  # of a sum of products, each of which is sought where it is largest
 
 
@@ -37,6 +38,7 @@ def powers(
             return (degree * terms[:, -1].exp() @ terms[:, :-1]).repeat(2, 1), terms, degree
     if _pays_at_exits(equation):  # g need not vanish where the other costs do
         found = torch.stack([found[0].clamp(max=0), found[1].clamp(min=0)])
+    found[0] = found[0].where(~_soon_left(equation, x, u), found[0].clamp(max=0))
     # A product of pure powers is right on several axes too. A sum of them grows far more slowly.
     pure = (found[0] - found[1]).abs() < ALIKE
     found = found * (found.abs() * gaps > torch.where(plain, ALIKE, 1))  # less is a level's doing
@@ -45,6 +47,16 @@ def powers(
 
 def _pays_at_exits(equation: Equation) -> bool:
     return equation.has_side(Exit) and equation.is_written("boundary_cost")
+
+
+def _soon_left(equation: Equation, x: Tensor, u: Tensor) -> Tensor:
+    """For each axis, whether paths rush up from far below, so that V does not vanish there."""
+    prices = equation.coordinates.side != 0
+    if not len(equation.coordinates.amounts):
+        return prices & False
+    below = x[:1] - 2 * GAP * prices.diag().to(x)
+    speeds = equation.drift(below, u[:1].expand(len(below), -1)).diagonal()
+    return prices & (speeds > RUSH * equation.drift(x, u).abs().mean(0))
 
 
 def _follows_prices(equation: Equation) -> bool:

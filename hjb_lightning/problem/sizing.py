@@ -20,6 +20,7 @@ from hjb_lightning.sets.extent import FAR, extent, typical_controls
 
 TURNS = 5  # after the first
 SHARPEST = 500.0  # the actor's output may range over this many times the control set
+SPARING = 3.0  # the most that a state's growth may exceed the usual share that is taken of it
 RUNAWAY = 10.0  # an excess of both V's size and the rate that random controls cannot explain
 
 
@@ -64,8 +65,25 @@ class Sizing:
             rates = crossing_rate(*motion, self.length, equation.discount(x, still))
             slow = self._turns(rates.nanmean().item() or math.inf)
             found = slow if (slow.size / found.size).log().mean() < -0.5 else found
+        if ((steady := self._steadying(found.size)) > SPARING * found.size).any():
+            u = self._typical(size := found.size.maximum(steady))
+            found = Turn(size, size.fmax(found.wanted), u, *self._rate_and_value(u, math.inf))
         self._guess(found.size)  # for these controls, and not the last that were tried
         return found
+
+    def _steadying(self, size: Tensor) -> Tensor:
+        """For each control that is an amount of a state, the share that takes all of its growth.
+
+        The turns leave that growth out, so they would starve an economy whose capital is scarce.
+        """
+        equation, amounts = self.equation, self.equation.coordinates.amounts
+        if not len(amounts) or equation.recursive or equation.extras.horizon:
+            return 0 * size
+        x, idle = self.x[:1].expand(len(size) + 1, -1), self._idle(size)[0]
+        moves = torch.cat([0 * size[None], (self.shape.inward * size).diag()])
+        growth, *others = equation.drift(x, equation.controls.project(idle + moves))
+        taken = ((growth - torch.stack(others)) * amounts.T.to(x)).sum(-1)
+        return (size * (growth @ amounts.to(x)) / taken).where(taken > 0, 0.0)
 
     def _earns(self, u: Tensor) -> bool:
         """Whether going on under these controls is mostly better than the usual exit."""
