@@ -237,6 +237,8 @@ def _settled(
         # Each axis is another chance to grow by luck.
         slack = TUNING.window_slack * (1 + math.log(window.dim) / 2)
         settled = (grown < slack).all() and (new.diff(dim=0) > old.diff(dim=0) / 8).all()
+        # Beyond the window the policy is a guess, which may bring paths to a false rest there.
+        settled &= seen.time[window.beyond(seen.x) > 0].sum() < TUNING.outside * seen.time.sum()
         settled &= not (lost and equation.statement.opposing)  # a poor opponent is easily held
         widths.append(new[1] - new[0])
         # A window that only wavers is no sign of an infinite cost. The check will judge the fit.
