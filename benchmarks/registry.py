@@ -13,7 +13,7 @@ from hjb_lightning.support.arguments import hint
 MODULES = (
     *("ordinary", "held_out", "smooth", "further", "shipped", "endless", "staged"),
     *("horizons", "options", "nonlinear", "traps", "jumps", "interventions", "recursive"),
-    *("deadlines", "several", "many", "textbook"),
+    *("deadlines", "several", "many", "textbook", "families"),
 )
 
 

@@ -6,8 +6,10 @@ Each is a function that gives the problem and its truth, or a function for a tru
 from benchmarks.entry import Entry
 from benchmarks.problems.textbook import (
     firms,
+    growth,
     households,
     investors,
+    journeys,
     operations,
     planners,
     prices,
@@ -27,6 +29,9 @@ def entry(stated, kind="textbook"):
     return Entry(name, kind, lambda: stated()[0], truth, jumps=name in BANG_BANG)
 
 
-SUBJECTS = investors, households, planners, stoppers, prices, firms, operations, vehicles
+SUBJECTS = (
+    *(investors, households, planners, stoppers, prices, firms, operations, vehicles),
+    *(journeys, growth),
+)
 ENTRIES = [entry(one) for subject in SUBJECTS for one in subject.STATED]
 ENTRIES += [entry(one, "unseen") for one in unseen.STATED]
