@@ -122,6 +122,11 @@ class Snapshot:
                 raise ValueError(f"It holds a {type(item).__name__} in the wrong place.")
         if not (0 <= scales.regimes <= MOST_REGIMES and 0 <= scales.extras <= len(scales.center)):
             raise ValueError("It has too many regimes or parameters.")
+        sizes = len(scales.spans), 2, 1 + 2 * len(scales.center) + controls.dim
+        if scales.spans.shape not in ((0, 3), (scales.extras - scales.timed, 3)) or (
+            len(scales.members) and scales.members.shape != sizes
+        ):
+            raise ValueError("Its tables do not fit its parameters.")
         if not all(1 <= size <= MOST_DIMENSIONS for size in scales.interventions.tolist()):
             raise ValueError("An intervention's size has too many dimensions.")
         if scales.exponential not in (-1, 0, 1):

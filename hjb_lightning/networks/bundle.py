@@ -102,7 +102,7 @@ class Networks(nn.Module):
             self.deciding = ContactSet(layer, decisions) if decisions else None
         elif isinstance(blueprint.critic, Timed):
             given = features.dim, features.size, scales.states, scales.regimes, scales.stopping
-            timed = TimedNetwork(*given, decisions, scales.pooled).double()
+            timed = TimedNetwork(*given, decisions, scales.pooled, len(scales.spans)).double()
             layer, self.stopping = timed, None  # type: ignore[assignment]
         elif isinstance(blueprint.critic, Deep):
             deep = blueprint.critic.build_value(scales.states, scales.timed)
@@ -123,6 +123,8 @@ class Networks(nn.Module):
             )
             if modulated := getattr(layer, "modulated", None):
                 network.modulate(modulated.monomials, modulated.states)
+            if family := getattr(layer, "family", None):
+                network.modulate(family.monomials, 1)
             if isinstance(blueprint.critic, Deep) and (degree := gain_degree(scales.states)):
                 network.modulate(Gains(list(range(scales.states)), degree).double(), scales.states)
             parts = self.value, network, blueprint.head, controls, scales
@@ -149,6 +151,8 @@ class Networks(nn.Module):
             later[:, network.clock] = x[:, network.clock].roll(1)
             network.read.copy_((self.value.features(later) == y).all(0))
             network.read[network.dim - network.flags : network.dim] = 0
+            if network.family:
+                network.family.monomials.spread_over(y)
         if modulated := getattr(network, "modulated", None):
             modulated.monomials.spread_over(y)
         if isinstance(network := self.control.network, WideLayer):

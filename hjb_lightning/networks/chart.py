@@ -26,7 +26,7 @@ class Chart(nn.Module):
         super().__init__()
         self.logarithmic = logarithmic
         if logarithmic:  # for each entry, as `Extras.spans`
-            self.register_buffer("spans", torch.tensor([1.0, 2.0, 0.0]).double().repeat(size, 1))
+            self.register_buffer("spans", torch.tensor([0.0, 1.0, 0.0]).double().repeat(size, 1))
         self.register_buffer("source", torch.zeros(size, dtype=torch.long))
         for name in ("frequency", "phase", "level"):
             self.register_buffer(name, torch.zeros(size, dtype=torch.float64))
@@ -39,7 +39,8 @@ class Chart(nn.Module):
             return None
         chart = cls(plain + len(axes) + regimes, logarithmic)
         if logarithmic:
-            chart.spans[plain - len(scales.spans) : plain] = scales.spans
+            spans = chart.spans[plain - len(scales.spans) : plain]
+            spans.copy_(scales.spans.where(scales.spans[:, 2:] > 0, spans))
         chart.source.copy_(torch.cat([torch.arange(plain), axes, torch.full((regimes,), plain)]))
         chart.frequency.copy_((2 * math.pi / periods).nan_to_num(posinf=0.0)[chart.source])
         chart.phase[plain:] = math.pi / 2
@@ -55,7 +56,7 @@ class Chart(nn.Module):
     def forward(self, x: Tensor) -> Tensor:
         x = x[:, self.source]
         if self.logarithmic:
-            x = places_of(self.spans, x).where(self.spans[:, 2] > 0, x)
+            x = places_of(self.spans, x)
         flags = ((x - self.level).abs() < 0.5).to(x.dtype)
         x = torch.where(self.frequency > 0, (self.frequency * x + self.phase).sin(), x)
         return torch.where(self.level < 0, x, flags)
@@ -65,9 +66,7 @@ class Chart(nn.Module):
         turned = (self.frequency * x[:, self.source] + self.phase + math.pi / 2).sin()
         plain = (self.level < 0).to(x.dtype)
         if self.logarithmic:
-            plain = slopes_of_places(self.spans, x[:, self.source]).where(
-                self.spans[:, 2] > 0, plain
-            )
+            plain = plain * slopes_of_places(self.spans, x[:, self.source])
         return torch.where(self.frequency > 0, self.frequency * turned, plain)
 
     def bends(self, x: Tensor) -> Tensor:

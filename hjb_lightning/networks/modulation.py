@@ -58,12 +58,11 @@ class Monomials(nn.Module):
         """By those inputs, (batch, monomials, count)."""
         factors, count = self._factors(y).unbind(-1), len(self.stretch)
         total = torch.zeros_like(factors[0])[:, :, None]
-        for place in range(self.degree):
+        so_far = torch.ones_like(factors[0])
+        for place, factor in enumerate(factors):  # the product rule, one factor at a time
             own = sent([[row[place] == axis for axis in range(count)] for row in self.factors], y)
-            rest = math.prod(
-                factors[:place] + factors[place + 1 :], start=torch.ones_like(factors[0])
-            )
-            total = total + rest[:, :, None] * own
+            total = total * factor[:, :, None] + so_far[:, :, None] * own
+            so_far = so_far * factor
         return total * self.stretch.to(y)
 
 
@@ -137,3 +136,38 @@ class Modulated(nn.Module):
             self.monomials(y)[:, :, None] * applied[:, None]
             + ageing[:, :, None] * products[:, None]
         ).flatten(1)
+
+
+class Quadratics(nn.Module):
+    """For a sweep in one state z: the functions 1, z and z², times monomials of the parameters."""
+
+    def __init__(self, parameters: int) -> None:
+        super().__init__()
+        degree = max(2, MOST_DEGREE - 3 * (parameters - 1))
+        self.monomials = Monomials(list(range(2, 2 + parameters)), degree)  # after z and t
+
+    def __len__(self) -> int:
+        return 3 * len(self.monomials.factors)
+
+    def _times_monomials(self, y: Tensor, *columns: Tensor) -> Tensor:
+        return (self.monomials(y)[:, :, None] * torch.stack(columns, dim=1)[:, None]).flatten(1)
+
+    def forward(self, y: Tensor) -> Tensor:
+        return self._times_monomials(y, torch.ones_like(z := y[:, 0]), z, z * z)
+
+    def applied(self, y: Tensor, velocity: Tensor, covariance: Tensor, decay: Tensor) -> Tensor:
+        """An `Operator` with these parts, applied to each function."""
+        z, speed, variance = y[:, 0], velocity[:, 0], covariance.flatten(1)[:, 0]
+        on_square = variance + (2 * speed - decay * z) * z
+        return self._times_monomials(y, -decay, speed - decay * z, on_square)
+
+    def gradient_and_square(self, y: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
+        """Of their sum: its gradient by the inputs, and its factor of z², (batch, 1)."""
+        z, monomials = y[:, :1], self.monomials(y)
+        constant, linear, square = coefficients.unflatten(1, (-1, 3)).unbind(-1)
+        by_state = (monomials * (linear + 2 * square * z)).sum(-1, keepdim=True)
+        values = constant + (linear + square * z) * z
+        by_parameter = (values[:, :, None] * self.monomials.slopes(y)).sum(1)
+        gradient = torch.cat([by_state, 0 * z, by_parameter], dim=1)
+        gradient = nn.functional.pad(gradient, (0, y.shape[1] - gradient.shape[1]))
+        return gradient, (monomials * square).sum(-1, keepdim=True)

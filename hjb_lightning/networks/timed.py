@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from hjb_lightning.networks.modulation import Quadratics
 from hjb_lightning.networks.wide import Operator, applied_to_units, curvatures_of_units
 from hjb_lightning.problem.schedule import HAIR
 
@@ -34,9 +35,10 @@ def lagrange(nodes: list[float]) -> np.ndarray:
 class TimedNetwork(nn.Module):
     """The basis is the inputs, the products of two coordinates, and sigmoid units.
 
-    None of it reads the time or the regime, which choose the coefficients instead. The nodes run
-    backward from the horizon. Step k ends at node k, and its polynomial goes through that node and
-    a few before it. At a date there are two nodes, for V just after and just before.
+    With one state and parameters, it also has `Quadratics`. None of it reads the time or the
+    regime, which choose the coefficients instead. The nodes run backward from the horizon. Step k
+    ends at node k, and its polynomial goes through that node and a few before it. At a date there
+    are two nodes, for V just after and just before.
 
     Attributes:
         pinned: Coefficients, (sheets, size), that stand for all times while a march is under way.
@@ -62,6 +64,7 @@ class TimedNetwork(nn.Module):
         stopping: bool,
         outputs: int = 0,
         pooled: bool = False,
+        parameters: int = 0,
     ) -> None:
         super().__init__()
         self.dim, self.clock, self.flags = dim, clock, flags
@@ -71,6 +74,8 @@ class TimedNetwork(nn.Module):
             pairs = [(axis, axis) for axis in axes]
         self.register_buffer("factors", torch.tensor(pairs, device="cpu").T, persistent=False)
         self.polynomials, sheets = inputs + len(pairs), max(flags, 1)
+        self.family = Quadratics(parameters) if parameters and clock == 1 else None
+        self.polynomials += len(self.family or ())
         self.pinned: Tensor | None = None
         # Lightning wants a parameter to optimise. A sweep replaces the buffers whole.
         self.anchor = nn.Parameter(torch.zeros(1))
@@ -151,7 +156,8 @@ class TimedNetwork(nn.Module):
         """φ, (batch, size)."""
         first, second = self.factors
         steps = torch.sigmoid(y @ self.units.T)
-        return torch.cat([y * self.read, y[:, first] * y[:, second], steps], dim=1)
+        more = [self.family(y)] if self.family else []
+        return torch.cat([y * self.read, y[:, first] * y[:, second], *more, steps], dim=1)
 
     def by_regime(self, y: Tensor, columns: Tensor) -> Tensor:
         """From (batch, functions) to (batch, functions · regimes), with 0 in the other regimes."""
@@ -171,7 +177,9 @@ class TimedNetwork(nn.Module):
         noise = state[:, first] * (first == second) if state.ndim == 2 else state[:, first, second]
         products = y[:, first] * pull[:, second] + y[:, second] * pull[:, first] + noise
         linear = (velocity - decay[:, None] * y) * self.read
-        return torch.cat([linear, products, applied_to_units(operator, self.units, self.dim)[0]], 1)
+        more = [self.family.applied(y, velocity, state, decay)] if self.family else []
+        on_units = applied_to_units(operator, self.units, self.dim)[0]
+        return torch.cat([linear, products, *more, on_units], dim=1)
 
     def _hair(self) -> Tensor:
         return 1.5 * HAIR * (self.times[0] - self.times[-1])
@@ -254,20 +262,28 @@ class TimedNetwork(nn.Module):
             return self.sweep(y).gradient
         # One set of coefficients can go into the small matrices, which is several times quicker.
         linear, form, outputs = self.pinned[0].tensor_split([len(self.read), self.polynomials])
+        form, more = form.tensor_split([self.factors.shape[1]])
         upper = y.new_zeros(len(linear), len(linear)).index_put(tuple(self.factors), form)
         steps = (y @ self.units.T).sigmoid_()
         slopes = steps.addcmul_(steps, steps, value=-1)
-        return linear * self.read + y @ (upper + upper.T) + slopes @ (outputs[:, None] * self.units)
+        found = (
+            linear * self.read + y @ (upper + upper.T) + slopes @ (outputs[:, None] * self.units)
+        )
+        return found + self.family.gradient_and_square(y, more[None])[0] if self.family else found
 
     def sweep(self, y: Tensor) -> Sweep:
         basis, (found, ageing), (first, second) = self.basis(y), self._coefficients(y), self.factors
         linear, form, outputs = found.tensor_split([len(self.read), self.polynomials], dim=1)
+        form, more = form.tensor_split([len(first)], dim=1)
         steps, axes = basis[:, self.polynomials :], torch.eye(len(self.read)).to(y)
         slopes = outputs * steps * (1 - steps)
         gradient = linear * self.read + slopes @ self.units
         gradient = (
             gradient + (form * y[:, second]) @ axes[first] + (form * y[:, first]) @ axes[second]
         )
+        if self.family:
+            steeper, square = self.family.gradient_and_square(y, more)
+            gradient, form = gradient + steeper, form + square * (second == 0)
         if ageing is not None:
             gradient = gradient + (basis * ageing).sum(-1, keepdim=True) * axes[self.clock]
         return Sweep((basis * found).sum(-1), gradient, slopes * (1 - 2 * steps), form)

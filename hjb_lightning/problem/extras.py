@@ -35,9 +35,11 @@ class Extras:
 
     @property
     def spans(self) -> Tensor:
-        """For each parameter, its range and then 1 if it is logarithmic, (parameters, 3)."""
-        rows = [(low, high, 0 < DECADES * low < high) for low, high in self.parameters.values()]
-        return torch.tensor(rows, dtype=torch.float64).view(-1, 3)
+        """(parameters, 3): each range's middle and half-width, and 1 if they are of its log."""
+        ends = torch.tensor(list(self.parameters.values()), dtype=torch.float64).view(-1, 2)
+        wide = (ends[:, 0] > 0) & (ends[:, 1] > DECADES * ends[:, 0])
+        low, high = ends.log().where(wide[:, None], ends).T
+        return torch.stack([(low + high) / 2, (high - low) / 2, wide], dim=1)
 
     def named(self, points: Tensor) -> dict[str, Tensor]:
         """Each extra coordinate, (batch,), as a user's method gets it."""
@@ -48,26 +50,20 @@ class Extras:
         return found | ({"regime": found["regime"].round().long()} if self.regimes else {})
 
 
-def _flattened(spans: Tensor, values: Tensor) -> Tensor:
-    logarithmic = spans[:, 2] > 0
-    return values.where(logarithmic, 1.0).log().where(logarithmic, values)
-
-
 def places_of(spans: Tensor, values: Tensor) -> Tensor:
     """Where parameters lie in their `Extras.spans`, from -1 to 1, (..., parameters)."""
-    low, high = _flattened(spans, spans.T[:2])
-    return (2 * _flattened(spans, values) - low - high) / (high - low)
+    middle, half, logarithmic = spans.unbind(1)
+    positive = values.where(wide := logarithmic > 0, 1.0)
+    return (positive.log().where(wide, values) - middle) / half
 
 
 def slopes_of_places(spans: Tensor, values: Tensor) -> Tensor:
-    low, high = _flattened(spans, spans.T[:2])
-    return 2 / (high - low) / values.where(spans[:, 2] > 0, 1.0)
+    return 1 / (spans[:, 1] * values.where(spans[:, 2] > 0, 1.0))
 
 
 def values_at(spans: Tensor, places: Tensor) -> Tensor:
     """The reverse of `places_of`."""
-    low, high = _flattened(spans, spans.T[:2])
-    found = low.lerp(high, (places + 1) / 2)
+    found = spans[:, 0] + spans[:, 1] * places
     return found.exp().where(spans[:, 2] > 0, found)
 
 
@@ -124,7 +120,7 @@ class Product(Domain):
         if len(spans := self.extras.spans):
             columns = slice(first := bool(self.horizon), first + len(spans))
             found[:, columns] = values_at(spans, -(torch.pi * shares[:, columns]).cos())
-        return found
+        return found.clamp(*self.ends)
 
     def _at_end(self, x: Tensor) -> Tensor:
         x = x.clone()

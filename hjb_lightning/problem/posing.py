@@ -162,7 +162,7 @@ def require_a_minimum(equation: Equation, scales: Scales, x: Tensor, generator: 
         return hamiltonian_at(fixed, x, u, value, slope, bend, rest(u))
 
     ours = len(center) - equation.statement.opposing
-    # A control that is of no use at these points has next to no size, and any cost is straight there.
+    # A control that is of no use here has next to no size, over which any cost is straight.
     sizes = scales.control_size.where(scales.control_size > NOTHING, 1.0)
     for axis in open_axes(equation.controls, center).nonzero()[:, 0].tolist()[:MOST_AXES]:
         falls, linear = torch.zeros(len(x), dtype=torch.bool), False

@@ -113,7 +113,7 @@ def _thriftiest(equation: Equation, scales: Scales, x: Tensor) -> Tensor:
     tried = torch.cat([usual[:1], tried])
     costs = torch.stack([equation.running_cost(x, u.expand_as(usual)) for u in tried])
     best = costs.nan_to_num(torch.inf).argmin(0)
-    return tried[best * (1 < best) * (best < len(SIZES))]
+    return tried[best * (best > 1) * (best < len(SIZES))]
 
 
 def _staying(equation: Equation, scales: Scales, x: Tensor) -> Tensor:

@@ -67,11 +67,9 @@ def framed(
     law, generator = scales.first_law, torch.Generator().manual_seed(0)
     if rest and equation.controlled and not (first or rest.returns or equation.extras.horizon):
         first = linear_policy(equation, law := rest.law)  # a first policy must have a finite cost
-    if not first and (way_out := distant_exit(equation)) is not None:
-        equation, scales = examine(problem, dtype, _widened_to(equation.space, way_out))
-        law = law_toward(equation.to(torch.float64), scales, way_out)
-        (equation, scales), _ = _settled(problem, dtype, equation, scales, generator, law=law)
-        return equation, replace(scales, first_law=law)
+    way_out = None if first else distant_exit(equation)
+    if way_out is not None and (found := _toward(problem, dtype, equation, way_out, generator)):
+        return found
     equation, scales = _with_room_for_noise(problem, dtype, equation, scales)
     # A point's first window is a guess, which any policy can improve. The user's may lead far.
     for _ in range(TUNING.rough_fits if first else isinstance(equation.statement.region, Tensor)):
@@ -90,17 +88,25 @@ def framed(
     ):
         return scaled[0], replace(scaled[1], first_law=law)
     (equation, scales), lure = _settled(problem, dtype, equation, scales, generator, first)
-    found = equation, replace(scales, first_law=law)
-    if lure is None:
-        return found
-    # Once more, from a window that holds that place. If paths do not go there, it did not pay.
+    found = None if lure is None else _toward(problem, dtype, equation, lure, generator)
+    return found or (equation, replace(scales, first_law=law))
+
+
+def _toward(
+    problem: Problem,
+    dtype: torch.dtype | None,
+    equation: Equation,
+    place: Tensor,
+    generator: Generator,
+) -> tuple[Equation, Scales] | None:
+    """From a window and a first policy that lead to a far place. None if that does not pay."""
     with suppress(ProblemError):
-        equation, scales = examine(problem, dtype, _widened_to(equation.space, lure))
-        law = law_toward(equation.to(torch.float64), scales, lure)
-        (equation, scales), _ = _settled(problem, dtype, equation, scales, generator, law=law)
-        if isinstance(window := equation.space, Window) and not window.beyond(lure[None]).any():
-            return equation, replace(scales, first_law=law)
-    return found
+        equation, scales = examine(problem, dtype, _widened_to(equation.space, place))
+        scales = replace(scales, first_law=law_toward(equation.to(torch.float64), scales, place))
+        found, _ = _settled(problem, dtype, equation, scales, generator, goal=place)
+        if isinstance(window := found[0].space, Window) and not window.beyond(place[None]).any():
+            return found
+    return None
 
 
 def _with_room_for_noise(
@@ -214,31 +220,35 @@ def _settled(
     scales: Scales,
     generator: Generator,
     first: Rule | None = None,
-    law: Tensor | None = None,
+    goal: Tensor | None = None,
 ) -> tuple[tuple[Equation, Scales], Tensor | None]:
-    """Fit and follow paths in turn, until the window holds them. Also any better place beyond."""
-    widths = []
+    """Fit and follow paths in turn, until the window holds them. Also any better place beyond.
+
+    It gives up once the window has let go of any `goal`.
+    """
+    widths, law = [], scales.first_law
     for stage in range(TUNING.rough_fits):
-        if not is_unbounded(window := equation.space):
+        window = equation.space
+        if not is_unbounded(window) or (goal is not None and window.beyond(goal[None]).any()):
             return (equation, scales), None
         precise = equation.to(torch.float64)
-        scales = scales if law is None else replace(scales, first_law=law)
         networks, lost = rough_fit(precise, scales, stage, first=first)
         learned = Extended(networks, edges_of(window))
         seen = _followed(precise, scales, learned, window, generator)
         precise = around(precise, learned)
-        reach = reach_around(window, seen.x, _importance(precise, window, networks, seen))
+        reach = reach_around(window, seen.x, shares := _importance(precise, window, networks, seen))
         if (reach * window.coordinates.side).abs().max() > 200:  # its powers would overflow
             break
         lure = best_lure(precise, scales, window, learned, torch.Generator().manual_seed(0))
         equation, scales = examine(problem, dtype, reach)
+        scales = replace(scales, first_law=law)
         old, new = window.reach[[0, -1]], reach[[0, -1]]
         grown = torch.maximum(old[0] - new[0], new[1] - old[1]) / (old[1] - old[0])
         # Each axis is another chance to grow by luck.
         slack = TUNING.window_slack * (1 + math.log(window.dim) / 2)
         settled = (grown < slack).all() and (new.diff(dim=0) > old.diff(dim=0) / 8).all()
         # Beyond the window the policy is a guess, which may bring paths to a false rest there.
-        settled &= seen.time[window.beyond(seen.x) > 0].sum() < TUNING.outside * seen.time.sum()
+        settled &= shares[window.beyond(seen.x) > 0].sum() <= TUNING.outside * shares.sum()
         settled &= not (lost and equation.statement.opposing)  # a poor opponent is easily held
         widths.append(new[1] - new[0])
         # A window that only wavers is no sign of an infinite cost. The check will judge the fit.

@@ -82,7 +82,7 @@ def marches(equation: Equation, critic: Critic, pooled: bool) -> bool:
         return isinstance(critic.network, Timed)
     if not equation.extras.horizon or equation.statement.dates:
         return bool(equation.statement.dates)
-    # Between walls, over many parameters and in many states, units that learn their place do better.
+    # Between walls, and with many parameters or states, units that learn their place do better.
     if count := len(equation.extras.parameters):
         return equation.states == 1 and count <= MOST_SWEPT_PARAMETERS
     few = equation.states <= MOST_SWEPT or (pooled and not equation.controlled)

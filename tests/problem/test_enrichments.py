@@ -8,7 +8,9 @@ from helpers import error, generator, quick_solve, variant
 from kinds import stated
 
 import hjb_lightning as hjb
+from benchmarks import registry
 from benchmarks.problems.writing import written
+from hjb_lightning.problem.enrichments.jumps import ends_of_exits
 from hjb_lightning.problem.inspection import examine, survey
 from hjb_lightning.solvers.setup import features_for
 
@@ -170,3 +172,9 @@ def test_an_input_for_corners_is_the_mean_time_to_leave_a_cube():
 def test_corners_need_three_states_with_level_noisy_exits(terms):
     problem = written(hjb.Box([-1] * 3, [1] * 3), **{"sigma": 1.0, "f": 1} | terms)
     assert not len(surveyed(problem).survival)
+
+
+def test_a_window_with_no_wall_in_view_has_no_ends_of_exits():
+    equation, scales = examine(registry.find("faster_offshore").problem())
+    assert not equation.space.has_walls
+    assert not len(ends_of_exits(equation, scales.length))

@@ -9,6 +9,7 @@ from helpers import quick_solve
 import hjb_lightning as hjb
 from benchmarks import registry
 from benchmarks.entry import Truth
+from hjb_lightning.solvers import pilot
 
 SLOW = {
     "turnpike": "slow progress is no cycle, and needs no damping",
@@ -25,6 +26,17 @@ SLOW = {
     "rendezvous": "a steep terminal cost sets neither the tolerance nor the paths' steps",
     "food_web": "the level of a logarithm is no part of V's scale",
     "elastic_stock": "log |V| serves beside an exit whose cost continues the terminal one",
+    "reserves": "the turns that size a high power of u swing ever wider",
+    "cass_koopmans": "capital's output does not keep it from its logarithm",
+    "cass_very_averse": "consumption is sized by output",
+    "catching_up": "paths that rest beyond the window make it grow",
+    "upstream_migration": "a first policy that never leaves needs pseudo-time",
+    "cake_of_unknown_size": "a control that raises the discount ends rewards too",
+    "barrier": "rows lie as near an exit as the finest units",
+    "root_impact": "a path that nears a wall ever more slowly has arrived",
+    "far_wall": "the first policy heads for a far reward",
+    "learning_curve": "a far place may pay only under a control of another size",
+    "landfall": "the first window holds the only exit",
     "default": "the worth of waiting fades more slowly than the discount",
 }
 
@@ -40,6 +52,21 @@ SLOW = {
 def test_right_and_called_good(name):
     report = right_solution(name).check()
     assert report.ok, report.details
+
+
+def test_one_may_stop_on_a_confining_wall():
+    right_solution("job_search", iterations=30)
+
+
+@pytest.mark.slow
+def test_a_far_prize_at_the_horizon_is_found():
+    right_solution("the_farther_prize")
+
+
+def test_a_constant_control_that_wins_only_on_average_is_reported(monkeypatch):
+    monkeypatch.setattr(pilot, "best_lure", lambda *given: None)
+    report = quick_solve(registry.find("the_farther_prize").problem(), effort="quick").check()
+    assert "A constant control costs less" in report.advice
 
 
 @pytest.mark.slow

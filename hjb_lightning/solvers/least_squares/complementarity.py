@@ -74,7 +74,9 @@ class Complementarity:
         equation, value, x = self.equation, self.networks.value, self.own.x
         # On a line the points leave no room for dips, and R's noise would only blur the search.
         seen = Wary(equation, self.scales, self.networks) if equation.states > 1 else value
-        self.best = best_offer(equation, self.scales, seen, x, self.rows.inside)
+        # One may stop on a wall too. An exit's own cost holds that choice already.
+        may_stop = self.rows.inside if equation.statement.only_exits else self.rows.edges
+        self.best = best_offer(equation, self.scales, seen, x, may_stop)
         self.offer = offer = self.best.offer
         self.on_walls = slice(self.rows.inside, self.rows.edges)
         self.moves, self.pushes = self.best.kind >= 0, offer.decay == 0

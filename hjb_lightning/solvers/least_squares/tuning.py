@@ -104,7 +104,7 @@ class Tuning:
     scale_slack: float = 3.0  # the factor by which the swarm's spread may differ from the scales
     rising: float = 1.25  # the growth of costs in half of a long run that is more than chance
     window_slack: float = 0.25  # a fit is trusted so far beyond its window, in its widths
-    outside: float = 0.1  # and for this share of the paths' time
+    outside: float = 0.1  # and for this share of the paths' time and cost
 
     # Policy improvement.
     newton_steps: int = 2  # each iteration starts from the actor's last answer, so they add up
