@@ -48,6 +48,25 @@ def parameters():
     return kinds.stated(square, discount=1.0, parameters=ranges, methods=methods), value
 
 
+class Priced(hjb.Problem):
+    """Of `version_3_wide.ckpt`, whose parameter spans decades. V = price · (1 - x²)."""
+
+    def __init__(self):
+        super().__init__(hjb.Box([-1], [1]), None, parameters={"price": (0.01, 1.0)})
+
+    def drift(self, x):
+        return 0
+
+    def diffusion(self, x):
+        return 1
+
+    def running_cost(self, x, price):
+        return price
+
+    def boundary_cost(self, x):
+        return 0
+
+
 # Each gives the problem and its V. The extras are those at which the stored numbers hold.
 PROBLEMS = {
     "window": (window, {}),

@@ -18,7 +18,7 @@ from hjb_lightning.support import arguments
 
 # Arguments of methods and queries, and columns of tables.
 TAKEN = "x", "u", "t", "regime", "self", "value", "inside", "problem", "paths", "seed", "policy"
-DECADES = 30.0  # a positive parameter whose ends differ by more than this factor is logarithmic
+WIDE = 30.0  # a positive parameter whose ends differ by more than this factor is read in its log
 
 
 @dataclass
@@ -33,11 +33,10 @@ class Extras:
         time = {"t": (0.0, self.horizon)} if self.horizon else {}
         return time | self.parameters | ({"regime": (0, self.regimes - 1)} if self.regimes else {})
 
-    @property
-    def spans(self) -> Tensor:
+    def spans(self, ratio: float = WIDE) -> Tensor:
         """(parameters, 3): each range's middle and half-width, and 1 if they are of its log."""
         ends = torch.tensor(list(self.parameters.values()), dtype=torch.float64).view(-1, 2)
-        wide = (ends[:, 0] > 0) & (ends[:, 1] > DECADES * ends[:, 0])
+        wide = (ends[:, 0] > 0) & (ends[:, 1] > ratio * ends[:, 0])
         low, high = ends.log().where(wide[:, None], ends).T
         return torch.stack([(low + high) / 2, (high - low) / 2, wide], dim=1)
 
@@ -98,6 +97,7 @@ class Product(Domain):
     def __init__(self, base: Domain, extras: Extras) -> None:
         self.base, self.extras, self.horizon = base, extras, extras.horizon
         self.ends = torch.tensor(list(extras.ranges.values()), dtype=torch.float64).T
+        self.spans = extras.spans()
         if extras.regimes:  # so that each is drawn as often
             self.ends[:, -1] += torch.tensor([-0.499, 0.499])
         # A length for each unit of time, which makes the distances to all walls comparable.
@@ -117,7 +117,7 @@ class Product(Domain):
     def extras_at(self, shares: Tensor) -> Tensor:
         """For uniform shares. Parameters crowd toward their ends, where no wall holds V."""
         found = self.ends[0].lerp(self.ends[1], shares)
-        if len(spans := self.extras.spans):
+        if len(spans := self.spans):
             columns = slice(first := bool(self.horizon), first + len(spans))
             found[:, columns] = values_at(spans, -(torch.pi * shares[:, columns]).cos())
         return found.clamp(*self.ends)

@@ -36,14 +36,13 @@ def probe(
 
     def of_member(values: Tensor) -> Scales:
         """With the same random numbers for each, so that only their real differences show."""
-        points = [x.clone() for x in (inside, boundary, center[None])]
-        for x in points:
-            x[:, first : first + len(values)] = values
-        given = *points[:2], points[2][0], length, Generator().set_state(state), unseen
-        return _measured(equation, *given)
+        x, walls, middle = inside.clone(), boundary.clone(), center.clone()
+        for points in x, walls, middle:
+            points[..., first : first + len(values)] = values
+        return _measured(equation, x, walls, middle, length, Generator().set_state(state), unseen)
 
-    scales = sized_by_members(equation, of_member) if equation.extras.parameters else None
-    scales = scales or _measured(equation, inside, boundary, center, length, generator, unseen)
+    scales = _measured(equation, inside, boundary, center, length, generator, unseen)
+    scales = sized_by_members(equation, scales, of_member) if equation.extras.parameters else scales
     link = marginal_costs(equation, scales, inside.to(equation.dtype), Generator().manual_seed(0))
     return replace(scales, control_link=link)
 
@@ -131,7 +130,7 @@ def _measured(
         growth=growth,
         terms=terms,
         summed=summed,
-        spans=equation.extras.spans,
+        spans=equation.extras.spans(),
         dates=merged(equation.statement.dates, equation.extras.horizon or 0.0),
         interventions=center.new_tensor([one.dim for one in equation.interventions]),
         whole=center.new_tensor(equation.statement.whole),

@@ -10,7 +10,7 @@ from torch import Generator, Tensor
 from hjb_lightning.networks.beyond import Extended
 from hjb_lightning.networks.bundle import Networks
 from hjb_lightning.problem.equation import Equation
-from hjb_lightning.problem.reach import comes_to_rest
+from hjb_lightning.problem.reach import NEAR, comes_to_rest
 from hjb_lightning.problem.scales import Scales
 from hjb_lightning.problem.walls import Confine, Exit
 from hjb_lightning.problem.window import edges_of, is_unbounded, sample_typical, sample_wanted
@@ -28,7 +28,6 @@ USUAL_ENTRIES = 1000  # of σ, up to which they take less of a step than the net
 USUAL_READS = 12  # the same for further points at which V is read
 STRAYS = 0.5  # widths of the window
 AT_REST = 2e-3  # of the lengths. A quadratic V is then under 1e-5 of its size
-AT_WALL = 1e-2  # the same at a wall, beside which V's least error brings paths to a halt
 NEGLIGIBLE = 1e-3  # a path counts as finished once its discount factor is below this
 
 
@@ -90,10 +89,13 @@ class ClosedLoop:
         if len(rest) and not (equation.fixed_discount or self.scales.timed):
             return ((x - rest) / length).norm(dim=-1) < AT_REST
         if equation.may_drift_off and equation.has_side(Exit):
-            near = equation.domain.signed_distance(x) > -AT_WALL * length.min()
+            near = equation.domain.signed_distance(x) > -NEAR * length.min()
+            if not near.any():
+                return found
             walls = equation.domain.snap_to_boundary(x[near])
             rests = comes_to_rest(equation, self.scales, self.policy, walls)
-            found[near] = rests & (equation.boundary_cost(walls) == 0)
+            left = self.value(x[near]).abs() + equation.boundary_cost(walls).abs()
+            found[near] = rests & (left < NEGLIGIBLE * self.scales.value_scale)
         return found
 
     def in_contact(self, x: Tensor) -> Tensor:

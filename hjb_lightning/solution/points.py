@@ -63,7 +63,7 @@ def _column(name: str, given: Any, low: float, high: float) -> Tensor:
             f"{name} has shape {tuple(column.shape)}; it must be a number or (batch,)."
         )
     slack = 1e-6 * max(abs(low), abs(high))  # for rounding to float32
-    sound = (column >= low - slack) & (column <= high + slack)
+    sound = (column >= low - (1e-6 * low if low > 0 else slack)) & (column <= high + slack)
     if not (sound := sound & (column == column.round()) if name == "regime" else sound).all():
         kind = "a whole number " * (name == "regime")
         raise ValueError(

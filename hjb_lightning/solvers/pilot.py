@@ -68,8 +68,8 @@ def framed(
     if rest and equation.controlled and not (first or rest.returns or equation.extras.horizon):
         first = linear_policy(equation, law := rest.law)  # a first policy must have a finite cost
     way_out = None if first else distant_exit(equation)
-    if way_out is not None and (found := _toward(problem, dtype, equation, way_out, generator)):
-        return found
+    if way_out is not None and (far := _toward(problem, dtype, equation, way_out, generator)):
+        return far
     equation, scales = _with_room_for_noise(problem, dtype, equation, scales)
     # A point's first window is a guess, which any policy can improve. The user's may lead far.
     for _ in range(TUNING.rough_fits if first else isinstance(equation.statement.region, Tensor)):
@@ -88,8 +88,8 @@ def framed(
     ):
         return scaled[0], replace(scaled[1], first_law=law)
     (equation, scales), lure = _settled(problem, dtype, equation, scales, generator, first)
-    found = None if lure is None else _toward(problem, dtype, equation, lure, generator)
-    return found or (equation, replace(scales, first_law=law))
+    far = None if lure is None else _toward(problem, dtype, equation, lure, generator)
+    return far or (equation, replace(scales, first_law=law))
 
 
 def _toward(

@@ -1,5 +1,6 @@
 """A problem's functions at fixed points, which show a change in its code or its data."""
 
+import math
 from dataclasses import replace
 from typing import Any
 
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from hjb_lightning.problem.equation import Equation
+from hjb_lightning.problem.extras import Product
 from hjb_lightning.problem.framing import first_space
 from hjb_lightning.problem.inspection import examine
 from hjb_lightning.problem.window import Window, sample_typical, sample_walls
@@ -73,8 +75,9 @@ def _sums(equation: Equation, x: Tensor, u: Tensor, walls: Tensor) -> dict[str, 
 def _changed_since_version_3(plan: Plan, checkpoint: dict[str, Any]) -> list[str]:
     """It kept five means of absolute values, at points that must be drawn again as they were."""
     equation, generator = plan.equation, seeded(0)
-    if isinstance(domain := equation.space, Window):  # as it is before any pilot
-        domain = first_space(plan.request.problem, domain.coordinates)
+    domain = first_space(plan.request.problem, equation.coordinates)  # as it is before any pilot
+    if isinstance(whole := domain.whole if isinstance(domain, Window) else domain, Product):
+        whole.spans = whole.extras.spans(math.inf)  # no parameter was drawn by its logarithm
     x = domain.sample(8, generator).to(equation.dtype)
     size = checkpoint["solution"]["scales"]["control_size"].cpu()
     u = typical_controls(equation.controls, 8, equation.dtype, generator, size)

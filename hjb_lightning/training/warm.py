@@ -95,11 +95,11 @@ def scales_for(source: Snapshot, probed: Scales, problem: Problem) -> Scales:
     if not isinstance(source.networks.blueprint.critic, Timed):  # the actor's weights go on
         probed = replace(probed, control_link=old.control_link)
     # Networks that were trained without these inputs, as by version 3, go on without them.
-    without = {name: getattr(old, name) for name in ("survival", "levels", "spans", "members")}
-    resized = (probed.summed and not old.summed) or len(probed.members) > len(old.members)
+    without = {name: getattr(old, name) for name in ("survival", "levels", "spans")}
     probed = replace(probed, **{name: rows for name, rows in without.items() if not len(rows)})
-    if resized:  # and with V's old size
-        names = "growth", "terms", "summed", "ridges", "value_offset", "value_scale"
+    if (probed.summed and not old.summed) or len(probed.members) != len(old.members):
+        # The weights were fitted to V over its old size.
+        names = "growth", "terms", "summed", "members", "ridges", "value_offset", "value_scale"
         probed = replace(probed, **{name: getattr(old, name) for name in names})
     is_raw = old.value_scale == 1 and bool((old.length == 1).all())  # as with normalize=False
     if not is_raw and not torch.allclose(corners(source.domain), corners(problem.domain)):

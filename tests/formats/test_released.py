@@ -11,7 +11,7 @@ import torch
 from helpers import FIXTURES, METHODS, error, last_checkpoint, quick_solve, variant
 from lightning.pytorch import Trainer
 from lightning.pytorch.callbacks import LambdaCallback
-from released import PROBLEMS
+from released import PROBLEMS, Priced
 
 import hjb_lightning as hjb
 from hjb_lightning.benchmarks import LQR, Eikonal, VariableDiffusionLQR
@@ -85,6 +85,11 @@ def test_an_interrupted_run_of_each_kind_goes_on_from_what_it_had_learned(kind):
     solution = quick_solve(problem, ckpt_path=FIXTURES / name, callbacks=[watch])
     assert_numbers(begun[0], name)
     assert error(solution.value(x, **at), value(x, **at)) < 1e-3
+
+
+def test_a_released_checkpoint_whose_parameter_spans_decades_resumes():
+    solution = quick_solve(Priced(), ckpt_path=FIXTURES / "version_3_wide.ckpt")
+    assert solution.value([0.0], price=0.9) == pytest.approx(0.9, rel=0.05)
 
 
 def test_a_released_checkpoint_with_obstacles_resumes():

@@ -91,6 +91,25 @@ def test_a_running_cost_that_changes_sign_gives_no_member_a_size_of_its_own():
     assert not len(scales.members)
 
 
+def test_noise_that_the_middle_member_cannot_steer_is_steered_in_the_others():
+    terms = {"sigma": lambda x, u, k: 1 + 0.5 * k[:, None] * u, "f": lambda x, u, price: price}
+    ranges = {"k": (-1, 1), "price": (0.01, 10)}
+    problem = written(INTERVAL, INTERVAL, parameters=ranges, **terms)
+    solution = quick_solve(problem, iterations=30, effort="quick")
+    assert len(solution.snapshot.networks.scales.members)
+    assert solution.value([0.0], k=0.9, price=1.0) == pytest.approx(1.45**-2, rel=2e-2)
+    with pytest.raises(ValueError, match="was not solved for"):
+        solution.value([0.0], k=0.9, price=0.01 - 5e-6)
+
+
+def test_an_exit_cost_may_span_decades_too():
+    terms = {"sigma": 1.0, "f": lambda x, price: price, "g": lambda x, price: 3 * price}
+    problem = written(INTERVAL, parameters={"price": (1e-4, 100)}, **terms)
+    solution = quick_solve(problem, effort="quick")
+    for price in 1e-4, 100:
+        assert solution.value([0.0], price=price) == pytest.approx(4 * price, rel=1e-3)
+
+
 def test_a_wide_range_is_drawn_by_its_logarithm():
     space = examine(priced(discount=1.0))[0].space
     assert space.sample(4000, generator())[:, 1].median().log() == pytest.approx(
@@ -101,9 +120,10 @@ def test_a_wide_range_is_drawn_by_its_logarithm():
 def test_a_solution_of_one_size_for_all_still_starts_a_run(monkeypatch):
     """As one of version 3 is."""
     terms = {"sigma": 1.0, "f": lambda x, price: price, "parameters": {"price": (0.01, 1.0)}}
-    assert len(examine(problem := written(INTERVAL, **terms))[1].members)
+    problem = written(INTERVAL, **terms)
+    assert len(examine(problem)[1].members)
     with monkeypatch.context() as patch:
-        patch.setattr(probe, "sized_by_members", lambda equation, measure: None)
+        patch.setattr(probe, "sized_by_members", lambda equation, whole, measure: whole)
         first = quick_solve(problem, iterations=30, effort="quick")
     second = quick_solve(problem, start_from=first, iterations=1, effort="quick")
     assert not len(second.snapshot.networks.scales.members)
