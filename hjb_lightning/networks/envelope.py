@@ -94,11 +94,9 @@ class FamilyEnvelope(Envelope):
         return self.shared.slopes(x) + super().slopes(x) + self.members.gradient(x, self._terms(x))
 
     def along(self, x: Tensor, diffusion: Tensor) -> tuple[Tensor, Tensor]:
-        (first, second), (shared, bend) = (
-            super().along(x, diffusion),
-            self.shared.along(x, diffusion),
-        )
-        return first, second + bend - shared.square()
+        first, second = super().along(x, diffusion)
+        slope, bend = self.shared.along(x, diffusion)
+        return first, second + bend - slope.square()  # the curvatures of the logarithms add up
 
 
 def by_column(vector: Tensor, diffusion: Tensor) -> Tensor:

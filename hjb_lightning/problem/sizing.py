@@ -187,11 +187,8 @@ class Sizing:
 
         # A control that raises the discount ends costs sooner, but rewards too.
         steered = equation.fixed_discount is None and not equation.recursive
-        level = (
-            -value
-            if steered and self._earns(self.shape.center(self.shape.size).expand(len(self.x), -1))
-            else value
-        )
+        usual = self.shape.center(self.shape.size).expand(len(self.x), -1)
+        level = -value if steered and self._earns(usual) else value
 
         def at(u: Tensor) -> Tensor:
             return hamiltonian_at(fixed, x, u, x.new_tensor(level), slope, bend, rest(u))

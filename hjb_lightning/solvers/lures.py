@@ -68,10 +68,9 @@ def distant_exit(equation: Equation) -> Tensor | None:
     axes = 1e4 * torch.diag(window.frame()[1])[: equation.states]
     starts, rays = x[:1].expand(2 * len(axes), -1), torch.cat([axes, -axes])
     shares = window.share_before_leaving(starts, rays)
-    walls = torch.cat([x, (starts + shares[:, None] * rays)[shares < 1]])
-    walls = torch.cat(
-        [window.nearest_boundary(walls[:RAYS]), window.snap_to_boundary(walls)[RAYS:]]
-    )
+    # The nearest wall may be no exit, so rays along the axes find others.
+    met = window.snap_to_boundary(starts + shares[:, None] * rays)[shares < 1]
+    walls = torch.cat([window.nearest_boundary(x), met])
     beyond = window.beyond(walls).where(equation.sides(walls).exits, torch.inf)
     return walls[beyond.argmin()] if 0.5 < beyond.min() < torch.inf else None
 
@@ -84,10 +83,11 @@ def law_toward(equation: Equation, scales: Scales, lure: Tensor) -> Tensor:
     """
     states, length, size = equation.states, scales.length[: equation.states], scales.control_size
     x, u = scales.center[None], scales.control_center[None]
-    with torch.enable_grad():
-        by_state, by_control = torch.autograd.functional.jacobian(
-            lambda x, u: equation.drift(x, u)[0, :states] / length / scales.rate, (x, u)
-        )
+
+    def drift(x: Tensor, u: Tensor) -> Tensor:
+        return equation.drift(x, u)[0, :states] / length / scales.rate
+
+    by_state, by_control = torch.autograd.functional.jacobian(drift, (x, u))
     a, b = by_state[:, 0, :states] * length, by_control[:, 0] * size
     try:
         gain = size[:, None] * b.T @ riccati(a, b @ b.T, torch.eye(states)) / length
@@ -95,11 +95,8 @@ def law_toward(equation: Equation, scales: Scales, lure: Tensor) -> Tensor:
         return torch.zeros(0, 0)
     # Paths must get to an exit, and not merely near it.
     aim = x[0].lerp(lure, 1 if equation.domain.signed_distance(lure[None]) < 0 else 1.5)[:states]
-    drift = (
-        equation.drift(x, u)[0, :states]
-        + by_state[:, 0, :states] @ (aim - x[0, :states]) * length * scales.rate
-    )
-    holding = u[0] - size * (torch.linalg.pinv(b) @ (drift / length / scales.rate))
+    there = drift(x, u) + a @ ((aim - x[0, :states]) / length)
+    holding = u[0] - size * (torch.linalg.pinv(b) @ there)
     return torch.cat([-gain.T, (holding + gain @ aim)[None]])
 
 
@@ -113,7 +110,7 @@ def _thriftiest(equation: Equation, scales: Scales, x: Tensor) -> Tensor:
     tried = torch.cat([usual[:1], tried])
     costs = torch.stack([equation.running_cost(x, u.expand_as(usual)) for u in tried])
     best = costs.nan_to_num(torch.inf).argmin(0)
-    return tried[best * (best > 1) * (best < len(SIZES))]
+    return tried[best * (best > 1) * (best < len(SIZES))]  # at the ladder's ends there is none
 
 
 def _staying(equation: Equation, scales: Scales, x: Tensor) -> Tensor:
