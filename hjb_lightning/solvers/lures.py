@@ -81,13 +81,15 @@ def law_toward(equation: Equation, scales: Scales, lure: Tensor) -> Tensor:
     From any other, policy iteration would have to move the border of that place's basin all the
     way to the region, by a hair at a time. This is LQR, with the drift linearised at the center.
     """
-    states, length, size = equation.states, scales.length[: equation.states], scales.control_size
+    states, length = equation.states, scales.length[: equation.states]
     x, u = scales.center[None], scales.control_center[None]
 
     def drift(x: Tensor, u: Tensor) -> Tensor:
         return equation.drift(x, u)[0, :states] / length / scales.rate
 
     by_state, by_control = torch.autograd.functional.jacobian(drift, (x, u))
+    # In these units of the controls, the journey takes about as long as crossing the window does.
+    size = (1 / by_control[:, 0].norm(dim=0)).nan_to_num(posinf=0.0)
     a, b = by_state[:, 0, :states] * length, by_control[:, 0] * size
     try:
         gain = size[:, None] * b.T @ riccati(a, b @ b.T, torch.eye(states)) / length

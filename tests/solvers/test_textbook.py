@@ -9,6 +9,7 @@ from helpers import quick_solve
 import hjb_lightning as hjb
 from benchmarks import registry
 from benchmarks.entry import Truth
+from benchmarks.problems.traps import steered
 from hjb_lightning.solvers import pilot
 
 SLOW = {
@@ -61,6 +62,14 @@ def test_one_may_stop_on_a_confining_wall():
 @pytest.mark.slow
 def test_a_far_prize_at_the_horizon_is_found():
     right_solution("the_farther_prize")
+
+
+@pytest.mark.slow
+def test_paths_that_speed_up_toward_an_exit_do_not_run_off():
+    """Taken for growth, that would prolong pseudo-time until the far reward is lost."""
+    terms = {"g": -400, "discount": 0.05, "region": hjb.Box([-1], [1])}
+    problem = steered(hjb.Box([-np.inf], [12]), lambda x, u: (x**2 + u**2)[:, 0], 0.15, **terms)
+    assert quick_solve(problem).value([0.0]) < -100
 
 
 def test_a_constant_control_that_wins_only_on_average_is_reported(monkeypatch):

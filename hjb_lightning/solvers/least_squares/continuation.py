@@ -23,7 +23,7 @@ from hjb_lightning.networks.value import ValueNetwork
 from hjb_lightning.problem.equation import Equation, variances
 from hjb_lightning.problem.reach import reachable
 from hjb_lightning.problem.scales import Scales
-from hjb_lightning.problem.window import is_unbounded
+from hjb_lightning.problem.window import Window, is_unbounded
 from hjb_lightning.simulate.rollout import Paths
 from hjb_lightning.simulate.stepper import Policy
 from hjb_lightning.solvers.least_squares.tuning import TUNING
@@ -145,7 +145,7 @@ def _growth_and_discount(
     x, u, drift, diffusion = (part[: len(paths.end)] for part in along)
     opened = torch.zeros_like(x[0], dtype=torch.bool)
     if is_unbounded(window := equation.domain):
-        opened = window.opened
+        opened = window.opened & _may_run_off(window, x, drift, ranks)
     elif not (
         equation.interventions or _may_never_end(equation) or _appreciates(equation, x, u, ranks)
     ):
@@ -163,6 +163,14 @@ def _growth_and_discount(
         decay, 2 * decay
     )
     return growth, discount
+
+
+def _may_run_off(window: Window, x: Tensor, drift: Tensor, ranks: Ranks) -> Tensor:
+    """For each axis. Not so on a half-line whose furthest points are all on their way back."""
+    low, high = window.edges.isfinite().to(x)
+    outward = high - low  # 0 on a whole line
+    furthest = x * outward >= (x * outward).quantile(0.9, dim=0)
+    return ranks.sum((furthest & (drift * outward >= 0)).sum(0).to(x)) > 0
 
 
 def _may_never_end(equation: Equation) -> bool:
