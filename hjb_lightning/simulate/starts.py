@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Generator, Tensor
 
-from hjb_lightning.problem.extras import base_of
+from hjb_lightning.problem.extras import Product, base_of
 from hjb_lightning.problem.window import Window, is_unbounded
 from hjb_lightning.sets import Domain
 from hjb_lightning.sets.domain import outward_normals
@@ -72,10 +72,11 @@ def _in_window(window: Window, points: Tensor, generator: Generator) -> Tensor:
 def _left(domain: Domain, count: int, generator: Generator) -> Tensor:
     """Shares of the way to a wall. V could jump unseen within a unit that is finer than them all.
 
-    One state has the finest units.
+    One state has the finest ladder. With a horizon it is swept, and has units only among points.
     """
     whole = domain.whole if isinstance(domain, Window) else domain
-    ratio = 3e4 if base_of(whole).dim == 1 else 300
+    timed = isinstance(whole, Product) and whole.horizon
+    ratio = 3e4 if base_of(whole).dim == 1 and not timed else 300
     return 0.3 * ratio ** -uniform(count, 1, generator=generator)
 
 

@@ -119,8 +119,7 @@ def _widened_to(window: Domain, *places: Tensor) -> Tensor:
     """The table of a wider window, which is evenly filled and holds those places."""
     assert isinstance(window, Window)
     ends = torch.stack(torch.vstack([window.reach, *places]).aminmax(dim=0))
-    # On both sides, since the rows at an edge reach in by a share of the width.
-    ends = ends.lerp(ends.flip(0), -0.25).where((ends != window.reach[[0, -1]]).any(0), ends)
+    ends = ends.lerp(ends.flip(0), -0.25).where(ends != window.reach[[0, -1]], ends)
     low, high = ends.clamp(*corners(window.whole))
     even = low.lerp(high, torch.linspace(0, 1, KNOTS).to(low)[:, None])
     return reach_of(window.whole, even, low, high)

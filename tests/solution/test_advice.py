@@ -27,8 +27,8 @@ def ruin(**further):
     return written(hjb.Box([0], [12]), LINE, **terms, **further)
 
 
-def priced_time(low, high):
-    terms = {"b": lambda x, u: u, "sigma": 1.0, "f": lambda x, u, q: q + u[:, 0] ** 2 / 2}
+def priced_time(low, high, rebate=0.0):
+    terms = {"b": lambda x, u: u, "sigma": 1.0, "f": lambda x, u, q: q - rebate + u[:, 0] ** 2 / 2}
     return written(INTERVAL, LINE, parameters={"q": (low, high)}, **terms)
 
 
@@ -54,7 +54,10 @@ def weak_motor(reach):
 FOLLOWED = {
     "Add noise": (lambda: shortest_way(0.0), lambda: shortest_way(0.3)),
     "A small cost": (ruin, lambda: ruin(f=lambda x, u: 1e-5 * u[:, 0] ** 2)),
-    "Narrow the ranges": (lambda: priced_time(1e-3, 100), lambda: priced_time(1e-3, 1e-2)),
+    "Narrow the ranges": (
+        lambda: priced_time(10.001, 110, rebate=10),
+        lambda: priced_time(10.001, 10.01, rebate=10),
+    ),
     "hjb.Push": (capped_dividends, lambda: dividends(interventions=hjb.Push([-1.0], cost=1.0))),
     "Smooth the jump": (lambda: hot_side(lambda x: x > 1 - 1e-6), lambda: hot_side(lambda x: x**6)),
     "Narrow the region": (lambda: weak_motor(1.5), lambda: weak_motor(0.6)),
