@@ -120,4 +120,23 @@ def cass_very_averse():
     return optimal_growth(5, 1, 8)
 
 
-STATED = catching_up, gompertz_stock, cass_koopmans, cass_with_log_utility, cass_very_averse
+def reserves():
+    """Pindyck (1980): extract uncertain reserves, under a demand of constant elasticity."""
+    problem = written(
+        POSITIVE,
+        POSITIVE,
+        b=lambda x, u: -u,
+        sigma=lambda x, u: 0.2 * x,
+        f=lambda x, u: 5 * u[:, 0] ** 0.6,
+        discount=0.07,
+        maximize=True,
+        region=between(500, 5000),
+    )
+    share, x = (0.07 + 0.6 * 0.4 * 0.2**2 / 2) / 0.4, column(500, 5000)
+    return problem, Truth(x, 5 * share**-0.4 * x[:, 0] ** 0.6, share * x)
+
+
+STATED = (
+    *(catching_up, cass_koopmans, cass_with_log_utility, cass_very_averse),
+    *(gompertz_stock, reserves),
+)

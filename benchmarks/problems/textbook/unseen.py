@@ -193,22 +193,6 @@ def margrabe():
     return problem, Truth(x, first * ndtr(score) - second * ndtr(score - 0.34), at=START)
 
 
-def reserves():
-    """Pindyck (1980): extract uncertain reserves, under a demand of constant elasticity."""
-    problem = written(
-        POSITIVE,
-        POSITIVE,
-        b=lambda x, u: -u,
-        sigma=lambda x, u: 0.2 * x,
-        f=lambda x, u: 5 * u[:, 0] ** 0.6,
-        discount=0.07,
-        maximize=True,
-        region=between(500, 5000),
-    )
-    share, x = (0.07 + 0.6 * 0.4 * 0.2**2 / 2) / 0.4, column(500, 5000)
-    return problem, Truth(x, 5 * share**-0.4 * x[:, 0] ** 0.6, share * x)
-
-
 def injections():
     """Løkka and Zervos (2008): dividends, where new capital at a premium averts ruin."""
     terms = {"b": 0.5, "sigma": 1.0, "boundary": hjb.Reflect(cost=-1.3), "discount": 0.08}
@@ -298,7 +282,7 @@ def overhaul():
 
 STATED = (
     *(life_insurance, no_leverage, log_bequest, prudent_insurer, safest_retention),
-    *(bounded_dividends, best_offer, fixation, vasicek, margrabe, reserves),
+    *(bounded_dividends, best_offer, fixation, vasicek, margrabe),
     *(injections, rotation, target_zone, idle_server, one_sided_fuel, mothballing, strangle),
     *(discounted_goal, emissions, overhaul),
 )
