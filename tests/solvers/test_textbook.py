@@ -74,7 +74,14 @@ def test_paths_that_speed_up_toward_an_exit_do_not_run_off():
 
 def test_a_constant_control_that_wins_only_on_average_is_reported(monkeypatch):
     monkeypatch.setattr(pilot, "best_lure", lambda *given: None)
-    report = quick_solve(registry.find("the_farther_prize").problem(), effort="quick").check()
+
+    def prizes(x):
+        far = -150 * (-((x - 40) ** 2) / 32).exp()
+        return (x**2 / 2).where(x < 25, far)[:, 0]
+
+    terms = {"terminal": prizes, "horizon": 10.0, "region": hjb.Box([-2], [2])}
+    problem = steered(hjb.Reals(1), lambda x, u: u[:, 0] ** 2 / 2, 1.0, **terms)
+    report = quick_solve(problem, effort="quick").check()
     assert "A constant control costs less" in report.advice
 
 
