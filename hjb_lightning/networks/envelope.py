@@ -19,8 +19,7 @@ class Envelope(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         (below, above), z = self.growth, x - self.center
-        hinge = (z + (z * z + 1).sqrt() - 1) / 2
-        return (below * z + (above - below) * hinge).sum(-1).exp()
+        return (below * z + (above - below) * _hinge(z)).sum(-1).exp()
 
     def _growth(self, x: Tensor) -> tuple[Tensor, ...]:
         return self.growth.unbind()
@@ -81,7 +80,7 @@ class FamilyEnvelope(Envelope):
     def _terms(self, x: Tensor) -> Tensor:
         """What the members' outputs multiply in log h."""
         z = x - self.center
-        hinge = (z + (z * z + 1).sqrt() - 1) / 2
+        hinge = _hinge(z)
         return torch.cat([torch.ones_like(z[:, :1]), z - hinge, hinge], dim=1)
 
     def forward(self, x: Tensor) -> Tensor:
@@ -97,6 +96,11 @@ class FamilyEnvelope(Envelope):
         first, second = super().along(x, diffusion)
         slope, bend = self.shared.along(x, diffusion)
         return first, second + bend - slope.square()  # the curvatures of the logarithms add up
+
+
+def _hinge(z: Tensor) -> Tensor:
+    """A smooth max(z, 0), shifted to be 0 at 0."""
+    return (z + (z * z + 1).sqrt() - 1) / 2
 
 
 def by_column(vector: Tensor, diffusion: Tensor) -> Tensor:

@@ -121,9 +121,12 @@ def _amounts(problem: Problem, way: Approach) -> Tensor:
         return none
     ours = torch.arange(len(none)) < problem.controls.dim  # the others are an opponent's
     way = replace(way, amounts=open_axes(controls, way.u[0]) & ours)
-    way.fed = not way.is_geometric() and way.starves()
-    if not (way.amounts.any() and way.is_geometric()):
+    if not way.amounts.any():
         return none
+    if not way.is_geometric():
+        way.fed = way.starves()
+        if not (way.fed and way.is_geometric()):
+            return none
     for others in ~torch.eye(len(none), dtype=torch.bool):
         fewer = replace(way, amounts=way.amounts & others)
         if fewer.amounts.any() and fewer.is_geometric():
